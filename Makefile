@@ -1,0 +1,60 @@
+# `sudo make run` and `sudo make test` install whatever is missing first.
+# Options go in ARGS:  sudo make run ARGS="--topo fattree:4 --profile intel"
+
+BIN := .venv/bin
+SHELL_VENV := .venv/p4runtime-shell
+LINKS := .venv/links
+SOURCES := core agent controller testbed
+
+# Under sudo, the environment and the caches stay the property of whoever owns the checkout.
+OWNER := $(shell stat -c %U . 2>/dev/null)
+ifeq ($(shell id -u)/$(SUDO_USER),0/$(filter-out root,$(OWNER)))
+AS_OWNER := $(if $(SUDO_USER),sudo -H -u $(SUDO_USER))
+export PYTHONDONTWRITEBYTECODE := $(if $(SUDO_USER),1)
+endif
+
+# Looked up when used: the `system` target may have only just installed it.
+PYTHON ?= $(shell tools/find-python)
+
+.PHONY: install system run test lint shell p4 clean
+
+install: .venv/installed
+
+system:
+	@tools/install-system-packages
+
+.venv/installed: pyproject.toml | system
+	test -x $(BIN)/pip || $(AS_OWNER) $(PYTHON) -m venv .venv
+	$(AS_OWNER) $(BIN)/pip install --quiet --editable ".[dev]"
+	@# mypy and import-linter cannot follow package-dir, so they get a tree of links.
+	@$(AS_OWNER) mkdir -p $(LINKS)/tcamlab
+	@for folder in $(SOURCES) p4/compiled; do \
+		$(AS_OWNER) ln -sfn ../../../$$folder $(LINKS)/tcamlab/$$(basename $$folder); done
+	@$(AS_OWNER) touch $@
+
+# p4runtime-shell pins a protobuf that finsy cannot use, so it lives apart.
+$(SHELL_VENV)/installed: | .venv/installed
+	$(AS_OWNER) $(BIN)/python -m venv $(SHELL_VENV)
+	$(AS_OWNER) $(SHELL_VENV)/bin/pip install --quiet "p4runtime-shell==0.0.6"
+	@$(AS_OWNER) touch $@
+
+run: install
+	@$(BIN)/tcamlab run $(ARGS)
+
+shell: $(SHELL_VENV)/installed
+	@$(BIN)/tcamlab shell $(SWITCH) $(ARGS)
+
+lint: install
+	$(AS_OWNER) $(BIN)/ruff check .
+	$(AS_OWNER) $(BIN)/ruff format --check .
+	$(AS_OWNER) env MYPYPATH=$(LINKS) $(BIN)/mypy $(addprefix -p tcamlab.,$(SOURCES))
+	$(AS_OWNER) env PYTHONPATH=$(LINKS) $(BIN)/lint-imports --no-cache
+
+test: lint $(SHELL_VENV)/installed
+	$(BIN)/pytest -p no:cacheprovider $(ARGS)
+
+p4:
+	@tools/compile-p4 p4/switch.p4 p4/compiled
+
+clean:
+	rm -rf .venv build dist *.egg-info .mypy_cache .ruff_cache .hypothesis
