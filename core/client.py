@@ -1,0 +1,224 @@
+"""A P4Runtime client that speaks in rules and frames, over any `Device`."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from finsy.proto import U128, p4r
+
+from tcamlab.core import codec
+from tcamlab.core.device import Device, Stream
+from tcamlab.core.errors import Code, RpcError, TcamlabError
+from tcamlab.core.grpc_wire import CODES
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.rules import Change, Counts, Rule
+from tcamlab.core.schema import Param, Schema
+
+log = logging.getLogger(__name__)
+
+_Set = p4r.SetForwardingPipelineConfigRequest
+_Get = p4r.GetForwardingPipelineConfigRequest
+
+
+class Entry(NamedTuple):
+    """A rule as a switch reports it. The rest is zero unless it was asked for."""
+
+    rule: Rule
+    counts: Counts
+    idle_s: float
+
+
+def _ignore(*_: object) -> None:
+    pass
+
+
+class Client:
+    """One session with one switch. Assign the `on_` attributes to hear from it."""
+
+    def __init__(self, device: Device, device_id: int) -> None:
+        self.device = device
+        self.device_id = device_id
+        self.election_id = 0
+        self.is_primary = False
+        self.on_packet: Callable[[p4r.PacketIn], None] = _ignore
+        self.on_idle: Callable[[list[Entry]], None] = _ignore
+        self.on_lost: Callable[[RpcError], None] = _ignore
+        """Called when the stream ends, or another client becomes the primary."""
+        self._schema: Schema | None = None
+        self._stream: Stream | None = None
+        self._elected: asyncio.Future[None] | None = None
+        self._wait_turn = False
+        self._election = U128.encode(0)
+
+    @property
+    def schema(self) -> Schema:
+        if self._schema is None:
+            raise RpcError(Code.FAILED_PRECONDITION, "the switch has no pipeline")
+        return self._schema
+
+    async def become_primary(self, *, wait_turn: bool = False) -> None:
+        """Win the arbitration. If another client is primary, fail, or wait for it to leave."""
+        self._wait_turn = wait_turn
+        self._elected = asyncio.get_running_loop().create_future()
+        if self._stream is None:
+            self._stream = self.device.open_stream(self)
+        self._bid(self.election_id or 1)
+        await self._elected
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        self._stream, self.is_primary = None, False
+
+    async def verify_pipeline(self, pipeline: Pipeline) -> None:
+        await self.device.set_pipeline(self._pipeline_request(pipeline, _Set.VERIFY))
+
+    async def set_pipeline(self, pipeline: Pipeline, cookie: int = 0) -> None:
+        """Load a program, which empties the tables."""
+        request = self._pipeline_request(pipeline, _Set.VERIFY_AND_COMMIT)
+        request.config.cookie.cookie = cookie
+        await self.device.set_pipeline(request)
+        self._schema = pipeline.schema
+
+    async def load_schema(self) -> int | None:
+        """Learn the switch's P4Info. Returns its pipeline's cookie, or None if it has none."""
+        request = _Get(device_id=self.device_id, response_type=_Get.P4INFO_AND_COOKIE)
+        try:
+            config = (await self.device.get_pipeline(request)).config
+        except RpcError as error:
+            if error.code is Code.FAILED_PRECONDITION:
+                return None
+            raise
+        if not config.HasField("p4info"):
+            return None
+        self._schema = Schema(config.p4info)
+        return config.cookie.cookie
+
+    def write_request(self, changes: Iterable[Change] = ()) -> p4r.WriteRequest:
+        request = p4r.WriteRequest(device_id=self.device_id, election_id=self._election)
+        for change in changes:
+            self.add_change(request, change)
+        return request
+
+    def add_change(self, request: p4r.WriteRequest, change: Change) -> None:
+        """Append an update, or raise and leave the request as it was."""
+        update = request.updates.add()
+        try:
+            codec.encode_change(self.schema, change, update)
+        except (TcamlabError, TypeError, ValueError, OverflowError, AttributeError) as error:
+            del request.updates[-1]
+            raise TcamlabError(f"cannot encode a rule: {error}") from None
+
+    async def write(self, changes: Iterable[Change]) -> None:
+        """Send one Write. `WriteError` tells which of the changes failed."""
+        await self.device.write(self.write_request(changes))
+
+    async def read(
+        self, rules: Iterable[Rule] | None = None, *, usage: bool = False, defaults: bool = False
+    ) -> list[Entry]:
+        """Read these rules, or all. With `usage`, ask for counters and idle times too."""
+        request = p4r.ReadRequest(device_id=self.device_id)
+        schema = self.schema
+        for wanted in schema.tables.values() if rules is None else rules:
+            entry = request.entities.add().table_entry
+            if isinstance(wanted, Rule):
+                codec.encode_key(schema, wanted, entry)
+            else:
+                entry.table_id = wanted.id
+            table = schema.tables_by_id[entry.table_id]
+            if usage and table.has_counter:
+                entry.counter_data.SetInParent()
+            if usage and table.has_idle_timeout and not entry.is_default_action:
+                entry.time_since_last_hit.SetInParent()
+        for table in schema.tables.values() if defaults else ():
+            entry = request.entities.add().table_entry
+            entry.table_id, entry.is_default_action = table.id, True
+        if not request.entities:
+            return []
+        return [self._entry(entity.table_entry) for entity in await self.device.read(request)]
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        return self._stream is not None and self._stream.send(message)
+
+    def packet_out(self, port: int, frame: bytes) -> bool:
+        """Send a frame out of a port. False if the channel was down or full."""
+        message = p4r.StreamMessageRequest()
+        packet = message.packet
+        packet.payload = frame
+        for param in self.schema.packet_out:
+            value = port if param.name == "egress_port" else 0
+            packet.metadata.add(metadata_id=param.id, value=codec.to_bytes(value))
+        return self.send(message)
+
+    def ingress_port(self, packet: p4r.PacketIn) -> int:
+        wanted = _find(self.schema.packet_in, "ingress_port")
+        for item in packet.metadata:
+            if item.metadata_id == wanted.id:
+                return int.from_bytes(item.value)
+        return 0
+
+    def on_message(self, message: p4r.StreamMessageResponse) -> bool:
+        kind = message.WhichOneof("update")
+        if kind == "packet":
+            self.on_packet(message.packet)
+        elif kind == "idle_timeout_notification" and self._schema is not None:
+            self.on_idle([self._entry(e) for e in message.idle_timeout_notification.table_entry])
+        elif kind == "arbitration":
+            self._advised(message.arbitration)
+        elif kind == "error":
+            log.warning("device %d refused a message: %s", self.device_id, message.error.message)
+        return True
+
+    def on_end(self, error: RpcError) -> None:
+        self._stream = None
+        self._defeated(error)
+
+    def _pipeline_request(self, pipeline: Pipeline, action: _Set.Action.ValueType) -> _Set:
+        return _Set(
+            device_id=self.device_id,
+            election_id=self._election,
+            action=action,
+            config=pipeline.config(),
+        )
+
+    def _entry(self, entry: p4r.TableEntry) -> Entry:
+        return Entry(
+            codec.decode_rule(self.schema, entry),
+            codec.decode_counts(entry.counter_data),
+            entry.time_since_last_hit.elapsed_ns / 1e9,
+        )
+
+    def _bid(self, election_id: int) -> None:
+        self.election_id, self._election = election_id, U128.encode(election_id)
+        bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election)
+        self.send(p4r.StreamMessageRequest(arbitration=bid))
+
+    def _advised(self, advice: p4r.MasterArbitrationUpdate) -> None:
+        code = CODES.get(advice.status.code)
+        standing = self._elected is not None and not self._elected.done()
+        if code is Code.OK:
+            self.is_primary = True
+            if self._elected is not None and standing:
+                self._elected.set_result(None)
+        elif code is Code.NOT_FOUND:
+            # Nobody is primary, but only an id above every earlier one can win.
+            if standing:
+                self._bid(U128.decode(advice.election_id) + 1)
+        elif not (standing and self._wait_turn):
+            message = f"another client is the primary of device {self.device_id}"
+            self._defeated(RpcError(Code.ALREADY_EXISTS, message))
+
+    def _defeated(self, error: RpcError) -> None:
+        was_primary, self.is_primary = self.is_primary, False
+        if self._elected is not None and not self._elected.done():
+            self._elected.set_exception(error)
+        elif was_primary:
+            self.on_lost(error)
+
+
+def _find(header: Iterable[Param], name: str) -> Param:
+    for param in header:
+        if param.name == name:
+            return param
+    raise TcamlabError(f"the program's controller header has no field {name}")

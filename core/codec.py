@@ -1,0 +1,226 @@
+"""Rules to P4Runtime table entries and back.
+
+Decoding is also validation: it refuses, with the status that the P4Runtime specification gives,
+whatever is malformed. Encoding writes every number in its shortest form.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from finsy.proto import p4i, p4r
+
+from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
+from tcamlab.core.rules import NO_ACTION, Action, Change, Counts, Match, Op, Range, Rule
+from tcamlab.core.schema import Field, Kind, Param, Schema, TableSchema
+
+_KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
+_OPS = {int(op): op for op in Op}
+
+
+def invalid(message: str) -> RpcError:
+    return RpcError(Code.INVALID_ARGUMENT, message)
+
+
+def to_bytes(value: int) -> bytes:
+    return value.to_bytes((value.bit_length() + 7) // 8 or 1)
+
+
+def from_bytes(data: bytes, where: Field | Param) -> int:
+    value = int.from_bytes(data)
+    if not data or value >> where.width:
+        raise RpcError(Code.OUT_OF_RANGE, f"{where.name} takes a value of {where.width} bits")
+    return value
+
+
+def encode_key(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
+    """Fill in the part of `entry` that names the rule."""
+    table = schema.tables.get(rule.table)
+    if table is None:
+        raise TcamlabError(unknown("table", rule.table, schema.tables))
+    entry.table_id = table.id
+    if rule.is_default:
+        entry.is_default_action = True
+        return
+    entry.priority = rule.priority
+    values, masks, ranges = rule.match
+    for field_id, _, kind, _, shift, ones in table.fields.values():
+        if mask := masks >> shift & ones:
+            value = to_bytes(values >> shift & ones)
+            field = entry.match.add(field_id=field_id)
+            if kind is Kind.TERNARY:
+                ternary = field.ternary
+                ternary.value, ternary.mask = value, to_bytes(mask)
+            elif kind is Kind.LPM:
+                field.lpm.value, field.lpm.prefix_len = value, mask.bit_count()
+            else:
+                getattr(field, _KIND_NAMES[kind]).value = value
+        elif kind is Kind.RANGE:
+            for bounds in ranges:
+                if bounds.shift == shift:
+                    span = entry.match.add(field_id=field_id).range
+                    span.low, span.high = to_bytes(bounds.low), to_bytes(bounds.high)
+
+
+def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
+    encode_key(schema, rule, entry)
+    if rule.action.name:
+        declared = schema.actions.get(rule.action.name)
+        if declared is None:
+            raise TcamlabError(unknown("action", rule.action.name, schema.actions))
+        if len(declared.params) != len(rule.action.args):
+            raise TcamlabError(f"action {declared.name} takes {len(declared.params)} arguments")
+        action = entry.action.action
+        action.action_id = declared.id
+        for param, value in zip(declared.params, rule.action.args, strict=True):
+            action.params.add(param_id=param.id, value=to_bytes(value))
+    if rule.idle_timeout_ns:
+        entry.idle_timeout_ns = rule.idle_timeout_ns
+    if rule.metadata:
+        entry.metadata = rule.metadata
+    if rule.controller_metadata:
+        entry.controller_metadata = rule.controller_metadata
+
+
+def encode_change(schema: Schema, change: Change, update: p4r.Update) -> None:
+    op, rule, counts = change
+    update.type = p4r.Update.Type.ValueType(op)
+    entry = update.entity.table_entry
+    (encode_key if op is Op.DELETE else encode_rule)(schema, rule, entry)
+    if counts is not None:
+        encode_counts(counts, entry.counter_data)
+
+
+def encode_counts(counts: Counts, data: p4r.CounterData) -> None:
+    data.SetInParent()
+    data.packet_count, data.byte_count = counts
+
+
+def decode_counts(data: p4r.CounterData) -> Counts:
+    return Counts(data.packet_count, data.byte_count)
+
+
+def find_table(schema: Schema, table_id: int) -> TableSchema:
+    table = schema.tables_by_id.get(table_id)
+    if table is None:
+        raise RpcError(Code.NOT_FOUND if table_id else Code.INVALID_ARGUMENT, "no such table id")
+    return table
+
+
+def decode_key(table: TableSchema, entry: p4r.TableEntry) -> Rule:
+    """The rule that `entry` names, with no action."""
+    if entry.is_default_action:
+        if entry.match or entry.priority:
+            raise invalid("a default entry has no match and no priority")
+        return Rule(table.name, Match(), 0, NO_ACTION, is_default=True)
+    if table.prioritised and entry.priority <= 0:
+        raise invalid("this table needs a priority above 0")
+    if not table.prioritised and entry.priority:
+        raise invalid("this table takes no priority")
+    if not table.fields:
+        raise invalid("a table with no key has only a default entry")
+    return Rule(table.name, _decode_match(table, entry.match), entry.priority, NO_ACTION)
+
+
+def decode_rule(schema: Schema, entry: p4r.TableEntry) -> Rule:
+    table = find_table(schema, entry.table_id)
+    key = decode_key(table, entry)
+    timeout = entry.idle_timeout_ns
+    if timeout and (timeout < 0 or key.is_default or not table.has_idle_timeout):
+        raise invalid("this entry cannot have that idle timeout")
+    action = _decode_action(schema, table, entry) if entry.HasField("action") else NO_ACTION
+    return Rule(
+        *key.key, action, timeout, entry.metadata, entry.controller_metadata, key.is_default
+    )
+
+
+def decode_change(schema: Schema, update: p4r.Update) -> Change:
+    """Validate an update of a table entry, as far as that needs no look into the table."""
+    op = _OPS.get(update.type)
+    if op is None:
+        raise invalid("the update has no type")
+    entry = update.entity.table_entry
+    table = find_table(schema, entry.table_id)
+    if entry.is_default_action and op is not Op.MODIFY:
+        raise invalid("a default entry takes only MODIFY")
+    if table.has_const_default if entry.is_default_action else table.is_const:
+        raise RpcError(Code.PERMISSION_DENIED, "the program declares this const")
+    if op is Op.DELETE:
+        return Change(op, decode_key(table, entry))
+    rule = decode_rule(schema, entry)
+    if op is Op.INSERT and not rule.action.name:
+        raise invalid("an INSERT needs an action")
+    if entry.HasField("time_since_last_hit"):
+        raise invalid("time_since_last_hit cannot be written")
+    if entry.HasField("meter_config"):
+        raise RpcError(Code.UNIMPLEMENTED, "direct meters are not supported")
+    if not entry.HasField("counter_data"):
+        return Change(op, rule)
+    if not table.has_counter:
+        raise invalid("this table has no direct counter")
+    return Change(op, rule, decode_counts(entry.counter_data))
+
+
+def decode_metadata(header: Sequence[Param], given: Iterable[p4r.PacketMetadata]) -> list[int]:
+    """The values of a controller header's fields, in order. One that is left out is zero."""
+    values = {item.metadata_id: item.value for item in given}
+    decoded = [from_bytes(values.pop(param.id, b"\0"), param) for param in header]
+    if values:
+        raise invalid(f"unknown packet metadata id {min(values)}")
+    return decoded
+
+
+def _decode_match(table: TableSchema, matches: Iterable[p4r.FieldMatch]) -> Match:
+    values = masks = seen = 0
+    ranges = []
+    for given in matches:
+        field = table.fields.get(given.field_id)
+        if field is None:
+            raise invalid(f"unknown field id {given.field_id}")
+        _, name, kind, width, shift, ones = field
+        if seen >> shift & 1:
+            raise invalid(f"{name} is given twice")
+        seen |= ones << shift
+        if given.WhichOneof("field_match_type") != _KIND_NAMES[kind]:
+            raise invalid(f"{name} is matched as {_KIND_NAMES[kind]}")
+        if kind is Kind.TERNARY:
+            ternary = given.ternary
+            value, mask = from_bytes(ternary.value, field), from_bytes(ternary.mask, field)
+        elif kind is Kind.LPM:
+            if not 0 <= given.lpm.prefix_len <= width:
+                raise invalid(f"{name} has only {width} bits")
+            value, mask = from_bytes(given.lpm.value, field), ones ^ ones >> given.lpm.prefix_len
+        elif kind is Kind.RANGE:
+            low, high = from_bytes(given.range.low, field), from_bytes(given.range.high, field)
+            if low > high or (low, high) == (0, ones):
+                raise invalid(f"{name} has an empty or a full range")
+            ranges.append(Range(shift, ones, low, high))
+            continue
+        else:
+            value, mask = from_bytes(getattr(given, _KIND_NAMES[kind]).value, field), ones
+        if not mask:
+            raise invalid(f"leave {name} out to match anything")
+        if value & ~mask:
+            raise invalid(f"{name} has bits outside its mask")
+        values |= value << shift
+        masks |= mask << shift
+    if table.exact_mask & ~seen:
+        raise invalid("an exact field is missing")
+    return Match(values, masks, tuple(sorted(ranges)))
+
+
+def _decode_action(schema: Schema, table: TableSchema, entry: p4r.TableEntry) -> Action:
+    if entry.action.WhichOneof("type") != "action":
+        raise invalid("this table takes a direct action")
+    given = entry.action.action
+    scope = table.scopes.get(given.action_id)
+    if scope is None:
+        raise invalid(f"the table has no action id {given.action_id}")
+    declared = schema.actions_by_id[given.action_id]
+    barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
+    if scope == barred:
+        raise RpcError(Code.PERMISSION_DENIED, f"{declared.name} is out of scope here")
+    values = {param.param_id: param.value for param in given.params}
+    if len(given.params) != len(declared.params) or any(
+        param.id not in values for param in declared.params
+    ):
+        raise invalid(f"wrong parameters for {declared.name}")
+    return Action(declared.name, tuple([from_bytes(values[p.id], p) for p in declared.params]))

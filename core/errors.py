@@ -1,0 +1,44 @@
+"""The errors that tcamlab raises on purpose."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+from grpc import StatusCode as Code
+
+__all__ = ["Code", "RpcError", "TcamlabError", "WriteError", "unknown"]
+
+
+class TcamlabError(Exception):
+    """Something the user can mend. The message is one line, and is shown with no traceback."""
+
+
+class RpcError(TcamlabError):
+    """A P4Runtime call, or one update of a Write, failed with a gRPC status."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.code.name}: {self.message}"
+
+
+class WriteError(RpcError):
+    """Some updates of a Write failed. `results` has an item per update, None where it worked."""
+
+    def __init__(self, results: Sequence[RpcError | None]) -> None:
+        failed = [(index, error) for index, error in enumerate(results) if error]
+        message = f"{len(failed)} of {len(results)} updates failed"
+        if failed:
+            message += "; update {} with {}".format(*failed[0])
+        super().__init__(Code.UNKNOWN, message)
+        self.results = results
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """Word the refusal of a name, with the nearest valid one and all the others."""
+    known = list(known)
+    nearest = get_close_matches(name, known, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    return f"unknown {kind} {name!r}{hint}; choose from: {', '.join(known) or 'none'}"

@@ -1,0 +1,31 @@
+"""Rules that the switch removes by itself when they idle out, as OpenFlow's do.
+
+P4Runtime only notifies, and the delete that follows is a TCAM write like any other. A rule whose
+`metadata` begins with `tcamlab:expire` is instead removed by the agent at no cost. Its idle notice
+carries its counters, and `;lifetime_ns=N` at the end of its metadata. Any other server keeps the
+metadata and ignores it, so a controller can tell from the notice which happened.
+"""
+
+from tcamlab.core.rules import Rule
+
+_MARK = b"tcamlab:expire"
+_LIFETIME = b";lifetime_ns="
+
+
+def expiring(rule: Rule, timeout_s: float) -> Rule:
+    metadata = rule.metadata if rule.metadata.startswith(_MARK) else _MARK + rule.metadata
+    return Rule(*rule[:4], max(1, round(timeout_s * 1e9)), metadata, *rule[6:])
+
+
+def expires(rule: Rule) -> bool:
+    return rule.idle_timeout_ns > 0 and rule.metadata.startswith(_MARK)
+
+
+def with_lifetime(rule: Rule, seconds: float) -> Rule:
+    return rule._replace(metadata=b"%s%s%d" % (rule.metadata, _LIFETIME, round(seconds * 1e9)))
+
+
+def lifetime(noticed: Rule) -> float | None:
+    """The seconds for which a rule was installed, or None if the switch still holds it."""
+    _, found, nanos = noticed.metadata.rpartition(_LIFETIME)
+    return int(nanos) / 1e9 if found and nanos.isdigit() else None

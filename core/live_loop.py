@@ -1,0 +1,81 @@
+"""The event loop of the live clock: uvloop for its quick I/O, with precise timers.
+
+uvloop reads its clock once per iteration and rounds timers to the millisecond, in either
+direction. A modelled write may take one millisecond and must never land early, so this loop reads
+the real clock and keeps its timers on a Linux timerfd, which is good to some tens of microseconds.
+"""
+
+import asyncio
+import ctypes
+import os
+import sys
+import time
+from collections.abc import Callable, Coroutine
+from contextvars import Context
+from typing import Any, TypeVar
+
+import uvloop
+
+from tcamlab.core.timers import TimerHeap
+
+T = TypeVar("T")
+
+_ABSOLUTE = 1  # TFD_TIMER_ABSTIME
+_FAR_FUTURE_S = 2**31 - 2
+_TimerSpec = ctypes.c_long * 4  # struct itimerspec: interval, then expiry
+
+
+def run_live(main: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` on the live clock."""
+    with asyncio.Runner(loop_factory=new_live_loop) as runner:
+        return runner.run(main)
+
+
+def new_live_loop() -> asyncio.AbstractEventLoop:
+    return _PreciseLoop() if sys.platform == "linux" else asyncio.new_event_loop()
+
+
+class _PreciseLoop(uvloop.Loop):
+    def __init__(self) -> None:
+        super().__init__()
+        self._libc = ctypes.CDLL(None, use_errno=True)
+        self._fd = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._fd < 0:
+            raise OSError(ctypes.get_errno(), "cannot create a timer")
+        self._timers = TimerHeap(self)
+        self.add_reader(self._fd, self._fire)
+
+    def time(self) -> float:
+        return time.monotonic()
+
+    def call_later(  # type: ignore[override]
+        self, delay: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
+    ) -> asyncio.TimerHandle:
+        return self.call_at(time.monotonic() + delay, callback, *args, context=context)
+
+    def call_at(  # type: ignore[override]
+        self, when: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
+    ) -> asyncio.TimerHandle:
+        is_first = when < self._timers.next_at
+        handle = self._timers.add(when, callback, args, context)
+        if is_first:
+            self._arm()
+        return handle
+
+    def close(self) -> None:
+        if not self.is_closed():
+            super().close()
+            os.close(self._fd)
+
+    def _timer_handle_cancelled(self, handle: asyncio.TimerHandle) -> None:
+        self._timers.note_cancelled()
+
+    def _fire(self) -> None:
+        self._timers.run_due(time.monotonic())
+        self._arm()
+
+    def _arm(self) -> None:
+        """Setting the timer also clears its last expiry, so the descriptor is never read."""
+        nanos = int(min(max(self._timers.next_at, 0), _FAR_FUTURE_S) * 1e9) + 1
+        expiry = _TimerSpec(0, 0, *divmod(nanos, 10**9))
+        self._libc.timerfd_settime(self._fd, _ABSOLUTE, expiry, None)

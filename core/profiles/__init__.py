@@ -1,0 +1,1 @@
+"""The built-in switch profiles, one TOML file each."""

@@ -1,0 +1,67 @@
+"""Our own P4 program, p4/switch.p4, and rules for its table."""
+
+from functools import cache
+from importlib.resources import files
+
+from finsy.proto import p4i
+from google.protobuf import text_format
+
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.rules import Action, Match, Rule
+from tcamlab.core.schema import FieldValue
+
+CPU_PORT = 255
+TABLE = "tcam"
+SETTINGS = "settings"
+
+DROP = Action("drop")
+PUNT = Action("punt")
+
+
+def forward(port: int) -> Action:
+    """The action that sends a packet out of `port`."""
+    return Action("forward", (port,))
+
+
+def encap(port: int, label: int) -> Action:
+    """Put a packet in a tunnel, or move it to another, and send it out of `port`."""
+    return Action("encap", (port, label))
+
+
+def decap(port: int) -> Action:
+    """Take a packet out of its tunnel, if it is in one, and send it out of `port`."""
+    return Action("decap", (port,))
+
+
+def to_proxy(port: int) -> Action:
+    return Action("to_proxy", (port,))
+
+
+def default(action: Action) -> Rule:
+    """The default entry of the `tcam` table: what a miss does."""
+    return Rule(TABLE, Match(), 0, action, is_default=True)
+
+
+def settings(versions: int = 0, proxy_port: int = CPU_PORT) -> Rule:
+    """The default entry of the `settings` table."""
+    return Rule(SETTINGS, Match(), 0, Action("configure", (versions, proxy_port)), is_default=True)
+
+
+def rule(
+    action: Action, *, priority: int = 1, idle_timeout_s: float = 0, **match: FieldValue
+) -> Rule:
+    """A rule for the `tcam` table: `rule(forward(2), ipv4_dst="10.0.0.0/8", l4_dst=80)`.
+
+    The fields are `ingress_port`, `eth_src`, `eth_dst`, `ether_type`, `ipv4_src`, `ipv4_dst`,
+    `ip_proto`, `l4_src`, `l4_dst`, and a tunnel's `label` and `versions`. Each takes a number, an
+    address, a prefix, or a (value, mask) pair.
+    """
+    fields = pipeline().schema.tables[TABLE].match(match)
+    return Rule(TABLE, fields, priority, action, round(idle_timeout_s * 1e9))
+
+
+@cache
+def pipeline() -> Pipeline:
+    compiled = files("tcamlab.compiled")
+    p4info = text_format.Parse((compiled / "switch.p4info.txtpb").read_text(), p4i.P4Info())
+    return Pipeline(p4info, (compiled / "switch.json").read_bytes())

@@ -1,0 +1,107 @@
+"""Table entries as plain values, and the algebra of their overlap.
+
+A table's key fields are packed side by side into one integer, first field highest. Exact, LPM,
+ternary and optional matches then all become one value and one mask, and whether two rules overlap
+is a single expression however many fields there are. Range matches do not fit a mask, and ride
+along beside it.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple, TypeAlias
+
+
+class Range(NamedTuple):
+    """An inclusive range on the field that `key >> shift & ones` reads."""
+
+    shift: int
+    ones: int
+    low: int
+    high: int
+
+
+class Match(NamedTuple):
+    """A set of keys. `value` has no bits outside `mask`, so equal sets compare equal."""
+
+    value: int = 0
+    mask: int = 0
+    ranges: tuple[Range, ...] = ()
+
+    def matches(self, key: int) -> bool:
+        return key & self.mask == self.value and all(
+            low <= key >> shift & ones <= high for shift, ones, low, high in self.ranges
+        )
+
+    def overlaps(self, other: "Match") -> bool:
+        """Whether some key is in both sets."""
+        if (self.value ^ other.value) & self.mask & other.mask:
+            return False
+        return all(
+            ours.low <= theirs.high and theirs.low <= ours.high
+            for ours in self.ranges
+            for theirs in other.ranges
+            if ours.shift == theirs.shift
+        )
+
+    def covers(self, other: "Match") -> bool:
+        """Whether every key of `other` is in this set too."""
+        if self.mask & ~other.mask or other.value & self.mask != self.value:
+            return False
+        return all(
+            any(
+                ours.shift == theirs.shift and ours.low <= theirs.low and theirs.high <= ours.high
+                for theirs in other.ranges
+            )
+            for ours in self.ranges
+        )
+
+
+class Action(NamedTuple):
+    """An action by its full P4Info name, with its arguments in the order they are declared."""
+
+    name: str
+    args: tuple[int, ...] = ()
+
+
+NO_ACTION = Action("")
+"""In a MODIFY, keeps the action. A DELETE needs none."""
+
+RuleKey: TypeAlias = tuple[str, Match, int]
+
+
+class Rule(NamedTuple):
+    """One table entry. Of the rules that match a packet, the highest priority wins."""
+
+    table: str
+    match: Match
+    priority: int
+    action: Action
+    idle_timeout_ns: int = 0
+    metadata: bytes = b""
+    controller_metadata: int = 0
+    is_default: bool = False
+
+    @property
+    def key(self) -> RuleKey:
+        """What identifies the entry: two rules with one key cannot both be installed."""
+        return self[:3]
+
+
+class Counts(NamedTuple):
+    packets: int = 0
+    bytes: int = 0
+
+
+class Op(IntEnum):
+    """The kinds of update, numbered as in P4Runtime."""
+
+    INSERT = 1
+    MODIFY = 2
+    DELETE = 3
+
+
+class Change(NamedTuple):
+    """One update of a table. `counts`, if given, overwrites the entry's direct counter."""
+
+    op: Op
+    rule: Rule
+    counts: Counts | None = None

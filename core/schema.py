@@ -1,0 +1,210 @@
+"""A P4Info, indexed: the tables, fields and actions of a program, by id and by name."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
+from typing import NamedTuple, TypeAlias
+
+from finsy.proto import p4i
+
+from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
+from tcamlab.core.rules import Action, Match, Range, Rule
+
+Value: TypeAlias = int | str
+"""A number, or a MAC, IPv4 or IPv6 address as text."""
+
+FieldValue: TypeAlias = Value | tuple[Value, Value]
+"""A value, a prefix such as "10.0.0.0/8", a (value, mask) pair, or (low, high) for a range."""
+
+
+class Kind(IntEnum):
+    """How a field is matched, numbered as in P4Info."""
+
+    EXACT = 2
+    LPM = 3
+    TERNARY = 4
+    RANGE = 5
+    OPTIONAL = 6
+
+
+class Field(NamedTuple):
+    """A key field, which `key >> shift & ones` reads from the packed key."""
+
+    id: int
+    name: str
+    kind: Kind
+    width: int
+    shift: int
+    ones: int
+
+
+class Param(NamedTuple):
+    """An action parameter, or a field of a packet-in or packet-out header."""
+
+    id: int
+    name: str
+    width: int
+
+
+class ActionSchema(NamedTuple):
+    id: int
+    name: str
+    params: tuple[Param, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class TableSchema:
+    id: int
+    name: str
+    fields: Mapping[int, Field]
+    named: Mapping[str, Field]
+    scopes: Mapping[int, int]
+    """The `ActionRef.Scope` of each action id that the table takes."""
+    size: int
+    prioritised: bool
+    """Whether it has a ternary, range or optional field, so that entries need a priority."""
+    exact_mask: int
+    has_counter: bool
+    has_idle_timeout: bool
+    is_const: bool
+    has_const_default: bool
+
+    def match(self, values: Mapping[str, FieldValue]) -> Match:
+        """Build a match from values by field name. A field that is left out matches anything."""
+        value = mask = 0
+        ranges = []
+        for name, given in values.items():
+            field = self.named.get(name)
+            if field is None:
+                raise TcamlabError(unknown(f"field of {self.name}", name, self.named))
+            first, second = _pair(given, field)
+            if field.kind is not Kind.RANGE:
+                value |= (first & second) << field.shift
+                mask |= second << field.shift
+            elif (first, second) != (0, field.ones):
+                ranges.append(Range(field.shift, field.ones, first, second))
+        return Match(value, mask, tuple(sorted(ranges)))
+
+    def describe(self, match: Match) -> str:
+        """A match as people read it: `ipv4_dst=10.0.0.0/8 l4_dst=80`."""
+        ranges = {bounds.shift: bounds for bounds in match.ranges}
+        parts = []
+        for field in self.fields.values():
+            mask = match.mask >> field.shift & field.ones
+            if bounds := ranges.get(field.shift):
+                parts.append(f"{field.name}={bounds.low}..{bounds.high}")
+            elif mask:
+                text = _show(match.value >> field.shift & field.ones, field)
+                rest = mask ^ field.ones
+                if rest:
+                    is_prefix = rest & (rest + 1) == 0
+                    text += f"/{mask.bit_count()}" if is_prefix else f"&{_show(mask, field)}"
+                parts.append(f"{field.name}={text}")
+        return " ".join(parts) or "*"
+
+
+class Schema:
+    def __init__(self, p4info: p4i.P4Info) -> None:
+        self.p4info = p4info
+        self.actions_by_id = {
+            action.preamble.id: ActionSchema(
+                action.preamble.id, action.preamble.name, _params(action.params)
+            )
+            for action in p4info.actions
+        }
+        self.actions = {action.name: action for action in self.actions_by_id.values()}
+        counted = {counter.direct_table_id for counter in p4info.direct_counters}
+        self.tables_by_id = {table.preamble.id: _table(table, counted) for table in p4info.tables}
+        self.tables = {table.name: table for table in self.tables_by_id.values()}
+        for table in self.tables.values():
+            if missing := table.scopes.keys() - self.actions_by_id.keys():
+                message = f"table {table.name} names action id {min(missing)}, which P4Info lacks"
+                raise RpcError(Code.INVALID_ARGUMENT, message)
+        headers = {
+            header.preamble.name: _params(header.metadata)
+            for header in p4info.controller_packet_metadata
+        }
+        self.packet_in = headers.get("packet_in", ())
+        self.packet_out = headers.get("packet_out", ())
+
+    def rule(
+        self, table: str, match: Mapping[str, FieldValue], action: Action, priority: int = 0
+    ) -> Rule:
+        if table not in self.tables:
+            raise TcamlabError(unknown("table", table, self.tables))
+        return Rule(table, self.tables[table].match(match), priority, action)
+
+
+@lru_cache(maxsize=1 << 14)
+def number(value: Value) -> int:
+    """The integer behind a number or an address."""
+    if isinstance(value, int):
+        return value
+    try:
+        if len(value) == 17 and value.count(":") == 5 and "::" not in value:
+            return int(value.replace(":", ""), 16)
+        return int(ip_address(value)) if "." in value or ":" in value else int(value, 0)
+    except ValueError:
+        raise TcamlabError(f"{value!r} is not a number, a MAC address or an IP address") from None
+
+
+def _pair(given: FieldValue, field: Field) -> tuple[int, int]:
+    """(low, high) for a range field, and (value, mask) for any other."""
+    if isinstance(given, tuple):
+        pair = number(given[0]), number(given[1])
+    elif isinstance(given, str) and "/" in given:
+        try:
+            network = ip_network(given)
+        except ValueError as error:
+            raise TcamlabError(f"{field.name}: {error}") from None
+        pair = int(network.network_address), int(network.netmask)
+    else:
+        value = number(given)
+        pair = value, value if field.kind is Kind.RANGE else field.ones
+    if not (0 <= pair[0] <= field.ones and 0 <= pair[1] <= field.ones):
+        raise TcamlabError(f"{given!r} does not fit the {field.width} bits of {field.name}")
+    return pair
+
+
+def _show(value: int, field: Field) -> str:
+    """P4Info does not say which fields are addresses, so go by their width."""
+    if field.width == 48:
+        return value.to_bytes(6).hex(":")
+    if field.width in (32, 128):
+        return str(ip_address(value.to_bytes(field.width // 8)))
+    return f"{value:#06x}" if field.name.lower().endswith("type") else str(value)
+
+
+def _params(
+    declared: Iterable[p4i.Action.Param | p4i.ControllerPacketMetadata.Metadata],
+) -> tuple[Param, ...]:
+    return tuple(Param(param.id, param.name, param.bitwidth) for param in declared)
+
+
+def _table(table: p4i.Table, counted: set[int]) -> TableSchema:
+    fields = {}
+    shift = sum(field.bitwidth for field in table.match_fields)
+    for field in table.match_fields:
+        if not Kind.EXACT <= field.match_type <= Kind.OPTIONAL or field.bitwidth <= 0:
+            message = f"field {field.name} of {table.preamble.name} has no standard match kind"
+            raise RpcError(Code.UNIMPLEMENTED, message)
+        shift -= field.bitwidth
+        ones = (1 << field.bitwidth) - 1
+        kind = Kind(field.match_type)
+        fields[field.id] = Field(field.id, field.name, kind, field.bitwidth, shift, ones)
+    return TableSchema(
+        id=table.preamble.id,
+        name=table.preamble.name,
+        fields=fields,
+        named={field.name: field for field in fields.values()},
+        scopes={action.id: action.scope for action in table.action_refs},
+        size=table.size,
+        prioritised=any(field.kind >= Kind.TERNARY for field in fields.values()),
+        exact_mask=sum(f.ones << f.shift for f in fields.values() if f.kind is Kind.EXACT),
+        has_counter=table.preamble.id in counted,
+        has_idle_timeout=table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL,
+        is_const=table.is_const_table,
+        has_const_default=table.const_default_action_id != 0,
+    )
