@@ -1,0 +1,1 @@
+"""The switch: a P4Runtime server that puts a hardware model in front of a data plane."""

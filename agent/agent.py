@@ -1,0 +1,250 @@
+"""One switch: P4Runtime's semantics on top of the hardware model."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from finsy.proto import p4r
+
+from tcamlab.agent.arbitration import Arbiter
+from tcamlab.agent.bus import Bus
+from tcamlab.agent.entities import Entities
+from tcamlab.agent.idle import IdleTimers
+from tcamlab.agent.punt import PuntChannel
+from tcamlab.agent.store import Store
+from tcamlab.agent.target import Target, Usage
+from tcamlab.agent.tcam import Tcam
+from tcamlab.core import codec
+from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core.errors import Code, RpcError, WriteError
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.profile import Profile
+from tcamlab.core.rules import Rule
+from tcamlab.core.tasks import Tasks
+
+_Set = p4r.SetForwardingPipelineConfigRequest
+_Get = p4r.GetForwardingPipelineConfigRequest
+
+_IDLE_ENTRIES_PER_NOTICE = 1000
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """What exists only while a program does."""
+
+    config: p4r.ForwardingPipelineConfig
+    store: Store
+    entities: Entities
+    timers: IdleTimers
+
+    async def close(self) -> None:
+        await self.timers.close()
+        await self.store.close()
+
+
+class Agent:
+    """Implements `Device`. It knows no transport, and reads time only from the running loop."""
+
+    def __init__(self, device_id: int, target: Target, profile: Profile, rng: Random) -> None:
+        self.link_drops: Callable[[], Mapping[str, int]] = dict
+        """Whoever owns the links reports here what they lost."""
+        self._target = target
+        self._profile = profile
+        self._rng = rng
+        self._tasks = Tasks()
+        self._drops: Counter[str] = Counter()
+        self._punts = 0
+        self._bus = Bus(profile.bus, rng)
+        self._channel = PuntChannel(
+            profile.punt, self._bus, self._drops, self._packet_in, target.packet_out
+        )
+        target.on_packet = self._channel.packet_in
+        self._arbiter = Arbiter(device_id, self._after_writes)
+        self._loaded: _Loaded | None = None
+        self._loading = asyncio.Lock()
+        self._ports: dict[int, bool] = {}
+        self._watchers: list[PortCallback] = []
+
+    async def close(self) -> None:
+        self._channel.clear()
+        await self._tasks.close()
+        if self._loaded:
+            await self._loaded.close()
+
+    async def write(self, request: p4r.WriteRequest) -> None:
+        self._arbiter.check_primary(request)
+        loaded = self._program()
+        if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
+            raise RpcError(Code.UNIMPLEMENTED, "only CONTINUE_ON_ERROR is supported")
+        steps = [loaded.entities.step(update) for update in request.updates]
+        results = await asyncio.shield(loaded.store.submit(steps))
+        if any(results):
+            raise WriteError(results)
+
+    async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
+        self._arbiter.check_device(request.device_id)
+        return await self._program().entities.read(list(request.entities))
+
+    async def set_pipeline(self, request: _Set) -> None:
+        self._arbiter.check_primary(request)
+        if request.action == _Set.UNSPECIFIED:
+            raise codec.invalid("the request has no action")
+        if request.action not in (_Set.VERIFY, _Set.VERIFY_AND_COMMIT):
+            raise RpcError(Code.UNIMPLEMENTED, "only VERIFY and VERIFY_AND_COMMIT are supported")
+        pipeline = Pipeline.from_config(request.config)
+        store = self._new_store(pipeline)
+        await self._target.verify(pipeline)
+        if request.action == _Set.VERIFY_AND_COMMIT:
+            # In a task of its own, so that a client that hangs up cannot stop it halfway.
+            task = self._tasks.spawn(self._commit(request.config, pipeline, store))
+            if error := await asyncio.shield(task):
+                raise error
+
+    async def get_pipeline(self, request: _Get) -> p4r.GetForwardingPipelineConfigResponse:
+        self._arbiter.check_device(request.device_id)
+        response = p4r.GetForwardingPipelineConfigResponse()
+        if self._loaded:
+            response.config.CopyFrom(self._loaded.config)
+            if request.response_type in (_Get.COOKIE_ONLY, _Get.DEVICE_CONFIG_AND_COOKIE):
+                response.config.ClearField("p4info")
+            if request.response_type in (_Get.COOKIE_ONLY, _Get.P4INFO_AND_COOKIE):
+                response.config.ClearField("p4_device_config")
+        return response
+
+    def open_stream(self, listener: Listener) -> Stream:
+        return _Session(listener, self._arbiter, self._packet_out)
+
+    async def watch_ports(self, callback: PortCallback) -> Cancel:
+        self._watchers.append(callback)
+        for port, up in self._ports.items():
+            callback(port, up)
+        return lambda: self._watchers.remove(callback)
+
+    def set_port(self, port: int, up: bool) -> None:
+        if self._ports.get(port) != up:
+            self._ports[port] = up
+            for callback in list(self._watchers):
+                callback(port, up)
+
+    async def stats(self) -> Mapping[str, Any]:
+        drops = self._drops + Counter(self._target.drops()) + Counter(self.link_drops())
+        return {
+            "target": self._target.name,
+            "profile": self._profile.name,
+            **(self._loaded.store.stats() if self._loaded else {}),
+            "punts": self._punts,
+            "punts_waiting": self._channel.waiting,
+            "punt_lag": self._channel.lag.summary(),
+            "drops": dict(drops),
+        }
+
+    def _program(self) -> _Loaded:
+        if self._loaded is None:
+            raise RpcError(Code.FAILED_PRECONDITION, "no pipeline has been set")
+        return self._loaded
+
+    def _new_store(self, pipeline: Pipeline) -> Store:
+        tables = {table.name for table in pipeline.schema.tables.values() if table.prioritised}
+        return Tcam(pipeline, tables, self._target, self._profile, self._bus, self._rng)
+
+    async def _commit(
+        self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline, store: Store
+    ) -> RpcError | None:
+        async with self._loading:
+            old, self._loaded = self._loaded, None
+            if old:
+                await old.store.drained()
+            try:
+                await self._target.load(pipeline)
+            except RpcError as error:
+                self._loaded = old
+                return error
+            self._channel.clear()
+            if old:
+                await old.close()
+            timers = IdleTimers(store, self._report_idle)
+            store.on_change = timers.track
+            self._loaded = _Loaded(config, store, Entities(store), timers)
+        return None
+
+    def _after_writes(self, then: Callable[[], None]) -> None:
+        async def wait(store: Store) -> None:
+            await store.drained()
+            then()
+
+        if self._loaded:
+            self._tasks.spawn(wait(self._loaded.store))
+        else:
+            then()
+
+    def _packet_in(self, packet: p4r.PacketIn) -> None:
+        primary = self._arbiter.primary
+        if primary is None:
+            self._drops["no_primary"] += 1
+        elif primary.on_message(p4r.StreamMessageResponse(packet=packet)):
+            self._punts += 1
+        else:
+            self._drops["slow_client"] += 1
+
+    def _packet_out(self, packet: p4r.PacketOut) -> None:
+        codec.decode_metadata(self._program().store.tables.schema.packet_out, packet.metadata)
+        self._channel.packet_out(packet)
+
+    def _report_idle(self, idle: list[tuple[Rule, Usage]]) -> None:
+        primary = self._arbiter.primary
+        if primary is None or self._loaded is None:
+            return
+        for start in range(0, len(idle), _IDLE_ENTRIES_PER_NOTICE):
+            message = p4r.StreamMessageResponse()
+            notice = message.idle_timeout_notification
+            notice.timestamp = round(asyncio.get_running_loop().time() * 1e9)
+            for rule, usage in idle[start : start + _IDLE_ENTRIES_PER_NOTICE]:
+                self._loaded.entities.describe(rule, usage, notice.table_entry.add())
+            primary.on_message(message)
+
+
+class _Session:
+    """The switch's end of one client's StreamChannel."""
+
+    def __init__(
+        self, client: Listener, arbiter: Arbiter, packet_out: Callable[[p4r.PacketOut], None]
+    ) -> None:
+        self._client = client
+        self._arbiter = arbiter
+        self._packet_out = packet_out
+        self._open = True
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        if not self._open:
+            return False
+        kind = message.WhichOneof("update")
+        try:
+            if kind == "arbitration":
+                self._arbiter.bid(self._client, message.arbitration)
+            elif self._client is not self._arbiter.primary:
+                raise RpcError(Code.PERMISSION_DENIED, "only the primary may send this")
+            elif kind == "packet":
+                self._packet_out(message.packet)
+            else:
+                raise RpcError(Code.UNIMPLEMENTED, f"{kind or 'an empty message'} is not supported")
+        except RpcError as error:
+            if kind == "arbitration":
+                self.close()
+                self._client.on_end(error)
+            else:
+                self._refuse(message, error)
+        return True
+
+    def close(self) -> None:
+        self._open = False
+        self._arbiter.leave(self._client)
+
+    def _refuse(self, message: p4r.StreamMessageRequest, error: RpcError) -> None:
+        reply = p4r.StreamMessageResponse()
+        reply.error.canonical_code, reply.error.message = error.code.value[0], error.message
+        if message.HasField("packet"):
+            reply.error.packet_out.packet_out.CopyFrom(message.packet)
+        self._client.on_message(reply)

@@ -1,0 +1,101 @@
+"""Starting BMv2's simple_switch_grpc, for one agent alone to drive."""
+
+import asyncio
+import shutil
+import socket
+import subprocess
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from functools import cache
+from pathlib import Path
+
+from tcamlab.agent import netns
+from tcamlab.core.errors import TcamlabError
+
+BINARY = "simple_switch_grpc"
+INSTALL_PAGE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
+
+_START_TIMEOUT_S = 30
+
+
+def installed() -> bool:
+    return shutil.which(BINARY) is not None
+
+
+def choose_target(wanted: str) -> str:
+    """Settle `auto`, and refuse `bmv2` where it is missing."""
+    if wanted == "bmv2" and not installed():
+        raise TcamlabError(f"{BINARY} is not on PATH: use --target embedded, or see {INSTALL_PAGE}")
+    if wanted == "auto":
+        return "bmv2" if installed() else "embedded"
+    return wanted
+
+
+@cache
+def version() -> str:
+    return (_ask("--version").split() or ["unknown"])[0]
+
+
+@asynccontextmanager
+async def running_bmv2(
+    interfaces: Mapping[int, str], cpu_port: int, namespace: int | None = None
+) -> AsyncIterator[str]:
+    """Run BMv2 as device 0 with no program, and give its gRPC address: a private Unix socket."""
+    with tempfile.TemporaryDirectory(prefix="tcamlab-bmv2-") as name:
+        folder = Path(name)
+        log, path = folder / "log", folder / "grpc"
+        # The kernel ends BMv2 when its agent ends, however that happens.
+        command = ["setpriv", "--pdeathsig", "KILL"] if shutil.which("setpriv") else []
+        command += [BINARY, "--no-p4", *_build_flags(folder)]
+        for port, interface in interfaces.items():
+            command += ["-i", f"{port}@{interface}"]
+        command += ["--", "--grpc-server-addr", f"unix:{path}", "--cpu-port", str(cpu_port)]
+        with log.open("wb") as output, netns.entered(namespace):
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                cwd=folder,
+                start_new_session=True,
+            )
+        try:
+            await _await_socket(process, path, log)
+            yield f"unix:{path}"
+        finally:
+            process.kill()
+            process.wait()
+
+
+async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path) -> None:
+    deadline = asyncio.get_running_loop().time() + _START_TIMEOUT_S
+    while True:
+        with socket.socket(socket.AF_UNIX) as probe:
+            if probe.connect_ex(str(path)) == 0:
+                return
+        if process.poll() is not None:
+            said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
+            raise TcamlabError(f"{BINARY} exited with status {process.returncode}: {said[-1]}")
+        if asyncio.get_running_loop().time() > deadline:
+            raise TcamlabError(f"{BINARY} did not start within {_START_TIMEOUT_S} s")
+        await asyncio.sleep(0.01)
+
+
+def _build_flags(folder: Path) -> list[str]:
+    """Some builds have Thrift and nanomsg, whose default addresses clash between switches."""
+    usage = _ask("--help")
+    flags = []
+    if "--thrift-port" in usage:
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            flags += ["--thrift-port", str(free.getsockname()[1])]
+    if "--notifications-addr" in usage:
+        flags += ["--notifications-addr", f"ipc://{folder}/notifications"]
+    return flags
+
+
+def _ask(flag: str) -> str:
+    try:
+        return subprocess.run([BINARY, flag], capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise TcamlabError(f"cannot run {BINARY}: {error}") from None

@@ -1,0 +1,44 @@
+"""Recording an interface to a pcap file, the same way on either target."""
+
+import struct
+import time
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from tcamlab.agent.wire import Wire
+from tcamlab.core.errors import TcamlabError
+
+# Microsecond timestamps, version 2.4, whole frames, Ethernet.
+_FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 16, 1)
+_RECORD = struct.Struct("<IIII")
+
+
+class Capture:
+    """Writes both directions to FOLDER/INTERFACE.pcap, or beside it if that file exists."""
+
+    def __init__(self, interface: str, folder: Path, namespace: int | None = None) -> None:
+        self._wire = Wire(interface, namespace, both_ways=True)
+        self._file = _create(folder, interface)
+        self._file.write(_FILE_HEADER)
+        self._epoch = time.time() - time.monotonic()
+        self._wire.listen(self._record)
+
+    def close(self) -> None:
+        self._wire.close()
+        self._file.close()
+
+    def _record(self, frame: bytes, at: float) -> None:
+        seconds, micros = divmod(int((at + self._epoch) * 1e6), 1_000_000)
+        self._file.write(_RECORD.pack(seconds, micros, len(frame), len(frame)) + frame)
+
+
+def _create(folder: Path, interface: str) -> BinaryIO:
+    names = (f"{interface}.pcap" if n == 1 else f"{interface}.{n}.pcap" for n in count(1))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        path = next(folder / name for name in names if not (folder / name).exists())
+        # Unbuffered, so that the file is whole while it is read, and after a kill.
+        return path.open("xb", buffering=0)
+    except OSError as error:
+        raise TcamlabError(f"cannot write captures to {folder}: {error.strerror}") from None

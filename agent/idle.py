@@ -1,0 +1,127 @@
+"""Idle timeouts, kept to the millisecond.
+
+Nothing happens per packet. When a rule's deadline comes, the data plane is asked for its last hit,
+and a rule that was hit meanwhile gets a new deadline.
+"""
+
+import asyncio
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+
+from tcamlab.agent.store import Store
+from tcamlab.agent.target import Usage
+from tcamlab.core import expiry
+from tcamlab.core.errors import RpcError
+from tcamlab.core.rules import Change, Op, Rule, RuleKey
+from tcamlab.core.tasks import Tasks
+
+_RETRY_S = 0.01
+_SLACK_S = 1e-7  # below this, a remaining time is rounding
+
+
+@dataclass(slots=True, eq=False)
+class _Timer:
+    rule: Rule
+    inserted: float
+    started: float
+    """When the rule was last written or reported. Hits before then do not matter."""
+
+
+class IdleTimers:
+    def __init__(self, store: Store, notify: Callable[[list[tuple[Rule, Usage]]], None]) -> None:
+        self._store = store
+        self._notify = notify
+        self._loop = asyncio.get_running_loop()
+        self._tasks = Tasks()
+        self._timers: dict[RuleKey, _Timer] = {}
+        self._heap: list[tuple[float, int, _Timer]] = []
+        self._order = count()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._checking = False
+
+    def track(self, change: Change) -> None:
+        rule = change.rule
+        if rule.is_default:
+            return
+        before = self._timers.pop(rule.key, None)
+        if change.op is not Op.DELETE and rule.idle_timeout_ns:
+            now = self._loop.time()
+            timer = self._timers[rule.key] = _Timer(rule, before.inserted if before else now, now)
+            self._schedule(timer, timer.started + rule.idle_timeout_ns / 1e9)
+            self._arm()
+
+    async def close(self) -> None:
+        self._heap.clear()
+        if self._alarm is not None:
+            self._alarm.cancel()
+        await self._tasks.close()
+
+    def _is_live(self, timer: _Timer) -> bool:
+        return self._timers.get(timer.rule.key) is timer
+
+    def _schedule(self, timer: _Timer, deadline: float) -> None:
+        if len(self._heap) > 2 * len(self._timers) + 1000:
+            self._heap = sorted(item for item in self._heap if self._is_live(item[2]))
+        heapq.heappush(self._heap, (deadline, next(self._order), timer))
+
+    def _arm(self) -> None:
+        if self._checking or not self._heap:
+            return
+        deadline = self._heap[0][0]
+        if self._alarm is not None:
+            if self._alarm.when() <= deadline:
+                return
+            self._alarm.cancel()
+        self._alarm = self._loop.call_at(deadline, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm, self._checking = None, True
+        self._tasks.spawn(self._check())
+
+    async def _check(self) -> None:
+        now = self._loop.time()
+        due = []
+        while self._heap and self._heap[0][0] <= now + _SLACK_S:
+            timer = heapq.heappop(self._heap)[2]
+            if self._is_live(timer):
+                due.append(timer)
+        try:
+            if due:
+                usages = await self._store.usage([timer.rule for timer in due])
+                await self._report(self._judge(due, usages, now))
+        except RpcError:  # the target does not answer
+            for timer in due:
+                self._schedule(timer, self._loop.time() + _RETRY_S)
+        finally:
+            self._checking = False
+        self._arm()
+
+    def _judge(self, due: list[_Timer], usages: list[Usage], now: float) -> dict[_Timer, Usage]:
+        """Give every timer its next deadline, and return those whose rules are idle."""
+        idle = {}
+        for timer, usage in zip(due, usages, strict=True):
+            if not self._is_live(timer):
+                continue
+            timeout = timer.rule.idle_timeout_ns / 1e9
+            deadline = max(usage.last_hit, timer.started) + timeout
+            if deadline <= now + _SLACK_S:
+                # P4Runtime keeps the entry, and tells the controller again a timeout later.
+                idle[timer] = usage
+                timer.started, deadline = now, now + max(timeout, _RETRY_S)
+                if expiry.expires(timer.rule):
+                    continue
+            self._schedule(timer, deadline)
+        return idle
+
+    async def _report(self, idle: dict[_Timer, Usage]) -> None:
+        notices = [(t.rule, usage) for t, usage in idle.items() if not expiry.expires(t.rule)]
+        leaving = {timer.rule.key: timer for timer in idle if expiry.expires(timer.rule)}
+        if leaving:
+            for rule in await self._store.expire([timer.rule for timer in leaving.values()]):
+                timer = leaving[rule.key]
+                lifetime = self._loop.time() - timer.inserted
+                notices.append((expiry.with_lifetime(rule, lifetime), idle[timer]))
+        if notices:
+            self._notify(notices)

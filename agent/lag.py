@@ -1,0 +1,39 @@
+"""How late the emulator was against its own model."""
+
+import math
+from collections import Counter
+
+_FINEST_S = 1e-6
+_STEP = math.log(1.05)
+
+
+class LagMeter:
+    """A histogram of lateness in steps of 5%, so that it stays small however long a run is."""
+
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+        self._count = 0
+        self._total = self._worst = 0.0
+
+    def record(self, seconds: float) -> None:
+        self._count += 1
+        if seconds > _FINEST_S:
+            self._bins[math.ceil(math.log(seconds / _FINEST_S) / _STEP)] += 1
+            self._total += seconds
+            self._worst = max(self._worst, seconds)
+
+    def summary(self) -> dict[str, float]:
+        return {
+            "count": self._count,
+            "mean_ms": 1000 * self._total / max(self._count, 1),
+            "p99_ms": 1000 * self._p99(),
+            "max_ms": 1000 * self._worst,
+        }
+
+    def _p99(self) -> float:
+        above = 0
+        for step, samples in sorted(self._bins.items(), reverse=True):
+            above += samples
+            if above > self._count / 100:
+                return min(_FINEST_S * math.exp(step * _STEP), self._worst)
+        return 0.0

@@ -1,0 +1,132 @@
+"""Serving a `Device` over gRPC."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Awaitable, Mapping
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+import grpc
+from finsy.proto import gnmi_grpc, p4r, p4r_grpc
+
+from tcamlab.agent.gnmi import GnmiService
+from tcamlab.core.device import Device, Stream
+from tcamlab.core.errors import RpcError, TcamlabError, WriteError
+from tcamlab.core.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
+
+T = TypeVar("T")
+
+API_VERSION = "1.5.0"
+_ENTITIES_PER_REPLY = 1000  # well inside the 4 MB that clients accept by default
+
+
+@asynccontextmanager
+async def serving(
+    device: Device, address: str, interfaces: Mapping[int, str]
+) -> AsyncIterator[str]:
+    """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
+    check_address(address)
+    # gRPC shares a busy port by default, and would hand half the clients to the other server.
+    server = grpc.aio.server(options=[*OPTIONS, ("grpc.so_reuseport", 0)])
+    services: Any = _P4RuntimeService(device), GnmiService(device, interfaces)
+    p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
+    gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
+    try:
+        port = server.add_insecure_port(address)
+    except RuntimeError:
+        raise TcamlabError(f"cannot listen on {address}") from None
+    await server.start()
+    try:
+        yield address if address.startswith("unix:") else f"{address.rpartition(':')[0]}:{port}"
+    finally:
+        await server.stop(None)
+
+
+def check_address(address: str) -> None:
+    """Say why an address cannot be served on, which gRPC would not."""
+    if address.startswith("unix:"):
+        return
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise TcamlabError(f"{address!r} is not an address such as 127.0.0.1:9559 or unix:PATH")
+    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    try:
+        socket.create_server((host.strip("[]"), int(port)), family=family).close()
+    except OSError as error:
+        reason = (error.strerror or "").partition(" (")[0].lower()
+        raise TcamlabError(f"cannot listen on {address}: {reason}") from None
+
+
+class _P4RuntimeService:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+
+    async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
+        await _answer(self._device.write(request), context)
+        return p4r.WriteResponse()
+
+    async def Read(self, request: p4r.ReadRequest, context: Any) -> None:
+        entities = await _answer(self._device.read(request), context)
+        for start in range(0, len(entities) or 1, _ENTITIES_PER_REPLY):
+            reply = p4r.ReadResponse(entities=entities[start : start + _ENTITIES_PER_REPLY])
+            await context.write(reply)
+
+    async def SetForwardingPipelineConfig(
+        self, request: p4r.SetForwardingPipelineConfigRequest, context: Any
+    ) -> p4r.SetForwardingPipelineConfigResponse:
+        await _answer(self._device.set_pipeline(request), context)
+        return p4r.SetForwardingPipelineConfigResponse()
+
+    async def GetForwardingPipelineConfig(
+        self, request: p4r.GetForwardingPipelineConfigRequest, context: Any
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        return await _answer(self._device.get_pipeline(request), context)
+
+    async def Capabilities(self, request: object, context: Any) -> p4r.CapabilitiesResponse:
+        return p4r.CapabilitiesResponse(p4runtime_api_version=API_VERSION)
+
+    async def StreamChannel(self, requests: object, context: Any) -> None:
+        client = _RemoteClient()
+        stream = self._device.open_stream(client)
+        reader = asyncio.create_task(client.read(context, stream))
+        try:
+            await client.outbox.drain(context.write)
+        except grpc.aio.BaseError:  # the client hung up during a write
+            return
+        finally:
+            reader.cancel()
+            stream.close()
+        if client.error:
+            await context.abort(client.error.code, client.error.message)
+
+
+class _RemoteClient:
+    """Implements `Listener`."""
+
+    def __init__(self) -> None:
+        self.outbox: Outbox[p4r.StreamMessageResponse] = Outbox()
+        self.error: RpcError | None = None
+
+    def on_message(self, message: p4r.StreamMessageResponse) -> bool:
+        return self.outbox.put(message, is_packet=message.HasField("packet"))
+
+    def on_end(self, error: RpcError) -> None:
+        self.error = error
+        self.outbox.close()
+
+    async def read(self, context: Any, stream: Stream) -> None:
+        try:
+            while (message := await context.read()) is not grpc.aio.EOF:
+                stream.send(message)
+        finally:
+            stream.close()
+            self.outbox.close()
+
+
+async def _answer(call: Awaitable[T], context: Any) -> T:
+    try:
+        return await call
+    except RpcError as error:
+        details = [(DETAILS_KEY, pack_details(error))] if isinstance(error, WriteError) else []
+        await context.abort(error.code, error.message, tuple(details))
+        raise

@@ -1,0 +1,43 @@
+"""What the agent needs of a data plane."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+from finsy.proto import p4r
+
+from tcamlab.core.errors import RpcError
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.rules import Change, Counts, Rule
+
+PacketSink: TypeAlias = Callable[[p4r.PacketIn, float], None]
+"""Takes a packet sent to the CPU port, and the time at which it reached the switch."""
+
+
+class Usage(NamedTuple):
+    counts: Counts
+    last_hit: float
+    """On the loop's clock. A rule that was never hit gives the time it was inserted."""
+
+
+class Target(Protocol):
+    """A data plane that does as it is told at once. All delays and limits are the agent's."""
+
+    name: str
+    on_packet: PacketSink
+
+    async def verify(self, pipeline: Pipeline) -> None:
+        """Raise `RpcError` if the program cannot run here."""
+
+    async def load(self, pipeline: Pipeline) -> None:
+        """Run the program, with empty tables."""
+
+    async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        """Make changes that the agent has validated, in order. Returns the result of each."""
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]: ...
+
+    def packet_out(self, packet: p4r.PacketOut) -> bool:
+        """False if the packet was dropped for lack of room."""
+
+    def drops(self) -> Mapping[str, int]:
+        """Packets that the data plane lost, by cause."""

@@ -1,0 +1,284 @@
+"""The ordered-write delay model: one write at a time, each landing when its time is up.
+
+The model keeps an absolute timeline. A write starts when the one before it ends on that timeline,
+not when the emulator got round to it, so timer error and the target's own overhead make single
+writes late (which is measured) but never add up. Whatever is due together goes to the target
+together.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from random import Random
+from typing import Any, NamedTuple
+
+from tcamlab.agent.bus import Bus
+from tcamlab.agent.lag import LagMeter
+from tcamlab.agent.store import Results, Step
+from tcamlab.agent.tables import Tables
+from tcamlab.agent.target import Target, Usage
+from tcamlab.core.cost import TcamModel
+from tcamlab.core.delay import sleep_until
+from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.profile import Profile
+from tcamlab.core.rules import Change, Counts, Op, Rule
+from tcamlab.core.tasks import Tasks
+
+_MOST_WAITING = 1 << 20
+"""Updates that may wait under a profile that sets no limit."""
+
+_MOST_TOGETHER = 1000
+
+
+@dataclass(slots=True)
+class _Write:
+    steps: Sequence[Step]
+    arrived: float
+    results: Results
+    unfinished: int
+    done: asyncio.Future[Results]
+
+
+class _Job(NamedTuple):
+    write: _Write
+    position: int
+    step: Step
+
+
+class _Due(NamedTuple):
+    """A change whose time is up, on its way to the target."""
+
+    job: _Job
+    change: Change
+    undo: Change
+    at: float
+
+
+class Tcam:
+    """Implements `Store`. Tables outside `tcam_tables` keep their turn in the queue, at no cost."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        tcam_tables: Collection[str],
+        target: Target,
+        profile: Profile,
+        bus: Bus,
+        rng: Random,
+    ) -> None:
+        self.tables = Tables(pipeline)
+        self.model = TcamModel(profile)
+        self.settled = asyncio.Lock()
+        self.on_change: Callable[[Change], None] = lambda change: None
+        self._tcam_tables = tcam_tables
+        self._target = target
+        self._profile = profile
+        self._bus = bus
+        self._rng = rng
+        self._loop = asyncio.get_running_loop()
+        self._tasks = Tasks()
+        self._writes: deque[_Write] = deque()
+        self._working = False
+        self._last_done: asyncio.Future[Results] | None = None
+        self._free_at = self._landed_at = -math.inf
+        self._due: list[_Due] = []
+        self._applying = asyncio.Lock()  # expiries and writes reach the target in our order
+        self._lag = LagMeter()
+        self._waiting = self._applied = self._refused = self._peak = 0
+
+    def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
+        done: asyncio.Future[Results] = self._loop.create_future()
+        if not steps or self._waiting >= (self._profile.tcam.write_queue or _MOST_WAITING):
+            self._refused += len(steps)
+            full = RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")
+            done.set_result([full] * len(steps))
+            return done
+        self._writes.append(_Write(steps, self._loop.time(), [None] * len(steps), len(steps), done))
+        self._waiting += len(steps)
+        self._last_done = done
+        if not self._working:
+            self._working = True
+            self._tasks.spawn(self._work())
+        return done
+
+    async def drained(self) -> None:
+        if self._last_done is not None and not self._last_done.done():
+            await asyncio.wait([self._last_done])
+        async with self.settled:  # regrouping may end an earlier Write after a later one
+            pass
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+        async with self._applying:
+            present = [rule for rule in rules if self.tables.find(rule) is not None]
+            usages = await self._target.usage(present) if present else []
+        if len(present) == len(rules):
+            return usages
+        found = {rule.key: usage for rule, usage in zip(present, usages, strict=True)}
+        return [found.get(rule.key, Usage(Counts(), self._loop.time())) for rule in rules]
+
+    async def set_counts(self, rule: Rule, counts: Counts) -> None:
+        change = self.tables.resolve(Change(Op.MODIFY, rule, counts))
+        [error] = await self._target.apply([change])
+        if error:
+            raise error
+
+    async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
+        async with self._applying:
+            gone = [Change(Op.DELETE, rule) for rule in rules if self.tables.find(rule) is rule]
+            for change in gone:
+                self._record(change)
+                self.on_change(change)
+            if gone:
+                await self._target.apply(gone)
+        return [change.rule for change in gone]
+
+    def poll(self, entries: int) -> float:
+        """The switch's CPU does one thing at a time, so a poll pushes back the waiting writes."""
+        now = self._loop.time()
+        cost = entries * self._profile.tcam.poll_ms_per_entry / 1000
+        if not cost:
+            return now
+        self._free_at = max(self._free_at, now) + cost
+        return self._free_at
+
+    def stats(self) -> Mapping[str, Any]:
+        return {
+            "entries": self.model.occupancy,
+            "peak_entries": self._peak,
+            "capacity": self._profile.tcam.entries,
+            "writes_waiting": self._waiting,
+            "writes_applied": self._applied,
+            "writes_refused": self._refused,
+            "write_lag": self._lag.summary(),
+        }
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    async def _work(self) -> None:
+        try:
+            while self._writes:
+                async with self.settled:
+                    jobs = self._take()
+                    try:
+                        for job in jobs:
+                            await self._carry_out(job)
+                        await self._flush()
+                    finally:
+                        for job in jobs:
+                            _abandon(job.write)
+        finally:
+            self._working = False
+            while self._writes:
+                _abandon(self._writes.popleft())
+
+    def _take(self) -> list[_Job]:
+        """The next updates, in the order that the switch's firmware would carry them out."""
+        first_group = self._profile.tcam.first_group
+        writes = [self._writes.popleft()]
+        while first_group and self._writes:
+            writes.append(self._writes.popleft())
+        jobs = [_Job(write, *step) for write in writes for step in enumerate(write.steps)]
+        if not first_group:
+            return jobs
+        # Idle firmware starts on the first few rules of a burst; by then, the rest all wait.
+        cut = first_group if writes[0].arrived >= self._free_at else 0
+        return [*_regrouped(jobs[:cut]), *_regrouped(jobs[cut:])]
+
+    async def _carry_out(self, job: _Job) -> None:
+        step = job.step
+        try:
+            if isinstance(step, RpcError):
+                raise step
+            if not isinstance(step, Change):
+                await self._flush()
+                await step()
+                self._finish(job, None)
+                return
+            change = self._resolve(step)
+            at = self._schedule(change, job.write.arrived)
+            if at > self._loop.time() or len(self._due) >= _MOST_TOGETHER:
+                await self._flush()
+                await sleep_until(at)
+                change = self._resolve(step)  # meanwhile, an entry may have failed or expired
+            self._due.append(_Due(job, change, self._record(change), at))
+        except RpcError as error:
+            self._finish(job, error)
+
+    def _in_tcam(self, rule: Rule) -> bool:
+        return rule.table in self._tcam_tables and not rule.is_default
+
+    def _resolve(self, change: Change) -> Change:
+        change = self.tables.resolve(change)
+        if change.op is Op.INSERT and self.model.full and self._in_tcam(change.rule):
+            message = f"the TCAM is full at {self.model.occupancy} entries"
+            raise RpcError(Code.RESOURCE_EXHAUSTED, message)
+        return change
+
+    def _schedule(self, change: Change, arrived: float) -> float:
+        """Put a change on the timeline. Returns when it reaches the data plane."""
+        start = max(self._free_at, arrived)
+        self._free_at = lands = start
+        if self._in_tcam(change.rule):
+            self._bus.send_down(min(start, self._loop.time()))
+            self._free_at = lands = start + self.model.cost(change.op, change.rule)
+            # A hiccup holds up this write, and those behind it catch up. So single gaps vary
+            # as widely as Mazu measured, while a burst still takes what the costs add up to.
+            variation = self._profile.variation
+            if variation.hiccup_chance and self._rng.random() < variation.hiccup_chance:
+                lands += self._rng.uniform(0, 2 * variation.hiccup_ms / 1000)
+        self._landed_at = max(self._landed_at, lands)
+        return self._landed_at
+
+    def _record(self, change: Change) -> Change:
+        if self._in_tcam(change.rule):
+            self.model.apply(change.op, change.rule)
+            self._peak = max(self._peak, self.model.occupancy)
+        return self.tables.apply(change)
+
+    async def _flush(self) -> None:
+        if not self._due:
+            return
+        due, self._due = self._due, []
+        async with self._applying:
+            results = await self._target.apply([each.change for each in due])
+        now = self._loop.time()
+        for each, error in zip(reversed(due), reversed(results), strict=True):
+            if error and (each.undo.op is Op.INSERT) == (self.tables.find(each.undo.rule) is None):
+                self._record(each.undo)
+        for each, error in zip(due, results, strict=True):
+            if not error:
+                self._lag.record(now - each.at)
+                self.on_change(each.change)
+            self._finish(each.job, error)
+
+    def _finish(self, job: _Job, error: RpcError | None) -> None:
+        write = job.write
+        write.results[job.position] = error
+        write.unfinished -= 1
+        self._waiting -= 1
+        self._refused += error is not None
+        self._applied += error is None
+        if not write.unfinished and not write.done.done():
+            write.done.set_result(write.results)
+
+
+def _regrouped(jobs: list[_Job]) -> Iterator[_Job]:
+    """Sort each run of inserts by rising priority, as `bcm-1.0`'s firmware does (Mazu, 3.3.1)."""
+
+    def priority(job: _Job) -> int | None:
+        step = job.step
+        return step.rule.priority if isinstance(step, Change) and step.op is Op.INSERT else None
+
+    for _, run in groupby(jobs, key=lambda job: priority(job) is None):
+        yield from sorted(run, key=lambda job: priority(job) or 0)
+
+
+def _abandon(write: _Write) -> None:
+    if not write.done.done():
+        stopped = RpcError(Code.ABORTED, "the switch stopped during the write")
+        write.done.set_result([stopped] * len(write.steps))
