@@ -1,0 +1,41 @@
+"""The controller, and the public interface for writing apps and timeout policies."""
+
+from tcamlab.controller.app import App
+from tcamlab.controller.commands import (
+    Command,
+    Host,
+    InOrder,
+    Install,
+    PacketIn,
+    Port,
+    Remember,
+    Remove,
+    Send,
+)
+from tcamlab.controller.options import ControllerOptions
+from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
+from tcamlab.controller.view import View
+from tcamlab.core.program import DROP, PUNT, forward, rule
+from tcamlab.core.rules import Rule
+
+__all__ = [
+    "DROP",
+    "PUNT",
+    "App",
+    "Command",
+    "ControllerOptions",
+    "Host",
+    "InOrder",
+    "Install",
+    "PacketIn",
+    "Port",
+    "Remember",
+    "Removal",
+    "Remove",
+    "Rule",
+    "Send",
+    "TimeoutPolicy",
+    "View",
+    "forward",
+    "rule",
+]

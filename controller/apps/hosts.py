@@ -1,0 +1,60 @@
+"""Learning where hosts are, and carrying whatever is not an IPv4 flow.
+
+Nothing is ever flooded between switches. A broadcast goes from the controller straight to every
+port with hosts, so loops in the topology do no harm.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from tcamlab.controller.app import App
+from tcamlab.controller.commands import Command, Host, Learn, PacketIn, Port, Send
+from tcamlab.controller.view import View
+from tcamlab.core import frames
+
+_NO_ADDRESS = "0.0.0.0"
+_OUR_MAC = "02:74:63:61:6d:00"
+_MOST_PROBES = 1024
+
+
+class HostTracker(App):
+    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+        for packet in packets:
+            headers = packet.headers
+            if headers.ether_type == frames.TYPE_LLDP or not headers.eth_src:
+                continue
+            if not net.is_edge(packet.switch, packet.port):
+                continue
+            arp = frames.parse_arp(packet.frame, headers)
+            address = arp.sender_ip if arp else headers.ipv4_src
+            here = Host(address, headers.eth_src, Port(packet.switch, packet.port))
+            if address not in ("", _NO_ADDRESS) and net.hosts.get(address) != here:
+                yield Learn(here)
+            if arp and arp.operation == frames.ARP_REQUEST:
+                yield from _answer(packet, arp, net)
+            elif headers.ipv4_dst not in net.hosts and headers.eth_dst != _OUR_MAC:
+                yield from _deliver(packet, net)
+
+    def on_topology(self, net: View) -> Iterator[Command]:
+        """After a restart, ask for the hosts that the switches' rules mention."""
+        missing = [address for address in net.flows.addresses() if address not in net.hosts]
+        for address in missing[:_MOST_PROBES]:
+            probe = frames.arp_request(_OUR_MAC, _NO_ADDRESS, address)
+            yield from (Send(*port, probe) for port in net.edge_ports())
+
+
+def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
+    if arp.sender_ip == arp.target_ip:
+        return  # an announcement: since we answer every request, only we need to hear it
+    wanted = net.hosts.get(arp.target_ip)
+    if wanted is None:
+        yield from _deliver(packet, net)
+    elif wanted.mac != arp.sender_mac:
+        yield Send(packet.switch, packet.port, frames.arp_reply(packet.frame, arp, wanted.mac))
+
+
+def _deliver(packet: PacketIn, net: View) -> Iterator[Command]:
+    host = net.hosts_by_mac.get(packet.headers.eth_dst)
+    reachable = net.distances(packet.switch)
+    for port in [host.port] if host else net.edge_ports():
+        if port != (packet.switch, packet.port) and port.switch in reachable:
+            yield Send(*port, packet.frame)

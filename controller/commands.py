@@ -1,0 +1,85 @@
+"""What apps are given, and what they give back. All are plain values, and cross processes."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from tcamlab.core import frames
+from tcamlab.core.rules import Rule
+
+
+class Port(NamedTuple):
+    switch: str
+    number: int
+
+
+class Host(NamedTuple):
+    ip: str
+    mac: str
+    port: Port
+
+
+class PacketIn(NamedTuple):
+    switch: str
+    port: int
+    frame: bytes
+    headers: frames.Headers
+
+
+class Install(NamedTuple):
+    """Make the switch hold this rule, by an insert or a modify, or by nothing if it already does.
+
+    A `cached` rule is one that the app would install again after a miss. The controller's timeout
+    policy decides how long it lives.
+    """
+
+    switch: str
+    rule: Rule
+    cached: bool = False
+
+
+class Remove(NamedTuple):
+    """Make the switch hold no rule with this one's match and priority."""
+
+    switch: str
+    rule: Rule
+
+
+class Send(NamedTuple):
+    """A packet-out."""
+
+    switch: str
+    port: int
+    frame: bytes
+
+
+class Remember(NamedTuple):
+    """Set `View.shared[key]` for every worker. None deletes it."""
+
+    key: Hashable
+    value: object
+
+
+class Learn(NamedTuple):
+    """Record where a host is."""
+
+    host: Host
+
+
+class Attach(NamedTuple):
+    """Record what a port leads to: another switch's port, or with None, hosts."""
+
+    port: Port
+    peer: Port | None
+
+
+class InOrder(NamedTuple):
+    """Stages of commands. One starts when the switches have acknowledged all of the one before.
+
+    If a command fails, the later stages are skipped, and `otherwise` runs instead.
+    """
+
+    stages: Sequence[Sequence["Command"]]
+    otherwise: Sequence["Command"] = ()
+
+
+Command: TypeAlias = Install | Remove | Send | Remember | Learn | Attach | InOrder

@@ -1,0 +1,222 @@
+"""The controller: sessions with switches, the view, and the apps between them.
+
+Port, topology and expiry events are handled as they arrive, in this process. Only packet-ins queue,
+so nothing that keeps the view true ever waits behind them.
+"""
+
+import asyncio
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
+from random import Random
+from typing import Any, Self
+
+from finsy.proto import p4r
+
+from tcamlab.controller.app import App, Apps
+from tcamlab.controller.commands import Command, Host, Port
+from tcamlab.controller.executor import Executor
+from tcamlab.controller.intake import Intake
+from tcamlab.controller.options import ControllerOptions
+from tcamlab.controller.registry import build_apps
+from tcamlab.controller.session import Session, Switch
+from tcamlab.controller.timeouts import policy_factory
+from tcamlab.controller.timeouts.cache import RuleCache
+from tcamlab.controller.view import Entry as JournalEntry
+from tcamlab.controller.view import Model, View
+from tcamlab.controller.workers import InlineWorker, ProcessWorker, Worker
+from tcamlab.core import expiry
+from tcamlab.core.client import Entry
+from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.tasks import Tasks
+from tcamlab.core.virtual_loop import VirtualLoop
+
+TICK_S = 0.25
+_REPAIR_RETRY_S = 1.0
+
+
+class Controller:
+    """Use it with `async with`. It is ready once every switch is programmed."""
+
+    def __init__(
+        self,
+        switches: Sequence[Switch],
+        options: ControllerOptions,
+        links: Iterable[tuple[Port, Port]] | None = None,
+        apps: Sequence[App] | None = None,
+    ) -> None:
+        """Without `links`, LLDP discovers them. `apps` replaces those that the options name."""
+        profiles = {switch.name: switch.profile for switch in switches}
+        for name in options.weights.keys() - profiles.keys():
+            raise TcamlabError("weights: " + unknown("switch", name, profiles))
+        if links is None:
+            options = options.model_copy(
+                update={"apps": ("discovery", *(options.apps or ("routing",)))}
+            )
+        self._loop = asyncio.get_running_loop()
+        self._model = model = Model(profiles, discovering=links is None)
+        for link in links or ():
+            model.attach(*link)
+        self._tasks = Tasks()
+        self._apps = Apps(build_apps(options) if apps is None else apps)
+        self._sessions = {
+            switch.name: Session(switch, model, self._tasks, self._topology_changed)
+            for switch in switches
+        }
+        new_policy = policy_factory(options.timeouts)
+        self._caches = {
+            name: RuleCache(
+                name, model, session.writer, new_policy, Random(f"{options.seed}{name}")
+            )
+            for name, session in self._sessions.items()
+        }
+        self._executor = Executor(
+            model, self._sessions, self._caches, self._host_learned, self._topology_changed
+        )
+        self._processes: list[ProcessWorker] = []
+        self._workers = self._make_workers(options, in_process=apps is not None)
+        self.intake = Intake(options, model, self._workers, self._execute_batch)
+        for name, session in self._sessions.items():
+            session.client.on_packet = partial(self._packet_in, session)
+            session.client.on_idle = partial(self._idled, session)
+            session.on_synced = self._caches[name].resync
+        self._repair_wanted = asyncio.Event()
+        self._repairing = False
+        self._first_repair: asyncio.Future[TcamlabError | None] = self._loop.create_future()
+
+    @property
+    def view(self) -> View:
+        return self._model
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing waits: no packet-in, no repair and no write."""
+        return (
+            self.intake.is_idle
+            and not (self._repairing or self._repair_wanted.is_set())
+            and all(session.writer.is_idle for session in self._sessions.values())
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._tasks.close()
+        for worker in self._workers:
+            await worker.close()
+
+    async def apply(self, commands: Sequence[Command]) -> None:
+        """Carry out commands as an app's would be, and raise if a switch refuses any."""
+        if error := await self._carry_out(commands):
+            raise error
+
+    def stats(self) -> dict[str, Any]:
+        dispatcher = self.intake.dispatcher
+        return {
+            "handled": self.intake.handled,
+            "batches": self.intake.batches,
+            "queued": dispatcher.queued(),
+            "app_errors": dict(self._apps.errors),
+            "drops": dict(self._executor.drops),
+            "switches": {
+                name: {
+                    "packet_ins": dispatcher.received[name],
+                    "overflow": dispatcher.overflow[name],
+                    "writes": session.writer.writes,
+                    "updates": session.writer.updates,
+                    "refused": session.writer.refused + self._caches[name].refused,
+                    "evictions": self._caches[name].evictions,
+                }
+                for name, session in self._sessions.items()
+            },
+        }
+
+    def _make_workers(self, options: ControllerOptions, *, in_process: bool) -> Sequence[Worker]:
+        """On the virtual clock, workers are only their stated service times."""
+        if in_process or not options.workers or isinstance(self._loop, VirtualLoop):
+            return [InlineWorker(self._apps, self._model)] * max(options.workers, 1)
+        self._processes = [
+            ProcessWorker(options, self._apps, self._model) for _ in range(options.workers)
+        ]
+        self._model.journal = self._journal
+        return self._processes
+
+    def _journal(self, entry: JournalEntry) -> None:
+        for worker in self._processes:
+            worker.record(entry)
+
+    async def start(self, absent: Collection[str] = ()) -> None:
+        """Every switch must answer, except those known to be `absent`: they join when they can."""
+        for session in self._sessions.values():
+            self._tasks.spawn(session.run())
+        await asyncio.gather(*(worker.start() for worker in self._processes))
+        for name, session in self._sessions.items():
+            if (error := await session.first_try) and name not in absent:
+                raise TcamlabError(f"cannot control {name}: {error.message}")
+        self._tasks.spawn(self._repair())
+        if refusal := await self._first_repair:
+            raise TcamlabError(f"cannot program the network: {refusal}")
+        for number in range(len(self._workers)):
+            self._tasks.spawn(self.intake.work(number))
+        if any(type(app).on_tick is not App.on_tick for app in self._apps.apps):
+            self._tasks.spawn(self._tick())
+
+    async def _carry_out(self, commands: Sequence[Command]) -> TcamlabError | None:
+        result: asyncio.Future[TcamlabError | None] = self._loop.create_future()
+        self._executor.run(commands, lambda e: None if result.done() else result.set_result(e))
+        return await result
+
+    def _ask(self, method: str, *args: object) -> list[Command]:
+        self._model.now = self._loop.time()
+        return self._apps.on_event(method, self._model, *args)
+
+    def _packet_in(self, session: Session, packet: p4r.PacketIn) -> None:
+        if self._model.is_connected(session.name):
+            self.intake.put(session.name, session.client.ingress_port(packet), packet.payload)
+        else:
+            self._executor.drops["switch_not_ready"] += 1
+
+    def _execute_batch(self, commands: list[Command], planned_on: int) -> None:
+        self._executor.run(commands)
+        if planned_on != self._model.topology_version:
+            self._topology_changed()  # a worker may have routed over a link that has just failed
+
+    def _idled(self, session: Session, entries: list[Entry]) -> None:
+        for entry in entries:
+            lifetime = expiry.lifetime(entry.rule)
+            if lifetime is not None:
+                rule = session.writer.expired(entry.rule)
+            elif rule := self._model.tables[session.name].find(entry.rule):
+                session.writer.remove(rule, self._executor.report)  # it only notified
+            if rule is not None:
+                self._caches[session.name].expired(rule, entry, lifetime)
+                self._executor.run(self._ask("on_expired", session.name, rule))
+
+    def _host_learned(self, host: Host, before: Host | None) -> None:
+        self._executor.run(self._ask("on_host", host, before))
+
+    def _topology_changed(self) -> None:
+        self._repair_wanted.set()
+
+    async def _repair(self) -> None:
+        """One update at a time, so that no stage of an older plan can undo a newer one."""
+        while True:
+            await self._repair_wanted.wait()
+            self._repair_wanted.clear()
+            self._repairing = True
+            error = await self._carry_out(self._ask("on_topology"))
+            self._repairing = False
+            if not self._first_repair.done():
+                self._first_repair.set_result(error)
+            elif error:
+                self._executor.report(error)
+                self._loop.call_later(_REPAIR_RETRY_S, self._topology_changed)
+
+    async def _tick(self) -> None:
+        while True:
+            self._executor.run(self._ask("on_tick"))
+            await asyncio.sleep(TICK_S)

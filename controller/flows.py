@@ -1,0 +1,97 @@
+"""Flows, as our routing apps know them: directed pairs of IPv4 addresses."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import cache, lru_cache
+from socket import inet_ntoa
+from typing import NamedTuple
+
+from tcamlab.core import program
+from tcamlab.core.frames import TYPE_IPV4
+from tcamlab.core.rules import Match, Rule
+from tcamlab.core.schema import Field, FieldValue
+
+FLOW_PRIORITY = 1000
+"""Of a flow's first rule. Rules that supersede it count up from here."""
+
+
+class Flow(NamedTuple):
+    src: str
+    dst: str
+
+
+def field(name: str) -> Field:
+    return program.pipeline().schema.tables[program.TABLE].named[name]
+
+
+def narrowed(match: Match, **fields: FieldValue) -> Match:
+    """`match`, with these fields set as well."""
+    extra = program.rule(program.DROP, **fields).match  # type: ignore[arg-type]
+    return Match(match.value & ~extra.mask | extra.value, match.mask | extra.mask)
+
+
+@lru_cache(maxsize=1 << 14)
+def flow_match(flow: Flow) -> Match:
+    rule = program.rule(program.DROP, ether_type=TYPE_IPV4, ipv4_src=flow.src, ipv4_dst=flow.dst)
+    return rule.match
+
+
+def flow_of(rule: Rule) -> Flow | None:
+    """The flow that a rule is for, if it names both addresses in full."""
+    source, target, both = _address_bits()
+    value, mask, _ = rule.match
+    if mask & both != both:
+        return None
+    return Flow(_address(value >> source & 0xFFFFFFFF), _address(value >> target & 0xFFFFFFFF))
+
+
+class FlowIndex:
+    """Which switches hold rules for each flow, and which flows each address is part of."""
+
+    def __init__(self) -> None:
+        self._switches: dict[Flow, Counter[str]] = {}
+        self._by_address: dict[str, dict[Flow, None]] = {}
+
+    def all(self) -> list[Flow]:
+        return list(self._switches)
+
+    def of_host(self, ip: str) -> list[Flow]:
+        return list(self._by_address.get(ip, ()))
+
+    def addresses(self) -> Iterable[str]:
+        return self._by_address.keys()
+
+    def switches(self, flow: Flow) -> list[str]:
+        return list(self._switches.get(flow, ()))
+
+    def _add(self, switch: str, rule: Rule) -> None:
+        if flow := flow_of(rule):
+            if flow not in self._switches:
+                self._switches[flow] = Counter()
+                for address in flow:
+                    self._by_address.setdefault(address, {})[flow] = None
+            self._switches[flow][switch] += 1
+
+    def _remove(self, switch: str, rule: Rule) -> None:
+        if not (flow := flow_of(rule)):
+            return
+        switches = self._switches[flow]
+        switches[switch] -= 1
+        if not switches[switch]:
+            del switches[switch]
+        if not switches:
+            del self._switches[flow]
+            for address in set(flow):
+                del self._by_address[address][flow]
+                if not self._by_address[address]:
+                    del self._by_address[address]
+
+
+@cache
+def _address_bits() -> tuple[int, int, int]:
+    source, target = field("ipv4_src"), field("ipv4_dst")
+    return source.shift, target.shift, source.ones << source.shift | target.ones << target.shift
+
+
+def _address(number: int) -> str:
+    return inet_ntoa(number.to_bytes(4))

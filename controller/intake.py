@@ -1,0 +1,82 @@
+"""From a switch's packet-in to an app's commands: dispatch, batching and workers together."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+from tcamlab.controller.batching import AdaptiveBatching, FixedBatching
+from tcamlab.controller.commands import Command
+from tcamlab.controller.dispatch import DISPATCHERS
+from tcamlab.controller.options import ControllerOptions
+from tcamlab.controller.view import Model
+from tcamlab.controller.workers import Worker
+from tcamlab.core.delay import sleep_until
+
+
+class Intake:
+    def __init__(
+        self,
+        options: ControllerOptions,
+        model: Model,
+        workers: Sequence[Worker],
+        execute: Callable[[list[Command], int], None],
+    ) -> None:
+        """`execute` takes commands, and the topology version that they were planned on."""
+        weights = {switch: options.weights.get(switch, 1.0) for switch in model.profiles}
+        self.dispatcher = DISPATCHERS[options.dispatch](weights, len(workers), options.queue_size)
+        self.batching = [
+            FixedBatching(options.batch_size)
+            if options.batch_size
+            else AdaptiveBatching(options.delay_bound_ms / 1000)
+            for _ in workers
+        ]
+        self.handled = self.batches = 0
+        self._options = options
+        self._model = model
+        self._workers = workers
+        self._execute = execute
+        self._loop = asyncio.get_running_loop()
+        self._idle: dict[int, asyncio.Future[None]] = {}
+
+    @property
+    def is_idle(self) -> bool:
+        return len(self._idle) == len(self._workers)
+
+    def put(self, switch: str, port: int, frame: bytes) -> None:
+        self.dispatcher.put(switch, (switch, port, frame))
+        if self._idle:
+            self._wake()
+
+    async def work(self, number: int) -> None:
+        worker, batching, dispatcher = self._workers[number], self.batching[number], self.dispatcher
+        batch_s, request_s = self._options.batch_cost_ms / 1e3, self._options.request_cost_ms / 1e3
+        free_at = 0.0
+        while True:
+            if not dispatcher.has_work(number):
+                self._idle[number] = self._loop.create_future()
+                await self._idle[number]
+                free_at = 0.0
+            started = self._model.now = self._loop.time()
+            batch = dispatcher.take(number, batching.threshold, started)
+            self._wake()
+            if not batch:
+                continue
+            # Stated costs run on an absolute timeline, so that live, overheads do not add to them.
+            cost = batch_s + request_s * len(batch)
+            free_at = max(free_at, started - cost) + cost if free_at else started + cost
+            await sleep_until(free_at)
+            version = self._model.topology_version
+            self._execute(await worker.handle(batch), version)
+            self.handled += len(batch)
+            self.batches += 1
+            if dispatcher.adapts:
+                batching.finished(len(batch), max(cost, self._loop.time() - started))
+            if dispatcher.has_work(number):
+                await asyncio.sleep(0)  # events and other switches' messages go first
+
+    def _wake(self) -> None:
+        for number, waiter in self._idle.items():
+            if self.dispatcher.has_work(number):
+                del self._idle[number]
+                if not waiter.done():
+                    waiter.set_result(None)
+                return

@@ -1,0 +1,40 @@
+"""From options to apps."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from tcamlab.controller.app import App
+from tcamlab.controller.apps.discovery import Discovery
+from tcamlab.controller.apps.hosts import HostTracker
+from tcamlab.controller.apps.learning import LearningSwitch
+from tcamlab.controller.apps.shortest import ShortestPaths
+from tcamlab.controller.options import ControllerOptions
+from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.plugins import load_subclass
+
+
+def _routing(options: ControllerOptions) -> list[App]:
+    return [HostTracker(), ShortestPaths()]
+
+
+BUILT_IN: dict[str, Callable[[ControllerOptions], list[App]]] = {
+    "routing": _routing,
+    "learning": lambda options: [LearningSwitch()],
+    "discovery": lambda options: [Discovery()],
+}
+
+
+def build_apps(options: ControllerOptions) -> list[App]:
+    apps = []
+    for name in options.apps or ("routing",):
+        if name in BUILT_IN:
+            apps += BUILT_IN[name](options)
+        elif name.lower().endswith(".py") or "/" in name:
+            app_class = load_subclass(Path(name), App)
+            try:
+                apps.append(app_class())
+            except Exception as error:
+                raise TcamlabError(f"{name}: {app_class.__name__}() failed: {error!r}") from None
+        else:
+            raise TcamlabError(unknown("app", name, BUILT_IN) + ", or give a Python file")
+    return apps

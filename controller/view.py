@@ -1,0 +1,199 @@
+"""The network as the controller knows it.
+
+Apps read a `View`, and it never changes during a call. The controller changes it through the
+methods of `Model`, which also writes each change to a journal. A worker process replays that
+journal before each batch, so every copy passes through the same states.
+"""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+from zlib import crc32
+
+from tcamlab.controller.commands import Host, Port
+from tcamlab.controller.flows import FlowIndex
+from tcamlab.controller.table import Table
+from tcamlab.core.profile import Profile
+from tcamlab.core.rules import Rule
+
+T = TypeVar("T")
+
+Entry = tuple[Any, ...]
+"""A line of the journal: the name of a method of `Model`, and its arguments."""
+
+
+class View:
+    def __init__(self, profiles: Mapping[str, Profile], *, discovering: bool) -> None:
+        self.now = 0.0
+        self.profiles = profiles
+        """Every switch, with the profile by which planners predict its costs."""
+        self.hosts: dict[str, Host] = {}
+        """By IPv4 address."""
+        self.hosts_by_mac: dict[str, Host] = {}
+        self.shared: dict[Hashable, Any] = {}
+        """What apps have asked to `Remember`."""
+        self.tables = {switch: Table() for switch in profiles}
+        self.flows = FlowIndex()
+        self.cables: dict[Port, Port | None] = {}
+        """What each port is known to lead to, working or not. None stands for hosts."""
+        self.topology_version = 0
+        self._discovering = discovering
+        self._connected: set[str] = set()
+        self._up: dict[str, dict[int, bool]] = {switch: {} for switch in profiles}
+        self._derived: dict[Hashable, Any] = {}
+
+    def is_connected(self, switch: str) -> bool:
+        return switch in self._connected
+
+    def ports(self, switch: str) -> list[int]:
+        """The ports that are up."""
+        if switch not in self._connected:
+            return []
+        return [port for port, up in self._up[switch].items() if up]
+
+    def is_edge(self, switch: str, port: int) -> bool:
+        """Whether hosts may be at this port. Not while discovery has yet to rule on it."""
+        return self.cables.get(Port(switch, port), self._discovering or None) is None
+
+    def edge_ports(self) -> list[Port]:
+        return [Port(s, p) for s in self.profiles for p in self.ports(s) if self.is_edge(s, p)]
+
+    def neighbours(self, switch: str) -> dict[int, str]:
+        """The switch behind each port whose link works."""
+        return self.derived("neighbours", self._find_neighbours)[switch]
+
+    def distances(self, target: str) -> dict[str, int]:
+        """The hops to `target` from each switch that can reach it."""
+        return self.derived(("distances", target), lambda: hops_to(target, self._beside))
+
+    def path(self, source: str, target: str, spread: str = "") -> list[Port] | None:
+        """The ports by which a shortest path leaves each switch before `target`.
+
+        Among equal paths, the same `spread` always takes the same one.
+        """
+        distances = self.distances(target)
+        if source not in distances:
+            return None
+        path = []
+        while source != target:
+            neighbours, nearer = self.neighbours(source), distances[source] - 1
+            ways = [port for port, switch in neighbours.items() if distances[switch] == nearer]
+            port = ways[spread_hash(spread + source) % len(ways)] if len(ways) > 1 else ways[0]
+            path.append(Port(source, port))
+            source = neighbours[port]
+        return path
+
+    def flood_ports(self, switch: str) -> list[int]:
+        """The ports to flood on without a loop: those to hosts, and those of a spanning tree."""
+        tree = self.derived("tree", self._span)
+        return [p for p in self.ports(switch) if self.is_edge(switch, p) or (switch, p) in tree]
+
+    def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute something from the topology, and keep it until the topology changes."""
+        if key not in self._derived:
+            self._derived[key] = compute()
+        value: T = self._derived[key]
+        return value
+
+    def _beside(self, switch: str) -> Iterable[str]:
+        return self.neighbours(switch).values()
+
+    def _find_neighbours(self) -> dict[str, dict[int, str]]:
+        found: dict[str, dict[int, str]] = {switch: {} for switch in self.profiles}
+        for port, peer in sorted(self.cables.items(), key=lambda cable: cable[0]):
+            if peer is not None and self._works(port) and self._works(peer):
+                found[port.switch][port.number] = peer.switch
+        return found
+
+    def _works(self, port: Port) -> bool:
+        return port.switch in self._connected and self._up[port.switch].get(port.number, True)
+
+    def _span(self) -> set[Port | None]:
+        tree: set[Port | None] = set()
+        reached: set[str] = set()
+        for root in self.profiles:
+            for switch in () if root in reached else self.distances(root):
+                reached.add(switch)
+                for uplink in (self.path(switch, root) or [])[:1]:
+                    tree |= {uplink, self.cables[uplink]}
+        return tree
+
+
+class Model(View):
+    """The side of the view that only the controller sees."""
+
+    journal: Callable[[Entry], None] | None = None
+
+    def change(self, method: Callable[..., None], *args: Any) -> None:
+        method(*args)
+        if self.journal:
+            self.journal((method.__name__, *args))
+
+    def set_connected(self, switch: str, connected: bool) -> None:
+        (self._connected.add if connected else self._connected.discard)(switch)
+        self._topology_changed()
+
+    def set_port(self, switch: str, port: int, up: bool) -> None:
+        self._up[switch][port] = up
+        if self.cables.get(Port(switch, port)) is not None:
+            self._topology_changed()
+
+    def attach(self, port: Port, peer: Port | None) -> None:
+        for end in (port, peer):
+            if end is not None and (former := self.cables.pop(end, None)):
+                self.cables.pop(former, None)
+        self.cables[port] = peer
+        if peer is not None:
+            self.cables[peer] = port
+        self._topology_changed()
+
+    def learn(self, host: Host) -> None:
+        if former := self.hosts.get(host.ip):
+            self.hosts_by_mac.pop(former.mac, None)
+        self.hosts[host.ip] = self.hosts_by_mac[host.mac] = host
+
+    def remember(self, key: Hashable, value: object) -> None:
+        if value is None:
+            self.shared.pop(key, None)
+        else:
+            self.shared[key] = value
+
+    def put_rule(self, switch: str, rule: Rule) -> None:
+        if self.tables[switch]._put(rule):
+            self.flows._add(switch, rule)
+
+    def drop_rule(self, switch: str, rule: Rule) -> None:
+        if self.tables[switch]._drop(rule):
+            self.flows._remove(switch, rule)
+
+    def replace_rules(self, switch: str, rules: list[Rule]) -> None:
+        for rule in self.tables[switch]:
+            self.flows._remove(switch, rule)
+        self.tables[switch] = Table()
+        for rule in rules:
+            self.put_rule(switch, rule)
+
+    def _topology_changed(self) -> None:
+        self.topology_version += 1
+        self._derived.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "journal": None, "_derived": {}}
+
+
+def hops_to(target: str, neighbours: Callable[[str], Iterable[str]]) -> dict[str, int]:
+    """Breadth-first distances, nearest first."""
+    distances = {target: 0}
+    frontier = deque([target])
+    while frontier:
+        switch = frontier.popleft()
+        for neighbour in neighbours(switch):
+            if neighbour not in distances:
+                distances[neighbour] = distances[switch] + 1
+                frontier.append(neighbour)
+    return distances
+
+
+def spread_hash(text: str) -> int:
+    """The same in every process. A CRC alone is linear, and would make each hop choose alike."""
+    return crc32(text.encode()) * 0x9E3779B1 >> 24
