@@ -1,0 +1,1 @@
+"""Networks on either clock, traffic, experiments, and the `tcamlab` command."""

@@ -1,0 +1,3 @@
+from tcamlab.testbed.cli import main
+
+main()

@@ -1,0 +1,51 @@
+"""The flags of our controller, for `run` and `controller`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
+
+import click
+
+from tcamlab.controller import ControllerOptions
+from tcamlab.testbed.cli.flags import pairs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FIELDS = ControllerOptions.model_fields
+_PLAIN = {
+    "routing": click.Choice(get_args(_FIELDS["routing"].annotation)),
+    "timeouts": str,
+    "dispatch": click.Choice(get_args(_FIELDS["dispatch"].annotation)),
+    "queue_size": int,
+    "batch_size": int,
+    "delay_bound_ms": float,
+    "workers": int,
+}
+
+
+def controller_flags(command: F) -> F:
+    flags = [
+        click.option(
+            f"--{name.replace('_', '-')}",
+            type=kind,
+            help=f"{_FIELDS[name].description}  [default: {_FIELDS[name].default}]",
+        )
+        for name, kind in _PLAIN.items()
+    ]
+    flags += [
+        click.option("--app", multiple=True, metavar="NAME|FILE", help=_FIELDS["apps"].description),
+        click.option(
+            "--weight", multiple=True, metavar="SWITCH=W", help=_FIELDS["weights"].description
+        ),
+    ]
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
+def take_controller_options(given: dict[str, Any]) -> ControllerOptions:
+    """Remove the controller's flags from a command's arguments, and check them."""
+    values = {name: given.pop(name) for name in _PLAIN}
+    values["apps"] = given.pop("app") or None
+    values["weights"] = pairs(given.pop("weight"), "--weight", "SWITCH=WEIGHT") or None
+    chosen = {name: value for name, value in values.items() if value is not None}
+    return ControllerOptions.check(chosen, "bad option")

@@ -1,0 +1,49 @@
+"""Flags that several subcommands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.profile import DEFAULT_PROFILE
+
+profile = click.option(
+    "--profile",
+    default=DEFAULT_PROFILE,
+    metavar="NAME|FILE",
+    help="The hardware to behave like. `tcamlab profiles` lists the built-in ones.",
+)
+tcam_size = click.option(
+    "--tcam-size", type=click.IntRange(1), help="TCAM entries, in place of the profile's."
+)
+target = click.option(
+    "--target",
+    type=click.Choice(["auto", "bmv2", "embedded"]),
+    default="auto",
+    help="The data plane. `auto` is BMv2 where it is installed.",
+)
+seed = click.option("--seed", type=int, default=1, help="Seeds all randomness.")
+pcap = click.option(
+    "--pcap",
+    type=click.Path(path_type=Path, file_okay=False),
+    metavar="DIR",
+    help="Record each switch port in this folder.",
+)
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and no more."
+)
+
+
+def pairs(given: Iterable[str], flag: str, form: str, separator: str = "=") -> dict[str, str]:
+    """Turn a repeated KEY=VALUE flag into a dictionary."""
+    found = {}
+    for item in given:
+        key, has_separator, value = item.partition(separator)
+        key = key.strip()
+        if not (key and has_separator):
+            raise TcamlabError(f"{flag} takes {form}, not {item!r}")
+        if key in found:
+            raise TcamlabError(f"{flag} names {key} twice")
+        found[key] = value.strip()
+    return found

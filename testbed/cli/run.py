@@ -1,0 +1,85 @@
+import logging
+from typing import Any
+
+import click
+
+from tcamlab.agent import bmv2
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.cli import flags
+from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
+from tcamlab.testbed.lag import lag_warnings
+from tcamlab.testbed.live.background import BackgroundNetwork
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.live.prompt import Prompt
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.terminal import show, table
+
+log = logging.getLogger(__name__)
+
+
+@click.command("run")
+@click.option("--topo", default="linear:3", metavar="SPEC", help="The topology.")
+@flags.profile
+@click.option(
+    "--switch-profile", multiple=True, metavar="SWITCH=PROFILE", help="One switch's profile."
+)
+@flags.tcam_size
+@flags.target
+@click.option(
+    "--exec",
+    "scripts",
+    multiple=True,
+    metavar="CMD",
+    help="Run prompt commands, separated by semicolons, and leave. Fails if pings were lost.",
+)
+@flags.pcap
+@click.option("--base-port", type=int, help="The first switch's gRPC port.  [default: any free]")
+@click.option("--spare-ports", type=int, help="Free ports on each edge switch, for `move`.")
+@flags.seed
+@click.option(
+    "--controller",
+    type=click.Choice(["tcamlab", "none"]),
+    default="tcamlab",
+    help="With `none`, the switches are left to a controller of your own.",
+)
+@controller_flags
+def command(
+    scripts: tuple[str, ...], switch_profile: tuple[str, ...], controller: str, **given: Any
+) -> None:
+    """Start a Mininet network of switches, and open its prompt."""
+    ours = take_controller_options(given)
+    if controller == "none" and ours.model_fields_set:
+        raise TcamlabError(f"{min(ours.model_fields_set)} has no effect with --controller none")
+    values = {name: value for name, value in given.items() if value is not None}
+    values["profiles"] = flags.pairs(switch_profile, "--switch-profile", "SWITCH=PROFILE")
+    values["controller"] = None if controller == "none" else ours
+    network = LiveNetwork(NetworkOptions.check(values, "bad option"))
+    with BackgroundNetwork(network) as background:
+        _introduce(network)
+        prompt = Prompt(background)
+        if scripts:
+            prompt.execute(scripts)
+        else:
+            show("Try `pingall`, `h1 ping -c3 h2`, `rules s1`, `stats`, or `help`.")
+            prompt.interact()
+        for warning in lag_warnings(background.call(network.stats())):
+            log.warning("warning: %s", warning)
+    if scripts and prompt.failures:
+        raise TcamlabError("; ".join(prompt.failures))
+
+
+def _introduce(network: LiveNetwork) -> None:
+    target = "embedded (the built-in engine)"
+    if network.target == "bmv2":
+        target = f"bmv2 ({bmv2.BINARY} {bmv2.version()})"
+    topology, profile = network.topology, network.options.profile_of("")
+    rows = [
+        (name, network.addresses[name], device_id, network.profiles[name].name)
+        for name, device_id in topology.switches.items()
+    ]
+    show(
+        f"target: {target}",
+        f"profile: {profile.name}" + (f" ({profile.description})" if profile.description else ""),
+        f"topology: {network.options.topo}, with {len(topology.hosts)} hosts",
+        table(("switch", "P4Runtime address", "device id", "profile"), rows),
+    )

@@ -1,0 +1,47 @@
+from typing import Any
+
+import click
+
+from tcamlab.agent.live import SwitchOptions, running_switch
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.live_loop import run_live
+from tcamlab.core.profile import load_profile
+from tcamlab.core.program import CPU_PORT
+from tcamlab.testbed.cli import flags
+
+_LAST_PORT = 510
+
+
+@click.command("switch")
+@click.option("--listen", default="127.0.0.1:9559", metavar="ADDRESS", help="Where to serve.")
+@click.option("--device-id", type=click.IntRange(0, 2**64 - 1), default=1)
+@flags.profile
+@flags.tcam_size
+@flags.target
+@click.option("--cpu-port", type=click.IntRange(0, _LAST_PORT), default=CPU_PORT)
+@click.option(
+    "-i", "--interface", multiple=True, metavar="PORT@IFACE", help="Attach a port. Needs root."
+)
+@flags.pcap
+@flags.seed
+@click.option("--namespace", type=int, hidden=True)
+def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **given: Any) -> None:
+    """Run one switch alone. It waits for a client to send it a program."""
+    hardware = load_profile(profile)
+    if tcam_size:
+        hardware = hardware.with_entries(tcam_size)
+    interfaces = {}
+    for port, name in flags.pairs(interface, "-i", "PORT@IFACE", "@").items():
+        if not port.isdecimal() or int(port) > _LAST_PORT:
+            raise TcamlabError(f"-i takes a port from 0 to {_LAST_PORT}, not {port!r}")
+        interfaces[int(port)] = name
+    run_live(_serve(SwitchOptions(profile=hardware, interfaces=interfaces, **given)))
+
+
+async def _serve(options: SwitchOptions) -> None:
+    async with running_switch(options) as switch:
+        click.echo(
+            f"device {options.device_id}, target {switch.target}, profile {options.profile.name}, "
+            f"listening on {switch.address}"
+        )
+        raise await switch.failure

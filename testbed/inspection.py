@@ -1,0 +1,93 @@
+"""What the prompt shows of a switch. It asks as any client would, over P4Runtime and gNMI."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich.console import RenderableType
+
+from tcamlab.core.client import Client
+from tcamlab.core.device import Device
+from tcamlab.core.rules import Rule
+from tcamlab.core.schema import Schema
+from tcamlab.testbed.lag import lag_warnings
+from tcamlab.testbed.network import Network
+from tcamlab.testbed.terminal import table
+
+
+async def rules(name: str, device: Device, device_id: int) -> RenderableType:
+    client = Client(device, device_id)
+    if await client.load_schema() is None:
+        return f"{name} has no program"
+    schema = client.schema
+    entries = await client.read(usage=True)
+    entries.sort(key=lambda entry: (entry.rule.table, -entry.rule.priority, entry.rule.match))
+    rows = [
+        (
+            rule.table,
+            rule.priority,
+            schema.tables[rule.table].describe(rule.match),
+            _action(schema, rule),
+            *counts,
+            rule.idle_timeout_ns / 1e9 or None,
+        )
+        for rule, counts, _ in entries
+    ]
+    columns = "table", "priority", "match", "action", "packets", "bytes", "timeout_s"
+    return table(columns, rows, f"{name}: {len(rows)} rules")
+
+
+async def statistics(network: Network, names: Sequence[str]) -> list[RenderableType]:
+    stats = await network.stats()
+    ours = network.controller.stats() if network.options.controller else {}
+    rows = []
+    for name in names:
+        switch = stats.get(name)
+        if switch is None:
+            rows.append((name, "down", *[None] * 8))
+            continue
+        drops = dict(switch["drops"])
+        if overflow := ours and ours["switches"][name]["overflow"]:
+            drops["controller_overflow"] = overflow
+        rows.append(
+            (
+                name,
+                f"{switch.get('entries', 0)}/{switch.get('capacity') or 'no limit'}",
+                *(switch.get(f"writes_{key}") for key in ("waiting", "applied", "refused")),
+                switch["punts"],
+                switch["punts_waiting"],
+                _named(drops),
+                _lag(switch.get("write_lag")),
+                _lag(switch["punt_lag"]),
+            )
+        )
+    columns = (
+        *("switch", "occupancy", "write queue", "writes", "refused", "punts", "punt queue"),
+        *("drops", "write lag ms (mean/p99)", "punt lag ms (mean/p99)"),
+    )
+    shown: list[RenderableType] = [table(columns, rows)]
+    if ours:
+        shown.append(
+            f"controller: {ours['handled']} packet-ins in {ours['batches']} batches, "
+            f"{ours['queued']} waiting; drops: {_named(ours['drops'])}; "
+            f"app errors: {_named(ours['app_errors'])}"
+        )
+    return shown + [f"warning: {warning}" for warning in lag_warnings(stats)]
+
+
+def _action(schema: Schema, rule: Rule) -> str:
+    if not rule.action.name:
+        return "-"
+    params = schema.actions[rule.action.name].params
+    arguments = (
+        f"{param.name}={value:#x}" if param.width >= 32 else f"{param.name}={value}"
+        for param, value in zip(params, rule.action.args, strict=True)
+    )
+    return f"{rule.action.name}({', '.join(arguments)})"
+
+
+def _named(counts: Mapping[str, int]) -> str:
+    return " ".join(f"{cause}={count}" for cause, count in counts.items()) or "0"
+
+
+def _lag(lag: Mapping[str, Any] | None) -> str | None:
+    return f"{lag['mean_ms']:.2f}/{lag['p99_ms']:.2f}" if lag and lag["count"] else None

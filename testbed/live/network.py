@@ -1,0 +1,164 @@
+"""A network on the live clock."""
+
+import asyncio
+import json
+import os
+import shutil
+import socket
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from tcamlab.agent import bmv2, netns
+from tcamlab.agent.server import check_address
+from tcamlab.agent.wire import Wire
+from tcamlab.controller import Port
+from tcamlab.core import frames
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.testbed.live.cabling import Cabling, host_interface, interface
+from tcamlab.testbed.live.janitor import Janitor
+from tcamlab.testbed.live.process import Child
+from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
+from tcamlab.testbed.network import Network, Nic, Receiver
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.topo.model import HostSpec, Link, Topology
+
+
+class LiveHost:
+    """Implements `Nic`, beside the host's own network stack."""
+
+    def __init__(self, spec: HostSpec, pid: int) -> None:
+        self._spec = spec
+        self._pid = pid
+        self._receiver: Receiver | None = None
+        self._wire = Wire(host_interface(spec), pid)
+        # With the discard port open, the kernel does not answer test traffic with ICMP errors.
+        with netns.entered(pid):
+            self._sink = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._sink.bind(("", frames.DISCARD_PORT))
+
+    def send(self, frame: bytes) -> None:
+        self._wire.send(frame)
+
+    def listen(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self._wire.listen(receiver)
+
+    def reopen(self) -> None:
+        """The interface is a new one, after a move."""
+        self._wire.close()
+        self._wire = Wire(host_interface(self._spec), self._pid)
+        if self._receiver:
+            self._wire.listen(self._receiver)
+
+    def close(self) -> None:
+        self._wire.close()
+        self._sink.close()
+
+
+class LiveNetwork(Network):
+    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
+        super().__init__(options, topology)
+        self.target = bmv2.choose_target(options.target)
+        check_live()
+        self.addresses: dict[str, str] = {}
+        self.children: dict[str, Child] = {}
+        self._hosts: dict[str, LiveHost] = {}
+        self._reserved = ExitStack()
+
+    def nic(self, host: str) -> Nic:
+        if host not in self._hosts:
+            self._hosts[host] = LiveHost(self.topology.host(host), self.cabling.pid(host))
+        return self._hosts[host]
+
+    async def set_switch(self, name: str, up: bool) -> None:
+        if self.children[self.topology.switch(name)].process.poll() is not None:
+            self.failed_switches.add(name)  # it died by itself
+        await super().set_switch(name, up)
+
+    def _connect(self) -> None:
+        self._stack.enter_context(self._reserved)
+        for index, name in enumerate(self.topology.switches):
+            self.addresses[name] = self._reserve(index)
+            self.devices[name] = device = GrpcDevice(self.addresses[name])
+            self._stack.push_async_callback(device.close)
+
+    def _reserve(self, index: int) -> str:
+        """An address that stays ours for the whole run, even while its switch is down."""
+        if self.options.base_port:
+            address = f"127.0.0.1:{self.options.base_port + index}"
+            check_address(address)
+            return address
+        # Bound but not listening: the kernel gives the port to nobody else, yet lets a server
+        # that asks for it by number have it.
+        holder = self._reserved.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{holder.getsockname()[1]}"
+
+    async def _start(self) -> None:
+        self._folder = Path(tempfile.mkdtemp(prefix=RUN_PREFIX, dir=RUN_FOLDERS))
+        self._folder.chmod(0o755)  # so that `tcamlab shell` needs no root
+        self._stack.callback(shutil.rmtree, self._folder, ignore_errors=True)
+        self._janitor = Janitor(self._folder)
+        self.cabling = Cabling(self.topology, self._janitor)
+        self._stack.callback(self._stop)
+        self.cabling.build([port for ports in self.spare_ports.values() for port in ports])
+        for name in self.topology.switches:
+            self._spawn(name)
+        for child in self.children.values():
+            await child.address()
+        switches = {
+            name: {"address": self.addresses[name], "device_id": device_id}
+            for name, device_id in self.topology.switches.items()
+        }
+        listing = {"pid": os.getpid(), "switches": switches}
+        (self._folder / "switches.json").write_text(json.dumps(listing))
+
+    def _stop(self) -> None:
+        for host in self._hosts.values():
+            host.close()
+        for child in self.children.values():
+            child.ask_to_end()
+        for child in self.children.values():
+            child.end(patience_s=3)
+        self._janitor.clean_up()
+        self.cabling.close()
+
+    def _spawn(self, name: str) -> None:
+        options = self.options
+        flags = {
+            "listen": self.addresses[name],
+            "device-id": self.topology.switches[name],
+            "profile": options.profile_name(name),
+            "tcam-size": options.tcam_size,
+            "target": self.target,
+            "seed": options.seed,
+            "pcap": options.pcap,
+            "namespace": self.cabling.pid(name),
+        }
+        arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
+        arguments += [
+            f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
+        ]
+        self.children[name] = Child(name, ["switch", *arguments], self._janitor, self._folder)
+
+    async def _start_switch(self, name: str) -> None:
+        self.children[name].end()
+        # BMv2 will not open an interface that is down. The far ends still are.
+        for port in self.topology.ports[name]:
+            self.cabling.set_port(Port(name, port), True)
+        self._spawn(name)
+        await self.children[name].address()
+
+    async def _kill_switch(self, name: str) -> None:
+        self.children[name].end()
+
+    def _set_link(self, link: Link, up: bool) -> None:
+        for end in (link.a, link.b):
+            self.cabling.set_port(end, up)
+
+    async def _replug(self, host: str, port: Port) -> None:
+        await asyncio.to_thread(self.cabling.replug, self.topology.hosts[host], port)
+        if host in self._hosts:
+            self._hosts[host].reopen()

@@ -1,0 +1,217 @@
+"""A running network, as experiments see it on either clock."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AsyncExitStack
+from copy import deepcopy
+from typing import Any, Protocol, Self
+
+from tcamlab.controller import ControllerOptions, Port
+from tcamlab.controller.controller import Controller
+from tcamlab.controller.session import Switch
+from tcamlab.core import frames, program
+from tcamlab.core.client import Client
+from tcamlab.core.device import Device
+from tcamlab.core.errors import RpcError, TcamlabError
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.topo.model import Link, Topology
+
+Receiver = Callable[[bytes, float], None]
+
+
+class Nic(Protocol):
+    """A host's interface, for raw frames."""
+
+    def send(self, frame: bytes) -> None: ...
+
+    def listen(self, receiver: Receiver) -> None:
+        """Hand each arriving frame, and its time, to `receiver` in place of any earlier one."""
+
+
+class Network(ABC):
+    """Use it with `async with`. It is ready once every switch is programmed."""
+
+    target: str
+
+    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
+        self.options = options
+        self.topology = deepcopy(topology) if topology else load_topology(options.topo)
+        for name in options.profiles:
+            self.topology.switch(name)
+        self.profiles = {name: options.profile_of(name) for name in self.topology.switches}
+        self.devices: dict[str, Device] = {}
+        self.failed_links: set[Link] = set()
+        self.failed_switches: set[str] = set()
+        self.spare_ports = {
+            name: [self.topology.add_port(name) for _ in range(options.spare_ports)]
+            for name in self.topology.edges()
+        }
+        self._controller: Controller | None = None
+        self._stack = AsyncExitStack()
+
+    @property
+    def controller(self) -> Controller:
+        if self._controller is None:
+            raise TcamlabError("this network is running without our controller")
+        return self._controller
+
+    async def __aenter__(self) -> Self:
+        try:
+            self._connect()
+            # Built first, so that a bad option is refused before anything starts.
+            controller = self._new_controller()
+            await self._start()
+            self._stack.push_async_callback(self.stop_controller)
+            if controller:
+                self._controller = await controller.__aenter__()
+        except BaseException:
+            await self._stack.aclose()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    @abstractmethod
+    def nic(self, host: str) -> Nic: ...
+
+    async def set_link(self, a: str, b: str, up: bool) -> None:
+        """Fail or restore every link between two switches."""
+        links = self.topology.links_between(a, b)
+        (self.failed_links.difference_update if up else self.failed_links.update)(links)
+        self._update_links(links)
+
+    async def set_switch(self, name: str, up: bool) -> None:
+        """Kill a switch and take its links down, or bring it back with empty tables."""
+        if (self.topology.switch(name) not in self.failed_switches) == up:
+            return
+        if up:
+            await self._start_switch(name)
+            self.failed_switches.remove(name)
+        else:
+            self.failed_switches.add(name)
+            await self._kill_switch(name)
+        self._update_links(x for x in self.topology.links if name in (x.a.switch, x.b.switch))
+
+    async def move_host(self, name: str, switch: str) -> None:
+        """Plug a host into a spare port of another edge switch. It keeps its addresses."""
+        host = self.topology.host(name)
+        spares = self.spare_ports.get(self.topology.switch(switch))
+        if not spares:
+            reason = "has no spare port left" if spares == [] else "is not an edge switch"
+            raise TcamlabError(f"{switch} {reason}; spare_ports is {self.options.spare_ports}")
+        port = spares.pop(0)
+        await self._replug(name, port)
+        self.spare_ports[host.port.switch].append(host.port)
+        self.topology.hosts[name] = host._replace(port=port)
+        self.announce(name)
+
+    def announce(self, name: str) -> None:
+        host = self.topology.host(name)
+        self.nic(name).send(frames.arp_request(host.mac, host.ip, host.ip))
+
+    async def announce_hosts(self, timeout_s: float = 30) -> None:
+        """Have every host send a gratuitous ARP, until the controller knows them all."""
+        async with asyncio.timeout(timeout_s):
+            while missing := [
+                host.name
+                for host in self.topology.hosts.values()
+                if host.ip not in self.controller.view.hosts
+            ]:
+                for name in missing:
+                    self.announce(name)
+                await asyncio.sleep(0.1)
+        await self.settle()
+
+    async def settle(self, quiet_s: float = 0.05, timeout_s: float = 120) -> None:
+        """Wait until the controller has had nothing to do for `quiet_s`."""
+        async with asyncio.timeout(timeout_s):
+            calm = 0
+            while calm < 5:
+                await asyncio.sleep(quiet_s / 5)
+                calm = calm + 1 if self.controller.is_idle else 0
+
+    async def stop_controller(self) -> None:
+        controller, self._controller = self._controller, None
+        if controller:
+            await controller.__aexit__()
+
+    async def restart_controller(self, downtime_s: float = 0) -> None:
+        """Replace the controller by one that remembers nothing."""
+        await self.stop_controller()
+        await asyncio.sleep(downtime_s)
+        if controller := self._new_controller():
+            self._controller = controller
+            await controller.start(absent=self.failed_switches)
+
+    async def client(self, name: str) -> Client:
+        """Become the primary of a switch that has no controller, and load our program."""
+        client = Client(self.devices[name], self.topology.switches[name])
+        self._stack.callback(client.close)
+        await client.become_primary()
+        await client.set_pipeline(program.pipeline())
+        return client
+
+    async def stats(self) -> dict[str, Mapping[str, Any]]:
+        """The statistics of every switch that answers."""
+        found = {}
+        for name, device in self.devices.items():
+            try:
+                found[name] = await device.stats()
+            except RpcError:
+                continue
+        return found
+
+    async def drops(self) -> Counter[str]:
+        """Every packet that the switches or the controller dropped, by cause."""
+        total: Counter[str] = Counter()
+        for stats in (await self.stats()).values():
+            total.update(stats["drops"])
+        if self._controller:
+            ours = self._controller.stats()
+            total.update(ours["drops"])
+            total["controller_overflow"] = sum(s["overflow"] for s in ours["switches"].values())
+        return +total
+
+    def is_up(self, link: Link) -> bool:
+        ends = {link.a.switch, link.b.switch}
+        return link not in self.failed_links and ends.isdisjoint(self.failed_switches)
+
+    def _update_links(self, links: Iterable[Link]) -> None:
+        for link in links:
+            self._set_link(link, self.is_up(link))
+
+    def _new_controller(self) -> Controller | None:
+        if self.options.controller is None:
+            return None
+        switches = [
+            Switch(name, self.devices[name], device_id, self.profiles[name])
+            for name, device_id in self.topology.switches.items()
+        ]
+        options = self._controller_options(self.options.controller)
+        return Controller(switches, options, [link[:2] for link in self.topology.links])
+
+    def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
+        return given.model_copy(update={"seed": self.options.seed})
+
+    @abstractmethod
+    def _connect(self) -> None:
+        """Fill in `devices`. Nothing needs to answer yet."""
+
+    @abstractmethod
+    async def _start(self) -> None: ...
+
+    @abstractmethod
+    async def _start_switch(self, name: str) -> None: ...
+
+    @abstractmethod
+    async def _kill_switch(self, name: str) -> None: ...
+
+    @abstractmethod
+    def _set_link(self, link: Link, up: bool) -> None: ...
+
+    @abstractmethod
+    async def _replug(self, host: str, port: Port) -> None: ...

@@ -1,0 +1,61 @@
+"""The settings of a network, on either clock."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from tcamlab.controller import ControllerOptions
+from tcamlab.core.profile import DEFAULT_PROFILE, Profile, load_profile
+from tcamlab.core.settings import Settings
+
+Clock = Literal["virtual", "live"]
+TargetName = Literal["auto", "bmv2", "embedded"]
+Delay = Annotated[float, Field(ge=0, le=10_000)]
+
+VIRTUAL_DELAYS = {
+    "control_delay_ms": 0.15,
+    "link_delay_ms": 0.02,
+    "batch_cost_ms": 0.1,
+    "request_cost_ms": 0.05,
+}
+"""What the virtual clock assumes where a setting is left out: about what the live testbed takes."""
+
+
+class NetworkOptions(Settings):
+    topo: str = "linear:3"
+    profile: str = DEFAULT_PROFILE
+    profiles: dict[str, str] = Field(default_factory=dict)
+    """The profiles of particular switches."""
+    tcam_size: Annotated[int, Field(ge=1)] | None = None
+    """Entries in every TCAM, in place of the profiles' own."""
+    controller: ControllerOptions | None = ControllerOptions()
+    """With None, the switches are left to a controller of your own."""
+    spare_ports: Annotated[int, Field(ge=0, le=200)] = 0
+    """Free ports on each edge switch, for hosts to move to."""
+    seed: int = 1
+
+    control_delay_ms: Delay | None = None
+    """Virtual clock: one way between a switch and the controller."""
+    link_delay_ms: Delay | None = None
+    """Virtual clock: across a link, on top of any delay that the topology gives it."""
+
+    target: TargetName = "auto"
+    """Live: the data plane."""
+    base_port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    """Live: the first switch's gRPC port, counting up. By default, any free ports."""
+    pcap: Path | None = None
+    """Live: a folder in which to record every switch port."""
+
+    def profile_name(self, switch: str) -> str:
+        return self.profiles.get(switch, self.profile)
+
+    def profile_of(self, switch: str) -> Profile:
+        profile = load_profile(self.profile_name(switch))
+        return profile.with_entries(self.tcam_size) if self.tcam_size else profile
+
+    def virtual_delay_ms(self, name: str, given: float | None) -> float:
+        """`ideal` has no delay anywhere, unless one is asked for."""
+        if given is not None:
+            return given
+        return 0 if self.profile == "ideal" else VIRTUAL_DELAYS[name]

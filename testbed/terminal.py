@@ -1,0 +1,39 @@
+"""Tables for the terminal. Every cell is plain text, whatever a user named things."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+
+def cell(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return str(value)
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> Table:
+    rows = list(rows)
+    result = Table(title=Text(title) if title else None, title_justify="left", pad_edge=False)
+    result.box = box.SIMPLE_HEAD
+    result.show_edge = False
+    for index, column in enumerate(columns):
+        is_text = any(isinstance(row[index], str | bool) for row in rows)
+        result.add_column(Text(column), justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        result.add_row(*(Text(cell(value)) for value in row))
+    return result
+
+
+def show(*items: RenderableType) -> None:
+    # Into a pipe or a file, nothing is wrapped.
+    console = Console(width=None if sys.stdout.isatty() else 1000, markup=False, highlight=False)
+    for item in items:
+        console.print(item)

@@ -1,0 +1,138 @@
+"""The control channel of the virtual clock: what gRPC is live, with a stated delay each way."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, TypeVar
+
+from finsy.proto import p4r
+
+from tcamlab.core.device import Cancel, Device, Listener, PortCallback, Stream
+from tcamlab.core.errors import Code, RpcError
+
+T = TypeVar("T")
+
+
+class VirtualChannel:
+    """Implements `Device`. It answers UNAVAILABLE while no device is plugged in."""
+
+    def __init__(self, delay_s: float) -> None:
+        self._delay_s = delay_s
+        self._loop = asyncio.get_running_loop()
+        self._device: Device | None = None
+        self._streams: dict[_DelayedStream, None] = {}
+
+    def plug(self, device: Device | None) -> None:
+        self._device = device
+        for stream in list(self._streams):
+            stream.on_end(_unavailable())
+
+    def later(self, callback: Callable[..., object], *args: Any) -> None:
+        if self._delay_s:
+            self._loop.call_at(self._loop.time() + self._delay_s, callback, *args)
+        else:
+            self._loop.call_soon(callback, *args)
+
+    async def write(self, request: p4r.WriteRequest) -> None:
+        await self._call(lambda device: device.write(request))
+
+    async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
+        return await self._call(lambda device: device.read(request))
+
+    async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
+        await self._call(lambda device: device.set_pipeline(request))
+
+    async def get_pipeline(
+        self, request: p4r.GetForwardingPipelineConfigRequest
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        return await self._call(lambda device: device.get_pipeline(request))
+
+    def open_stream(self, listener: Listener) -> Stream:
+        return _DelayedStream(self, self._device, listener, self._streams)
+
+    async def watch_ports(self, callback: PortCallback) -> Cancel:
+        def delayed(port: int, up: bool) -> None:
+            self.later(callback, port, up)
+
+        cancel = await self._call(lambda device: device.watch_ports(delayed))
+        await asyncio.sleep(0)
+        return cancel
+
+    async def stats(self) -> Mapping[str, Any]:
+        if self._device is None:
+            raise _unavailable()
+        return await self._device.stats()
+
+    async def _call(self, method: Callable[[Device], Awaitable[T]]) -> T:
+        if self._delay_s:
+            await asyncio.sleep(self._delay_s)
+        device = self._device
+        if device is None:
+            raise _unavailable()
+        try:
+            result = await method(device)
+        except RpcError:
+            await self._return(device)
+            raise
+        await self._return(device)
+        return result
+
+    async def _return(self, device: Device) -> None:
+        if self._delay_s:
+            await asyncio.sleep(self._delay_s)
+        if self._device is not device:
+            raise _unavailable()
+
+
+class _DelayedStream:
+    """The client's `Stream` and the device's `Listener`."""
+
+    def __init__(
+        self,
+        channel: VirtualChannel,
+        device: Device | None,
+        listener: Listener,
+        registry: dict["_DelayedStream", None],
+    ) -> None:
+        self._later = channel.later
+        self._listener: Listener | None = listener
+        self._registry = registry
+        self._far_end = device.open_stream(self) if device else None
+        registry[self] = None
+        if device is None:
+            self.on_end(_unavailable())
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        if self._far_end is not None:
+            self._later(self._far_end.send, message)
+        return self._far_end is not None
+
+    def close(self) -> None:
+        self._listener = None
+        self._disconnect()
+
+    def on_message(self, message: p4r.StreamMessageResponse) -> bool:
+        self._later(self._deliver, message)
+        return True
+
+    def on_end(self, error: RpcError) -> None:
+        self._disconnect()
+        self._later(self._end, error)
+
+    def _disconnect(self) -> None:
+        self._registry.pop(self, None)
+        if self._far_end is not None:
+            self._later(self._far_end.close)
+            self._far_end = None
+
+    def _deliver(self, message: p4r.StreamMessageResponse) -> None:
+        if self._listener is not None:
+            self._listener.on_message(message)
+
+    def _end(self, error: RpcError) -> None:
+        listener, self._listener = self._listener, None
+        if listener is not None:
+            listener.on_end(error)
+
+
+def _unavailable() -> RpcError:
+    return RpcError(Code.UNAVAILABLE, "the switch does not answer")
