@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import Any
 
 _FINEST_S = 1e-6
 _STEP = math.log(1.05)
@@ -22,12 +23,13 @@ class LagMeter:
             self._total += seconds
             self._worst = max(self._worst, seconds)
 
-    def summary(self) -> dict[str, float]:
+    def summary(self) -> dict[str, Any]:
         return {
             "count": self._count,
             "mean_ms": 1000 * self._total / max(self._count, 1),
             "p99_ms": 1000 * self._p99(),
             "max_ms": 1000 * self._worst,
+            "histogram": [[1000 * _upper(step), n] for step, n in sorted(self._bins.items())],
         }
 
     def _p99(self) -> float:
@@ -35,5 +37,9 @@ class LagMeter:
         for step, samples in sorted(self._bins.items(), reverse=True):
             above += samples
             if above > self._count / 100:
-                return min(_FINEST_S * math.exp(step * _STEP), self._worst)
+                return min(_upper(step), self._worst)
         return 0.0
+
+
+def _upper(step: int) -> float:
+    return _FINEST_S * math.exp(step * _STEP)

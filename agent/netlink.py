@@ -26,6 +26,7 @@ class LinkMonitor:
         self, interfaces: Mapping[int, str], callback: PortCallback, namespace: int | None = None
     ) -> None:
         self._callback = callback
+        self._loop = asyncio.get_running_loop()
         self._ports = {}
         with netns.entered(namespace):
             for port, name in interfaces.items():
@@ -39,7 +40,6 @@ class LinkMonitor:
         while not self._read():
             pass
         self._socket.setblocking(False)
-        self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._socket.fileno(), self._read)
 
     def close(self) -> None:
@@ -55,7 +55,9 @@ class LinkMonitor:
         try:
             data = self._socket.recv(1 << 16)
         except OSError as error:
-            if error.errno == errno.ENOBUFS:  # events were lost
+            if error.errno == errno.ENOBUFS:  # events were lost, and uvloop has stopped watching
+                self._loop.remove_reader(self._socket.fileno())
+                self._loop.add_reader(self._socket.fileno(), self._read)
                 self._ask_for_all()
             return False
         at = 0

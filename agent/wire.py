@@ -58,6 +58,7 @@ class Wire:
 
     def listen(self, receiver: Receiver) -> None:
         self._loop = asyncio.get_running_loop()
+        self._loop.remove_reader(self._socket.fileno())
         self._loop.add_reader(self._socket.fileno(), self._read, receiver)
 
     def send(self, frame: bytes) -> None:
@@ -84,7 +85,10 @@ class Wire:
         for _ in range(_BATCH):
             try:
                 frame, ((_, _, stamp), (_, _, auxdata)), _, _ = receive(16384, 128)
-            except OSError:  # nothing is left, or the link has just gone down
+            except BlockingIOError:
+                return
+            except OSError:  # the interface has gone down, and uvloop stops watching on an error
+                self.listen(receiver)
                 return
             status, tci, tpid = _AUXDATA.unpack(auxdata)
             if status & _TP_STATUS_VLAN_VALID:  # the kernel has taken the outer tag off

@@ -42,10 +42,10 @@ class Session:
         self.first_try: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
         self._model = model
         self._on_change = on_change
+        self._reported: tuple[object, ...] = ()
 
     async def run(self) -> None:
         """Keep control of the switch for as long as the controller runs."""
-        reported = None
         try:
             while True:
                 try:
@@ -53,15 +53,14 @@ class Session:
                 except RpcError as error:
                     if not self.first_try.done():
                         self.first_try.set_result(error)
-                    elif error.args != reported:
-                        log.warning("%s: %s", self.name, error.message)
-                    reported = error.args
+                    elif error.args != self._reported:
+                        log.warning("lost control of %s: %s", self.name, error.message)
+                    self._reported = error.args
                     self.writer.abandon(error)
                     if error.code is Code.ALREADY_EXISTS:
                         continue  # it still forwards, and is ours again when the other leaves
                     self.client.close()
                     if self._model.is_connected(self.name):
-                        reported = None
                         self._model.change(self._model.set_connected, self.name, False)
                         self._on_change()
                     await asyncio.sleep(_RETRY_S)
@@ -92,6 +91,7 @@ class Session:
         try:
             model.change(model.set_connected, self.name, True)
             self._on_change()
+            self._reported = ()
             if self.first_try.done():
                 log.warning("%s is back, with %d rules", self.name, len(model.tables[self.name]))
             else:

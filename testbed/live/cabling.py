@@ -1,4 +1,10 @@
-"""The Mininet side of a live network: a namespace for each node, and veth links between them."""
+"""The Mininet side of a live network: a namespace for each node, and veth links between them.
+
+A link between switches runs through a patch panel: a namespace in which two veths are joined by the
+kernel. To fail the link, we take down the panel's ends, and both switches lose their carrier as if
+the cable had been pulled. Mininet's way, of disabling the switch's own interface, would block BMv2
+inside libpcap and stop all its other ports too.
+"""
 
 import fcntl
 import logging
@@ -7,6 +13,8 @@ import socket
 import struct
 import subprocess
 import warnings
+from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +22,20 @@ from tcamlab.agent import netns
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.live.janitor import Janitor
-from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Shape, Topology
+from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Mininet's use of distutils, and its regular expressions
+    from mininet.link import Link as MininetLink
     from mininet.net import Mininet
-    from mininet.node import Switch
+    from mininet.node import Node, Switch
 
 log = logging.getLogger(__name__)
 
 SWITCH_MTU = 1600
 """Room for our tunnel and proxy headers on a host's full-size frame."""
 
+_PANEL = "patch-panel"
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
 _IFREQ = struct.Struct("16sH22x")
 
@@ -40,34 +50,46 @@ class _Mininet(Mininet):  # type: ignore[misc]
     def iperf(self, *_: object, **__: object) -> None:
         raise TcamlabError("use the prompt's iperf: Mininet's kills every iperf on the machine")
 
+    def configLinkStatus(self, *_: object) -> None:
+        raise TcamlabError("use the prompt's link command: Mininet's way would block BMv2")
+
+
+class _MadeLink(MininetLink):  # type: ignore[misc]
+    @classmethod
+    def makeIntfPair(cls, *_: object, **__: object) -> None:
+        """`Cabling` has made the pair already."""
+
 
 class Cabling:
     """Switches have namespaces too, so a run puts nothing in the machine's own."""
 
     def __init__(self, topology: Topology, janitor: Janitor) -> None:
-        self.mininet: Any = _Mininet(controller=None, switch=Switch, build=False)
+        self.mininet: Any = _Mininet(controller=None, switch=Switch, link=_MadeLink, build=False)
         self._topology = topology
         self._janitor = janitor
         self._undelayed = 0
+        self._nodes: dict[str, Any] = {}
 
     def build(self, spare_ports: list[Port]) -> None:
         topology, mininet = self._topology, self.mininet
+        self._isolate(_PANEL, Node(_PANEL))
         for number, name in enumerate(topology.switches, 1):
-            self._isolate(mininet.addSwitch(name, inNamespace=True, dpid=f"{number:x}"))
+            self._isolate(name, mininet.addSwitch(name, inNamespace=True, dpid=f"{number:x}"))
         for host in topology.hosts.values():
-            self._isolate(mininet.addHost(host.name, ip=_cidr(host), mac=host.mac))
-            self._link(Port(host.name, 0), host.port, host.shape, host_interface(host))
+            self._isolate(host.name, mininet.addHost(host.name, ip=_cidr(host), mac=host.mac))
+        self._make_veths(spare_ports)
+        for host in topology.hosts.values():
+            self._add_link(Port(host.name, 0), host.port, host.shape, host_interface(host))
         for link in topology.links:
-            self._link(*link)
-        for port in spare_ports:
-            veth = ["type", "veth", "peer", "name", _loose_end(port)]
-            self.run(port.switch, "ip", "link", "add", interface(port), *veth)
+            self._add_link(*link, interface(link.a))
         for name, ports in topology.ports.items():
-            lines = [f"link set {interface(Port(name, p))} mtu {SWITCH_MTU} up" for p in ports]
-            self.run(name, "ip", "-batch", "-", stdin="\n".join(lines))
+            lines = (f"link set {interface(Port(name, p))} mtu {SWITCH_MTU} up" for p in ports)
+            self._batch(name, "ip", lines)
         for host in topology.hosts.values():
             mininet[host.name].configDefault()
-            self._finish_host(host)
+            # With offload, a veth leaves checksums blank and sends segments of 64 kB, and a
+            # switch in user space passes both on as they are.
+            self.run(host.name, "ethtool", "-K", host_interface(host), "tx", "off")
             for command in host.commands:
                 self.run(host.name, "sh", "-c", command)
         if self._undelayed:
@@ -78,7 +100,7 @@ class Cabling:
             )
 
     def pid(self, node: str) -> int:
-        return int(self.mininet[node].pid)
+        return int(self._nodes[node].pid)
 
     def run(self, node: str, *command: str, stdin: str = "") -> None:
         """Run a command in a node's namespace. Unlike Mininet, say when it fails."""
@@ -88,13 +110,17 @@ class Cabling:
             said = (done.stderr.strip().splitlines() or [f"status {done.returncode}"])[0]
             raise TcamlabError(f"`{' '.join(command)}` failed on {node}: {said}")
 
-    def set_port(self, port: Port, up: bool) -> None:
+    def set_link(self, link: Link, up: bool) -> None:
         """Directly, since the few milliseconds of a command would blur a failure's time."""
-        with netns.entered(self.pid(port.switch)), socket.socket() as control:
-            request = _IFREQ.pack(interface(port).encode(), 0)
-            name, flags = _IFREQ.unpack(fcntl.ioctl(control, _SIOCGIFFLAGS, request))
-            flags = flags | _IFF_UP if up else flags & ~_IFF_UP
-            fcntl.ioctl(control, _SIOCSIFFLAGS, _IFREQ.pack(name, flags))
+        with netns.entered(self.pid(_PANEL)), socket.socket() as control:
+            for end in (link.a, link.b):
+                request = _IFREQ.pack(interface(end).encode(), 0)
+                name, flags = _IFREQ.unpack(fcntl.ioctl(control, _SIOCGIFFLAGS, request))
+                flags = flags | _IFF_UP if up else flags & ~_IFF_UP
+                fcntl.ioctl(control, _SIOCSIFFLAGS, _IFREQ.pack(name, flags))
+
+    def set_host_link(self, host: HostSpec, up: bool) -> None:
+        self.run(host.name, "ip", "link", "set", host_interface(host), "up" if up else "down")
 
     def replug(self, host: HostSpec, port: Port) -> None:
         """Swap a host's end of its cable for the loose end of a spare port's."""
@@ -109,36 +135,56 @@ class Cabling:
             f"link set {name} up",
             f"link set {_loose_end(old)} netns {self.pid(old.switch)}",
         ]
-        self.run(host.name, "ip", "-batch", "-", stdin="\n".join(lines))
+        self._batch(host.name, "ip", lines)
 
     def close(self) -> None:
         """Reap the shells, once the janitor has ended them."""
-        for node in self.mininet.values():
+        for node in self._nodes.values():
             if node.shell:
                 node.shell.kill()
                 node.cleanup()
 
-    def _isolate(self, node: Any) -> None:
+    def _isolate(self, name: str, node: Any) -> None:
+        self._nodes[name] = node
         self._janitor.watch_namespace(node.pid)
         # Or every interface would chatter to the controller about IPv6 as it comes up.
         with netns.entered(node.pid):
-            for setting in Path("/proc/sys/net/ipv6/conf").glob("*/disable_ipv6"):
-                if setting.parent.name == "default":
-                    setting.write_text("1")
+            setting = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
+            if setting.exists():
+                setting.write_text("1")
 
-    def _link(self, a: Port, b: Port, shape: Shape, a_name: str = "") -> None:
-        ends = {a.switch: a_name or interface(a), b.switch: interface(b)}
+    def _batch(self, node: str, tool: str, lines: Iterable[str]) -> None:
+        self.run(node, tool, "-batch", "-", stdin="\n".join(lines))
+
+    def _make_veths(self, spare_ports: list[Port]) -> None:
+        # If both ends had the same index, as they often would in fresh namespaces, Linux would
+        # hold back their carrier changes for up to a second.
+        indexes = count(2)
+
+        def veth(port: Port, node: str, name: str) -> str:
+            near = f"name {interface(port)} index {next(indexes)} netns {self.pid(port.switch)}"
+            far = f"name {name} index {next(indexes)} netns {self.pid(node)}"
+            return f"link add {near} type veth peer {far}"
+
+        lines = [veth(h.port, h.name, host_interface(h)) for h in self._topology.hosts.values()]
+        lines += [veth(port, port.switch, _loose_end(port)) for port in spare_ports]
+        patches = []
+        for link in self._topology.links:
+            for here, there in ((link.a, link.b), (link.b, link.a)):
+                name, redirect = interface(here), f"mirred egress redirect dev {interface(there)}"
+                lines += [veth(here, _PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
+                patches.append(f"qdisc add dev {name} ingress")
+                patches.append(f"filter add dev {name} ingress u32 match u32 0 0 action {redirect}")
+        self._batch(_PANEL, "ip", lines)
+        self._batch(_PANEL, "tc", patches)
+
+    def _add_link(self, a: Port, b: Port, shape: Shape, a_name: str) -> None:
         self.mininet.addLink(
-            a.switch,
-            b.switch,
-            port1=a.number,
-            port2=b.number,
-            intfName1=ends[a.switch],
-            intfName2=ends[b.switch],
+            a.switch, b.switch, a.number, b.number, intfName1=a_name, intfName2=interface(b)
         )
         if shape != UNSHAPED:
-            for node, name in ends.items():
-                self._shape(node, name, shape)
+            self._shape(a.switch, a_name, shape)
+            self._shape(b.switch, interface(b), shape)
 
     def _shape(self, node: str, name: str, shape: Shape) -> None:
         add, parent = ("tc", "qdisc", "add", "dev", name), ["root"]
@@ -152,11 +198,6 @@ class Cabling:
                 self.run(node, *add, *parent, "netem", "delay", f"{shape.delay_ms}ms")
             except TcamlabError:
                 self._undelayed += 1
-
-    def _finish_host(self, host: HostSpec) -> None:
-        # With offload, a veth leaves checksums blank and sends segments of 64 kB, and a switch
-        # in user space passes both on as they are.
-        self.run(host.name, "ethtool", "-K", host_interface(host), "tx", "off")
 
 
 def interface(port: Port) -> str:

@@ -145,9 +145,6 @@ class LiveNetwork(Network):
 
     async def _start_switch(self, name: str) -> None:
         self.children[name].end()
-        # BMv2 will not open an interface that is down. The far ends still are.
-        for port in self.topology.ports[name]:
-            self.cabling.set_port(Port(name, port), True)
         self._spawn(name)
         await self.children[name].address()
 
@@ -155,8 +152,7 @@ class LiveNetwork(Network):
         self.children[name].end()
 
     def _set_link(self, link: Link, up: bool) -> None:
-        for end in (link.a, link.b):
-            self.cabling.set_port(end, up)
+        self.cabling.set_link(link, up)
 
     async def _replug(self, host: str, port: Port) -> None:
         await asyncio.to_thread(self.cabling.replug, self.topology.hosts[host], port)

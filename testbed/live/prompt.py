@@ -137,10 +137,11 @@ class Prompt(CLI):  # type: ignore[misc]
         *ends, state = line.split() or [""]
         if len(ends) != 2 or state not in ("up", "down"):
             raise TcamlabError("usage: link NODE NODE up|down")
-        if not any(end in self._network.topology.hosts for end in ends):
+        hosts = [host for end in ends if (host := self._network.topology.hosts.get(end))]
+        if not hosts:
             self._call(self._network.set_link(ends[0], ends[1], state == "up"))
-        elif all(end in self.mn for end in ends) and self.mn.linksBetween(*self.mn.get(*ends)):
-            super().do_link(line)
+        elif hosts[0].port.switch in ends:
+            self._network.cabling.set_host_link(hosts[0], state == "up")
         else:
             raise TcamlabError(f"there is no link between {ends[0]} and {ends[1]}")
         self._settle()

@@ -12,6 +12,7 @@ from tcamlab.core.errors import TcamlabError
 TOOLS = {
     "mnexec": "mininet",
     "ip": "iproute2",
+    "tc": "iproute2",
     "ifconfig": "net-tools",
     "ethtool": "ethtool",
     "ping": "iputils-ping",

@@ -1,0 +1,72 @@
+"""Writes to `tcamlab switch`: the agent's overhead, and bursts beside the published means."""
+
+import time
+from statistics import mean, median
+
+from benchmarks.common import TARGETS, programmed, switch_process
+from tcamlab.agent import bmv2
+from tcamlab.core import program
+from tcamlab.core.client import Client
+from tcamlab.core.live_loop import run_live
+from tcamlab.core.rules import Change, Op
+from tcamlab.testbed.terminal import show, table
+
+RUNS = 3
+# For decreasing priorities the paper gives no figure of its own: "about 1 ms", like equal ones.
+PUBLISHED_MS = {
+    "bcm-1.3": {"same": (1.09, 1.08), "increasing": (7.75, 16.81), "decreasing": (1.09, 1.08)},
+    "intel": {"same": (1.17, 1.17), "increasing": (1.18, 1.18)},
+}
+
+
+async def timed_ms(client: Client, numbers: range, order: str = "same") -> float:
+    step = {"same": 0, "increasing": 1, "decreasing": -1}[order]
+    request = client.write_request(
+        Change(Op.INSERT, program.rule(program.forward(1), priority=1000 + step * n, ipv4_dst=n))
+        for n in numbers
+    )
+    start = time.perf_counter()
+    await client.device.write(request)
+    return 1000 * (time.perf_counter() - start)
+
+
+async def median_write_ms(address: str, device_id: int) -> float:
+    async with programmed(address, device_id) as client:
+        return median([await timed_ms(client, range(n, n + 1)) for n in range(2000)])
+
+
+async def overhead() -> None:
+    rows = []
+    if bmv2.installed():
+        async with bmv2.running_bmv2({}, program.CPU_PORT) as address:
+            rows.append(("stock BMv2", await median_write_ms(address, 0)))
+    for target in TARGETS:
+        with switch_process("--profile", "ideal", "--target", target) as (address, _):
+            rows.append((f"agent on {target}", await median_write_ms(address, 1)))
+    show(table(("switch", "median ms"), rows, "A Write of one rule, under `ideal`"), "")
+
+
+async def bursts(target: str, profile: str) -> list[tuple[object, ...]]:
+    rows: list[tuple[object, ...]] = []
+    with switch_process("--profile", profile, "--target", target) as (address, _):
+        async with programmed(address) as client:
+            for order, figures in PUBLISHED_MS[profile].items():
+                for size, published in zip((100, 200), figures, strict=True):
+                    runs = []
+                    for _ in range(RUNS):
+                        await client.set_pipeline(program.pipeline())
+                        runs.append(await timed_ms(client, range(size), order) / size)
+                    error = f"{mean(runs) / published - 1:+.1%}"
+                    rows.append((target, profile, order, size, mean(runs), published, error))
+    return rows
+
+
+async def main() -> None:
+    await overhead()
+    rows = [row for t in TARGETS for profile in PUBLISHED_MS for row in await bursts(t, profile)]
+    columns = "target", "profile", "order", "rules", "ms per rule", "published", "error"
+    show(table(columns, rows, f"One Write of many rules, mean of {RUNS} runs"))
+
+
+if __name__ == "__main__":
+    run_live(main())

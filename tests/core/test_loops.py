@@ -1,0 +1,37 @@
+import asyncio
+
+import pytest
+
+from tcamlab.core.delay import DelayLine
+from tcamlab.core.virtual_loop import run_virtual
+from tests.support import now
+
+
+async def test_virtual_time_jumps_and_equal_timers_keep_their_order():
+    order = []
+    for number in range(50):
+        asyncio.get_running_loop().call_at(1e9, order.append, number)
+    await asyncio.sleep(1e9)
+    assert (now(), order) == (1e9, list(range(50)))
+
+
+def test_a_virtual_deadlock_is_an_error_and_not_a_hang():
+    with pytest.raises(RuntimeError, match="deadlock"):
+        run_virtual(asyncio.Event().wait())
+
+
+@pytest.mark.live
+async def test_a_live_timer_never_fires_early():
+    for number in range(100):
+        delay = 0.0001 + number * 1e-5
+        start = now()
+        await asyncio.sleep(delay)
+        assert now() - start >= delay
+
+
+async def test_a_delay_line_never_lets_one_overtake():
+    line, seen = DelayLine(), []
+    for name, due in (("a", 2), ("b", 1), ("c", 3)):
+        line.call_at(due, lambda name=name: seen.append((name, now())))
+    await asyncio.sleep(5)
+    assert seen == [("a", 2), ("b", 2), ("c", 3)]

@@ -1,0 +1,177 @@
+"""Helpers that several test modules use."""
+
+import asyncio
+import subprocess
+import sys
+import time
+from contextlib import asynccontextmanager
+from ipaddress import IPv4Address
+from pathlib import Path
+
+import pytest
+
+from tcamlab.agent.live import SwitchOptions, running_switch
+from tcamlab.controller import ControllerOptions
+from tcamlab.core import frames, program
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.profile import load_profile
+from tcamlab.core.rules import Change, Op
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.virtual.network import VirtualNetwork
+
+ROOT = Path(__file__).parent.parent
+TCAMLAB = [sys.executable, "-P", "-m", "tcamlab.testbed.cli"]
+
+
+def tcamlab(*arguments, **options):
+    options.setdefault("timeout", 150)
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    command = [*TCAMLAB, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def assert_refused(done, *words):
+    """One clear line that names the cause, and a failing status."""
+    assert done.returncode != 0
+    assert len(done.stderr.splitlines()) == 1, done.stderr
+    for word in words:
+        assert word in done.stderr
+
+
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip("the public data in ../shared/data is not here")
+    return path
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+async def until(condition, timeout=10):
+    async with asyncio.timeout(timeout):
+        while not (result := condition()):
+            await asyncio.sleep(0.002)
+    return result
+
+
+def wait_for(condition, timeout=15):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return result
+
+
+def address(number):
+    return str(IPv4Address("172.16.0.0") + number)
+
+
+def nth_rule(number, priority=1, port=2, **options):
+    return program.rule(
+        program.forward(port), priority=priority, ipv4_dst=address(number), **options
+    )
+
+
+def nth_frame(number, payload=b""):
+    return frames.udp_headers("10.0.0.1", address(number), len(payload)) + payload
+
+
+def inserts(rules):
+    return [Change(Op.INSERT, rule) for rule in rules]
+
+
+def deletes(rules):
+    return [Change(Op.DELETE, rule) for rule in rules]
+
+
+def profile_file(folder, text, name="mine"):
+    path = folder / f"{name}.toml"
+    path.write_text("format = 1\n" + text)
+    return str(path)
+
+
+def virtual(topo, profile="bcm-1.3", network=None, topology=None, **controller):
+    options = NetworkOptions(
+        topo=topo, profile=profile, controller=ControllerOptions(**controller), **network or {}
+    )
+    return VirtualNetwork(options, topology)
+
+
+class Bench:
+    """One switch with no controller: a client, the frames that reach h2, and the punts."""
+
+    def __init__(self, network, client):
+        self.network, self.client = network, client
+        self.send = network.nic("h1").send
+        self.forwarded, self.punts, self.idle = [], [], []
+        network.nic("h2").listen(lambda frame, at: self.forwarded.append((at, frame)))
+        client.on_packet = lambda packet: self.punts.append((now(), packet))
+        client.on_idle = lambda entries: self.idle.extend((now(), entry) for entry in entries)
+
+    async def timed(self, changes):
+        """The milliseconds that a Write takes."""
+        start = now()
+        await self.client.write(changes)
+        return 1000 * (now() - start)
+
+    async def stats(self):
+        return await self.client.device.stats()
+
+
+@asynccontextmanager
+async def bench(profile="ideal", kind=VirtualNetwork, **options):
+    options = {"control_delay_ms": 0, "link_delay_ms": 0, "topo": "single:3", **options}
+    async with kind(NetworkOptions(profile=profile, controller=None, **options)) as network:
+        yield Bench(network, await network.client("s1"))
+
+
+@asynccontextmanager
+async def served(target, profile="ideal", **options):
+    """A switch with no ports behind a real gRPC server. Gives its address and a `Device`."""
+    settings = SwitchOptions(profile=load_profile(profile), target=target, **options)
+    async with running_switch(settings) as switch:
+        device = GrpcDevice(switch.address)
+        try:
+            yield device
+        finally:
+            await device.close()
+
+
+class Hosts:
+    """Sends datagrams between a network's hosts, and records which arrive."""
+
+    def __init__(self, network):
+        self.network = network
+        self.received = []
+        for name in network.topology.hosts:
+            network.nic(name).listen(lambda frame, at, name=name: self._heard(name, frame, at))
+
+    def frame(self, source, target, payload=b""):
+        a, b = self.network.topology.hosts[source], self.network.topology.hosts[target]
+        macs = {"source_mac": a.mac, "target_mac": b.mac}
+        return frames.udp_headers(a.ip, b.ip, len(payload), **macs) + payload
+
+    def send(self, source, target, payload=b""):
+        self.network.nic(source).send(self.frame(source, target, payload))
+
+    def pairs(self):
+        names = self.network.topology.hosts
+        return [(a, b) for a in names for b in names if a != b]
+
+    async def unreachable(self, pairs=None, wait_s=2.0):
+        """Send one datagram for each pair. Returns those that did not arrive once, unchanged."""
+        pairs = self.pairs() if pairs is None else pairs
+        self.received.clear()
+        for pair in pairs:
+            self.send(*pair)
+            await asyncio.sleep(0.001)
+        await asyncio.sleep(wait_s)
+        arrived = [(name, frame) for name, frame, _ in self.received]
+        return [(a, b) for a, b in pairs if arrived.count((b, self.frame(a, b))) != 1]
+
+    def _heard(self, name, frame, at):
+        if frame[12:14] != b"\x08\x06":
+            self.received.append((name, frame, at))
