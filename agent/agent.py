@@ -14,6 +14,7 @@ from tcamlab.agent.bus import Bus
 from tcamlab.agent.entities import Entities
 from tcamlab.agent.idle import IdleTimers
 from tcamlab.agent.punt import PuntChannel
+from tcamlab.agent.session import Session
 from tcamlab.agent.store import Store
 from tcamlab.agent.target import Target, Usage
 from tcamlab.agent.tcam import Tcam
@@ -115,7 +116,7 @@ class Agent:
         return response
 
     def open_stream(self, listener: Listener) -> Stream:
-        return _Session(listener, self._arbiter, self._packet_out)
+        return Session(listener, self._arbiter, self._packet_out)
 
     async def watch_ports(self, callback: PortCallback) -> Cancel:
         self._watchers.append(callback)
@@ -204,47 +205,3 @@ class Agent:
             for rule, usage in idle[start : start + _IDLE_ENTRIES_PER_NOTICE]:
                 self._loaded.entities.describe(rule, usage, notice.table_entry.add())
             primary.on_message(message)
-
-
-class _Session:
-    """The switch's end of one client's StreamChannel."""
-
-    def __init__(
-        self, client: Listener, arbiter: Arbiter, packet_out: Callable[[p4r.PacketOut], None]
-    ) -> None:
-        self._client = client
-        self._arbiter = arbiter
-        self._packet_out = packet_out
-        self._open = True
-
-    def send(self, message: p4r.StreamMessageRequest) -> bool:
-        if not self._open:
-            return False
-        kind = message.WhichOneof("update")
-        try:
-            if kind == "arbitration":
-                self._arbiter.bid(self._client, message.arbitration)
-            elif self._client is not self._arbiter.primary:
-                raise RpcError(Code.PERMISSION_DENIED, "only the primary may send this")
-            elif kind == "packet":
-                self._packet_out(message.packet)
-            else:
-                raise RpcError(Code.UNIMPLEMENTED, f"{kind or 'an empty message'} is not supported")
-        except RpcError as error:
-            if kind == "arbitration":
-                self.close()
-                self._client.on_end(error)
-            else:
-                self._refuse(message, error)
-        return True
-
-    def close(self) -> None:
-        self._open = False
-        self._arbiter.leave(self._client)
-
-    def _refuse(self, message: p4r.StreamMessageRequest, error: RpcError) -> None:
-        reply = p4r.StreamMessageResponse()
-        reply.error.canonical_code, reply.error.message = error.code.value[0], error.message
-        if message.HasField("packet"):
-            reply.error.packet_out.packet_out.CopyFrom(message.packet)
-        self._client.on_message(reply)

@@ -15,6 +15,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.client import Client
 from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError, TcamlabError
+from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Link, Topology
@@ -49,6 +50,9 @@ class Network(ABC):
             name: [self.topology.add_port(name) for _ in range(options.spare_ports)]
             for name in self.topology.edges()
         }
+        edges = self.topology.edges() if options.proxy else []
+        self.proxy_ports = {name: self.topology.add_port(name) for name in edges}
+        self.proxy: Device | None = None
         self._controller: Controller | None = None
         self._stack = AsyncExitStack()
 
@@ -155,6 +159,18 @@ class Network(ABC):
         await client.set_pipeline(program.pipeline())
         return client
 
+    async def proxy_client(self, name: str, switch: Client) -> Client:
+        """Send a switch's misses to the proxy, and become their primary there."""
+        assert self.proxy is not None
+        client = Client(self.proxy, self.topology.switches[name])
+        self._stack.callback(client.close)
+        await client.become_primary()
+        await client.load_schema()
+        port = self.proxy_ports[name].number
+        rules = program.settings(proxy_port=port), program.default(program.to_proxy(port))
+        await switch.write(Change(Op.MODIFY, rule) for rule in rules)
+        return client
+
     async def stats(self) -> dict[str, Mapping[str, Any]]:
         """The statistics of every switch that answers."""
         found = {}
@@ -170,6 +186,8 @@ class Network(ABC):
         total: Counter[str] = Counter()
         for stats in (await self.stats()).values():
             total.update(stats["drops"])
+        if self.proxy:
+            total.update((await self.proxy.stats())["drops"])
         if self._controller:
             ours = self._controller.stats()
             total.update(ours["drops"])

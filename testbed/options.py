@@ -33,6 +33,8 @@ class NetworkOptions(Settings):
     """With None, the switches are left to a controller of your own."""
     spare_ports: Annotated[int, Field(ge=0, le=200)] = 0
     """Free ports on each edge switch, for hosts to move to."""
+    proxy: bool = False
+    """Attach Mazu's proxy to every edge switch. A controller that uses it turns this on."""
     seed: int = 1
 
     control_delay_ms: Delay | None = None

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-COMMANDS = ("run", "switch", "experiment", "report", "shell", "profiles", "doctor")
+COMMANDS = ("run", "switch", "experiment", "report", "proxy", "shell", "profiles", "doctor")
 
 
 class _Commands(click.Group):

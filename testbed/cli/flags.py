@@ -47,3 +47,13 @@ def pairs(given: Iterable[str], flag: str, form: str, separator: str = "=") -> d
             raise TcamlabError(f"{flag} names {key} twice")
         found[key] = value.strip()
     return found
+
+
+def interfaces(given: Iterable[str], what: str, highest: int) -> dict[int, str]:
+    """From repeated `-i NUMBER@IFACE`."""
+    found = {}
+    for number, name in pairs(given, "-i", f"{what}@IFACE", "@").items():
+        if not number.isdecimal() or int(number) > highest:
+            raise TcamlabError(f"-i takes a {what.lower()} from 0 to {highest}, not {number!r}")
+        found[int(number)] = name
+    return found

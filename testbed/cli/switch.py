@@ -3,7 +3,6 @@ from typing import Any
 import click
 
 from tcamlab.agent.live import SwitchOptions, running_switch
-from tcamlab.core.errors import TcamlabError
 from tcamlab.core.live_loop import run_live
 from tcamlab.core.profile import load_profile
 from tcamlab.core.program import CPU_PORT
@@ -30,11 +29,7 @@ def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **g
     hardware = load_profile(profile)
     if tcam_size:
         hardware = hardware.with_entries(tcam_size)
-    interfaces = {}
-    for port, name in flags.pairs(interface, "-i", "PORT@IFACE", "@").items():
-        if not port.isdecimal() or int(port) > _LAST_PORT:
-            raise TcamlabError(f"-i takes a port from 0 to {_LAST_PORT}, not {port!r}")
-        interfaces[int(port)] = name
+    interfaces = flags.interfaces(interface, "PORT", _LAST_PORT)
     run_live(_serve(SwitchOptions(profile=hardware, interfaces=interfaces, **given)))
 
 

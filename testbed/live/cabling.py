@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 SWITCH_MTU = 1600
 """Room for our tunnel and proxy headers on a host's full-size frame."""
 
-_PANEL = "patch-panel"
+PANEL = "patch-panel"
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
 _IFREQ = struct.Struct("16sH22x")
 
@@ -70,14 +70,14 @@ class Cabling:
         self._undelayed = 0
         self._nodes: dict[str, Any] = {}
 
-    def build(self, spare_ports: list[Port]) -> None:
+    def build(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
         topology, mininet = self._topology, self.mininet
-        self._isolate(_PANEL, Node(_PANEL))
+        self._isolate(PANEL, Node(PANEL))
         for number, name in enumerate(topology.switches, 1):
             self._isolate(name, mininet.addSwitch(name, inNamespace=True, dpid=f"{number:x}"))
         for host in topology.hosts.values():
             self._isolate(host.name, mininet.addHost(host.name, ip=_cidr(host), mac=host.mac))
-        self._make_veths(spare_ports)
+        self._make_veths(spare_ports, proxy_ports)
         for host in topology.hosts.values():
             self._add_link(Port(host.name, 0), host.port, host.shape, host_interface(host))
         for link in topology.links:
@@ -112,7 +112,7 @@ class Cabling:
 
     def set_link(self, link: Link, up: bool) -> None:
         """Directly, since the few milliseconds of a command would blur a failure's time."""
-        with netns.entered(self.pid(_PANEL)), socket.socket() as control:
+        with netns.entered(self.pid(PANEL)), socket.socket() as control:
             for end in (link.a, link.b):
                 request = _IFREQ.pack(interface(end).encode(), 0)
                 name, flags = _IFREQ.unpack(fcntl.ioctl(control, _SIOCGIFFLAGS, request))
@@ -156,7 +156,7 @@ class Cabling:
     def _batch(self, node: str, tool: str, lines: Iterable[str]) -> None:
         self.run(node, tool, "-batch", "-", stdin="\n".join(lines))
 
-    def _make_veths(self, spare_ports: list[Port]) -> None:
+    def _make_veths(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
         # If both ends had the same index, as they often would in fresh namespaces, Linux would
         # hold back their carrier changes for up to a second.
         indexes = count(2)
@@ -168,15 +168,18 @@ class Cabling:
 
         lines = [veth(h.port, h.name, host_interface(h)) for h in self._topology.hosts.values()]
         lines += [veth(port, port.switch, _loose_end(port)) for port in spare_ports]
+        for port in proxy_ports:  # the proxy shares the panel's namespace
+            name = interface(port)
+            lines += [veth(port, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
         patches = []
         for link in self._topology.links:
             for here, there in ((link.a, link.b), (link.b, link.a)):
                 name, redirect = interface(here), f"mirred egress redirect dev {interface(there)}"
-                lines += [veth(here, _PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
+                lines += [veth(here, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
                 patches.append(f"qdisc add dev {name} ingress")
                 patches.append(f"filter add dev {name} ingress u32 match u32 0 0 action {redirect}")
-        self._batch(_PANEL, "ip", lines)
-        self._batch(_PANEL, "tc", patches)
+        self._batch(PANEL, "ip", lines)
+        self._batch(PANEL, "tc", patches)
 
     def _add_link(self, a: Port, b: Port, shape: Shape, a_name: str) -> None:
         self.mininet.addLink(

@@ -15,7 +15,7 @@ from tcamlab.agent.wire import Wire
 from tcamlab.controller import Port
 from tcamlab.core import frames
 from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.testbed.live.cabling import Cabling, host_interface, interface
+from tcamlab.testbed.live.cabling import PANEL, Cabling, host_interface, interface
 from tcamlab.testbed.live.janitor import Janitor
 from tcamlab.testbed.live.process import Child
 from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
@@ -82,6 +82,9 @@ class LiveNetwork(Network):
             self.addresses[name] = self._reserve(index)
             self.devices[name] = device = GrpcDevice(self.addresses[name])
             self._stack.push_async_callback(device.close)
+        if self.proxy_ports:
+            self.proxy = self._proxy_device = GrpcDevice(self._reserve(len(self.devices)))
+            self._stack.push_async_callback(self._proxy_device.close)
 
     def _reserve(self, index: int) -> str:
         """An address that stays ours for the whole run, even while its switch is down."""
@@ -103,17 +106,28 @@ class LiveNetwork(Network):
         self._janitor = Janitor(self._folder)
         self.cabling = Cabling(self.topology, self._janitor)
         self._stack.callback(self._stop)
-        self.cabling.build([port for ports in self.spare_ports.values() for port in ports])
-        for name in self.topology.switches:
-            self._spawn(name)
-        for child in self.children.values():
-            await child.address()
+        spare_ports = [port for ports in self.spare_ports.values() for port in ports]
+        self.cabling.build(spare_ports, list(self.proxy_ports.values()))
+        await self._start_switches()
         switches = {
             name: {"address": self.addresses[name], "device_id": device_id}
             for name, device_id in self.topology.switches.items()
         }
         listing = {"pid": os.getpid(), "switches": switches}
         (self._folder / "switches.json").write_text(json.dumps(listing))
+
+    async def _start_switches(self) -> None:
+        for name in self.topology.switches:
+            self._spawn(name)
+        if self.proxy_ports:
+            ids = self.topology.switches
+            arguments = [f"-i{ids[name]}@{interface(p)}" for name, p in self.proxy_ports.items()]
+            arguments += [f"--listen={self._proxy_device.address}"]
+            arguments += [f"--namespace={self.cabling.pid(PANEL)}"]
+            child = Child("the proxy", ["proxy", *arguments], self._janitor, self._folder)
+            self.children[child.name] = child
+        for child in self.children.values():
+            await child.address()
 
     def _stop(self) -> None:
         for host in self._hosts.values():

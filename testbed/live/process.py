@@ -83,4 +83,4 @@ class Child:
             if not self._ready.done():
                 self._ready.set_result(None)
             elif not self._expected_to_end:
-                log.warning("%s has died; `switch %s start` brings it back", self.name, self.name)
+                log.warning("%s has died", self.name)

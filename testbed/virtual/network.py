@@ -9,12 +9,13 @@ from random import Random
 
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.embedded import EmbeddedTarget
+from tcamlab.agent.proxy import Proxy
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
 from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.topo.model import HostSpec, Link, Shape, Topology
+from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
 from tcamlab.testbed.virtual.channel import VirtualChannel
 
 _BUFFER_S = 0.05
@@ -77,6 +78,19 @@ class VirtualNetwork(Network):
         delay_ms = self.options.virtual_delay_ms("control_delay_ms", self.options.control_delay_ms)
         self._channels = {name: VirtualChannel(delay_ms / 1e3) for name in self.topology.switches}
         self.devices.update(self._channels)
+        if self.proxy_ports:
+            self.proxy = channel = VirtualChannel(delay_ms / 1e3)
+            channel.plug(self._new_proxy())
+
+    def _new_proxy(self) -> Proxy:
+        proxy = Proxy()
+        for name, port in self.proxy_ports.items():
+            device_id = self.topology.switches[name]
+            proxy.attach(device_id, partial(self._transmit, {0: self._cable_to(port, UNSHAPED)}, 0))
+            self._cables[name][port.number] = self._cable(
+                partial(proxy.receive, device_id), UNSHAPED
+            )
+        return proxy
 
     def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
         costs = {

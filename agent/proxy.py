@@ -1,0 +1,105 @@
+"""Mazu's proxy (section 5): packet-ins and packet-outs that never cross a switch's bus.
+
+A switch sends its misses out of a data port, with their ingress port in a header. The proxy buffers
+them and raises the packet-ins itself. Packet-outs go back the same way. To the controller, it is
+one more P4Runtime device for each switch it serves, with packets and no tables.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from finsy.proto import p4r
+
+from tcamlab.agent.arbitration import Arbiter
+from tcamlab.agent.session import Session
+from tcamlab.core import codec, frames, program
+from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core.errors import Code, RpcError
+
+_HEADER = bytes(12) + frames.TYPE_PROXY.to_bytes(2)
+_HEADER_SIZE = len(_HEADER) + 2  # then the port
+
+
+class Proxy:
+    """Implements `Device` for all its switches at once: a stream's first bid picks one."""
+
+    def __init__(self) -> None:
+        self._schema = program.pipeline().schema
+        self._switches: dict[int, tuple[Arbiter, Callable[[bytes], None]]] = {}
+        self._drops: Counter[str] = Counter()
+        self._punts = 0
+
+    def attach(self, device_id: int, transmit: Callable[[bytes], None]) -> None:
+        self._switches[device_id] = Arbiter(device_id, lambda then: then()), transmit
+
+    def receive(self, device_id: int, frame: bytes, _: float = 0) -> None:
+        primary = self._switches[device_id][0].primary
+        if not frame.startswith(_HEADER):
+            self._drops["not_for_the_proxy"] += 1
+        elif primary is None:
+            self._drops["no_primary"] += 1
+        else:
+            message = p4r.StreamMessageResponse()
+            message.packet.payload = frame[_HEADER_SIZE:]
+            port = codec.to_bytes(int.from_bytes(frame[len(_HEADER) : _HEADER_SIZE]))
+            message.packet.metadata.add(metadata_id=self._schema.packet_in[0].id, value=port)
+            if primary.on_message(message):  # which buffers it, up to a limit
+                self._punts += 1
+            else:
+                self._drops["slow_client"] += 1
+
+    def open_stream(self, listener: Listener) -> Stream:
+        return _Undecided(listener, self._session)
+
+    async def get_pipeline(
+        self, request: p4r.GetForwardingPipelineConfigRequest
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        config = p4r.ForwardingPipelineConfig(p4info=self._schema.p4info)
+        return p4r.GetForwardingPipelineConfigResponse(config=config)
+
+    async def write(self, request: object) -> NoReturn:
+        raise RpcError(
+            Code.UNIMPLEMENTED, "the proxy carries packets only; tables are the switch's"
+        )
+
+    read = set_pipeline = write
+
+    async def watch_ports(self, callback: PortCallback) -> Cancel:
+        return lambda: None
+
+    async def stats(self) -> Mapping[str, Any]:
+        return {"punts": self._punts, "drops": dict(self._drops)}
+
+    def _session(self, listener: Listener, device_id: int) -> Session | None:
+        if device_id not in self._switches:
+            return None
+        arbiter, transmit = self._switches[device_id]
+
+        def packet_out(packet: p4r.PacketOut) -> None:
+            port = codec.decode_metadata(self._schema.packet_out, packet.metadata)[0]
+            transmit(_HEADER + port.to_bytes(2) + packet.payload)
+
+        return Session(listener, arbiter, packet_out)
+
+
+class _Undecided:
+    """A stream that becomes a session with one switch at its first message."""
+
+    def __init__(
+        self, listener: Listener, start: Callable[[Listener, int], Session | None]
+    ) -> None:
+        self._listener = listener
+        self._start = start
+        self._session: Session | None = None
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        self._session = self._session or self._start(self._listener, message.arbitration.device_id)
+        if self._session is None:
+            self._listener.on_end(RpcError(Code.NOT_FOUND, "the proxy serves no such device"))
+            return False
+        return self._session.send(message)
+
+    def close(self) -> None:
+        if self._session:
+            self._session.close()

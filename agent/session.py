@@ -1,0 +1,53 @@
+"""The switch's end of one client's StreamChannel."""
+
+from collections.abc import Callable
+
+from finsy.proto import p4r
+
+from tcamlab.agent.arbitration import Arbiter
+from tcamlab.core.device import Listener
+from tcamlab.core.errors import Code, RpcError
+
+
+class Session:
+    """Implements `Stream`. A bad bid ends the stream; any other bad message is answered."""
+
+    def __init__(
+        self, client: Listener, arbiter: Arbiter, packet_out: Callable[[p4r.PacketOut], None]
+    ) -> None:
+        self._client = client
+        self._arbiter = arbiter
+        self._packet_out = packet_out
+        self._open = True
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        if not self._open:
+            return False
+        kind = message.WhichOneof("update")
+        try:
+            if kind == "arbitration":
+                self._arbiter.bid(self._client, message.arbitration)
+            elif self._client is not self._arbiter.primary:
+                raise RpcError(Code.PERMISSION_DENIED, "only the primary may send this")
+            elif kind == "packet":
+                self._packet_out(message.packet)
+            else:
+                raise RpcError(Code.UNIMPLEMENTED, f"{kind or 'an empty message'} is not supported")
+        except RpcError as error:
+            if kind == "arbitration":
+                self.close()
+                self._client.on_end(error)
+            else:
+                self._refuse(message, error)
+        return True
+
+    def close(self) -> None:
+        self._open = False
+        self._arbiter.leave(self._client)
+
+    def _refuse(self, message: p4r.StreamMessageRequest, error: RpcError) -> None:
+        reply = p4r.StreamMessageResponse()
+        reply.error.canonical_code, reply.error.message = error.code.value[0], error.message
+        if message.HasField("packet"):
+            reply.error.packet_out.packet_out.CopyFrom(message.packet)
+        self._client.on_message(reply)

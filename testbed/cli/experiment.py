@@ -1,0 +1,65 @@
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.cli import flags, results
+from tcamlab.testbed.experiments import MODULES, find_experiment
+from tcamlab.testbed.experiments.frame import Experiment
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.runs.data import FORMAT
+from tcamlab.testbed.terminal import cell, show, table
+
+
+@click.command("experiment")
+@click.argument("name", required=False)
+@results.clock
+@flags.seed
+@flags.target
+@results.settings
+@results.out
+@flags.as_json
+def command(
+    name: str | None,
+    clock: Clock,
+    seed: int,
+    target: TargetName,
+    settings: tuple[str, ...],
+    out: Path | None,
+    as_json: bool,
+) -> int:
+    """Run an experiment or a scenario file. With no name, list the experiments and settings."""
+    if name is None:
+        _list(clock, as_json)
+        return 0
+    chosen = results.chosen_values(settings)
+    if "target" in chosen:
+        raise TcamlabError("the target is not a setting: use --target")
+    plan = Plan.make(find_experiment(name), chosen, clock, seed, target)
+    return results.run_and_print(plan, out, as_json)
+
+
+def _list(clock: Clock, as_json: bool) -> None:
+    experiments = [find_experiment(name) for name in MODULES]
+    if as_json:
+        listing = {each.name: _defaults(each, clock) for each in experiments}
+        click.echo(json.dumps({"format": FORMAT, "experiments": listing}))
+        return
+    for experiment in experiments:
+        fields = experiment.case.model_fields
+        rows = [
+            (key, ", ".join(map(cell, values)), (fields[key].description or "").replace("\n", " "))
+            for key, values in _defaults(experiment, clock).items()
+        ]
+        show(f"{experiment.name}: {experiment.description.splitlines()[0]}")
+        show(table(("setting", "default", ""), rows), "")
+
+
+def _defaults(experiment: Experiment[Any], clock: Clock) -> dict[str, list[Any]]:
+    cases, varied = experiment.plan({}, clock if clock in experiment.clocks else "virtual")
+    dumps = [case.model_dump(mode="json") for case in cases]
+    keys = sorted(dumps[0], key=lambda key: (key not in varied, key.endswith("_delay_ms")))
+    return {key: list(dict.fromkeys(dump[key] for dump in dumps)) for key in keys}

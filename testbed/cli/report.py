@@ -1,0 +1,18 @@
+from pathlib import Path
+
+import click
+
+from tcamlab.testbed.cli import flags, results
+from tcamlab.testbed.experiments import find_experiment
+from tcamlab.testbed.experiments.runner import report
+from tcamlab.testbed.runs.folder import RunFolder
+
+
+@click.command("report")
+@click.argument("folder", type=click.Path(path_type=Path))
+@flags.as_json
+def command(folder: Path, as_json: bool) -> None:
+    """Print the rows of a run folder, and draw its report again."""
+    opened = RunFolder.open(folder)
+    report(opened, find_experiment(opened.run.experiment))
+    results.print_run(opened, as_json)

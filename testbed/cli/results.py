@@ -1,0 +1,100 @@
+"""What `experiment`, `replay` and `sweep` share: their flags, progress, and printing the result."""
+
+import json
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.runs.data import Row
+from tcamlab.testbed.runs.folder import RunFolder
+from tcamlab.testbed.terminal import cell, show, table
+
+clock = click.option(
+    "--clock",
+    type=click.Choice(["virtual", "live"]),
+    default="virtual",
+    help="`live` runs on Mininet, and needs root.",
+)
+settings = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Change a setting, or narrow a column. Give several values with commas, or by repeating.",
+)
+out = click.option(
+    "--out",
+    type=click.Path(path_type=Path, file_okay=False),
+    metavar="DIR",
+    help="The run folder, or where to make it if it has contents.  [default: in runs/]",
+)
+
+_WITH_COMMAS = ("topo", "mazu")
+"""Settings whose one value may hold commas."""
+
+
+def chosen_values(given: Iterable[str]) -> dict[str, list[str]]:
+    chosen: dict[str, list[str]] = {}
+    for item in given:
+        key, has_value, value = (part.strip() for part in item.partition("="))
+        if not (key and has_value):
+            raise TcamlabError(f"--set takes KEY=VALUE, not {item!r}")
+        is_whole = key in _WITH_COMMAS or "/" in value or value.lower().endswith(".toml")
+        values = [value] if is_whole else [each.strip() for each in value.split(",")]
+        chosen.setdefault(key, []).extend(values)
+    return chosen
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[Row], None]]:
+    """On standard error: a bar on a terminal, and otherwise a line for each row."""
+    started = 0
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns,
+        TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        refresh_per_second=1,  # drawing takes time from a live measurement
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        task = bar.add_task("", total=total)
+
+        def starting(columns: Row) -> None:
+            nonlocal started
+            text = " ".join(f"{key}={cell(value)}" for key, value in columns.items())
+            bar.update(task, completed=started, description=text)
+            started += 1
+            if bar.disable:
+                click.echo(f"[{started}/{total}] {text}", err=True)
+
+        yield starting
+
+
+def run_and_print(plan: Plan, out: Path | None, as_json: bool) -> int:
+    with progress(len(plan.cases)) as starting:
+        folder = plan.run(out, starting)
+    return print_run(folder, as_json)
+
+
+def print_run(folder: RunFolder, as_json: bool) -> int:
+    """Returns the exit status."""
+    run = folder.run
+    if as_json:
+        click.echo(json.dumps(run.summary()))
+    elif run.rows:
+        show(table(run.columns, ([row.get(c) for c in run.columns] for row in run.rows)))
+    for warning in run.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    if run.status != "complete":
+        click.echo(f"{run.status}; the {len(run.rows)} finished rows are kept", err=True)
+    click.echo(f"report: {folder.path / 'report.html'}", err=as_json)
+    return {"complete": 0, "interrupted": 128 + signal.SIGINT}.get(run.status, 1)

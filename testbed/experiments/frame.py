@@ -1,0 +1,180 @@
+"""What an experiment is: a model of its settings, its default cases, a measurement, and plots."""
+
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from itertools import product
+from random import Random
+from typing import Annotated, Any, Generic, TypeVar
+
+from pydantic import AfterValidator, Field
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.profile import load_profile
+from tcamlab.core.settings import Settings
+from tcamlab.testbed.lag import lag_warnings, worst_lag
+from tcamlab.testbed.network import Network
+from tcamlab.testbed.options import Clock, NetworkOptions, TargetName
+from tcamlab.testbed.runs.data import Result, Row, Run
+from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.topo.model import Topology
+from tcamlab.testbed.virtual.network import VirtualNetwork
+
+STOCK = "stock"
+"""In place of a profile: BMv2 as it comes, with no agent."""
+
+
+def _loads(name: str) -> str:
+    if name != STOCK:
+        load_profile(name)
+    return name
+
+
+ProfileName = Annotated[str, AfterValidator(_loads)]
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+Rate = Annotated[float, Field(gt=0, le=1e6)]
+Delay = Annotated[float, Field(ge=0, le=10_000)]
+
+
+class Case(Settings):
+    """One row's settings."""
+
+    control_delay_ms: Delay | None = None
+    """Virtual clock: one way between a switch and the controller. By default 0.15."""
+    link_delay_ms: Delay | None = None
+    """Virtual clock: across a link. By default 0.02."""
+
+
+C = TypeVar("C", bound=Case)
+
+
+@dataclass
+class Lab:
+    """Where a case is measured."""
+
+    clock: Clock = "virtual"
+    seed: int = 1
+    target: TargetName = "auto"
+    stats: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Of every live switch that the case has used."""
+
+    @property
+    def is_live(self) -> bool:
+        return self.clock == "live"
+
+    def rng(self, purpose: object = "") -> Random:
+        return Random(f"{self.seed}/{purpose}")
+
+    def options(self, case: Case, repeat: int = 0, **values: Any) -> NetworkOptions:
+        return NetworkOptions(
+            seed=self.seed + 1_000_003 * repeat,
+            target=self.target,
+            control_delay_ms=case.control_delay_ms,
+            link_delay_ms=case.link_delay_ms,
+            **values,
+        )
+
+    @asynccontextmanager
+    async def network(
+        self, options: NetworkOptions, topology: Topology | None = None
+    ) -> AsyncIterator[Network]:
+        async with new_network(self.clock, options, topology) as network:
+            yield network
+            if self.is_live:
+                for name, stats in (await network.stats()).items():
+                    self.stats[f"{name}/{len(self.stats)}"] = stats
+
+    def add_lag(self, result: Result) -> None:
+        """Record how far the emulator fell behind the model, and warn if that spoils the row."""
+        lags = worst_lag(self.stats)
+        for kind in ("write", "punt"):
+            result.row[f"{kind}_lag_ms"] = lags[kind]["mean_ms"] if kind in lags else None
+        result.samples["lag"] = [
+            {"kind": kind, "lag_ms": lag_ms, "count": count}
+            for stats in self.stats.values()
+            for kind in lags
+            for lag_ms, count in stats.get(f"{kind}_lag", {}).get("histogram", ())
+        ]
+        result.warnings += lag_warnings(self.stats)
+
+
+def new_network(clock: Clock, options: NetworkOptions, topology: Topology | None = None) -> Network:
+    if clock == "virtual":
+        return VirtualNetwork(options, topology)
+    # Imported here, so that the virtual clock runs where Mininet cannot.
+    from tcamlab.testbed.live.network import LiveNetwork
+    from tcamlab.testbed.live.stock import StockNetwork
+
+    return (StockNetwork if options.profile == STOCK else LiveNetwork)(options, topology)
+
+
+@dataclass(frozen=True)
+class Experiment(Generic[C]):
+    name: str
+    description: str
+    """Its first line is the summary."""
+    case: type[C]
+    cases: Sequence[Row]
+    """The values of the columns that vary, for each default row."""
+    measure: Callable[[C, Lab], Coroutine[Any, Any, Result]]
+    plots: Callable[[Run], Iterable[Plot]]
+    clocks: tuple[Clock, ...] = ("virtual", "live")
+    live_cases: Sequence[Row] | None = None
+    """Smaller cases, for where a machine could not run the others in real time."""
+    live_defaults: Row = field(default_factory=dict)
+
+    def plan(self, chosen: Mapping[str, Sequence[Any]], clock: Clock) -> tuple[list[C], list[str]]:
+        """The cases to run, and the columns that tell them apart.
+
+        A chosen value keeps the default cases that have it. If none has, it replaces theirs.
+        """
+        if clock not in self.clocks:
+            raise TcamlabError(f"{self.name} runs only with --clock {self.clocks[0]}")
+        is_live = clock == "live"
+        defaults = self.live_cases if is_live and self.live_cases else self.cases
+        base = self.live_defaults if is_live else {}
+        varied = list(dict.fromkeys(column for case in defaults for column in case))
+        varied += [key for key in chosen if key not in varied and len(chosen[key]) > 1]
+        keys = sorted(chosen, key=lambda key: varied.index(key) if key in varied else len(varied))
+        planned: list[C] = []
+        for values in product(*(chosen[key] for key in keys)):
+            pool = [{**base, **case} for case in defaults]
+            for key, value in zip(keys, values, strict=True):
+                having = [case for case in pool if key in case and _same(case[key], value)]
+                pool = having or [{**case, key: value} for case in pool]
+            planned += [case for case in self._valid(pool) if case not in planned]
+        return planned, varied
+
+    def _valid(self, pool: list[Row]) -> list[C]:
+        """A chosen value may not suit every default case, but it must suit one."""
+        cases, refusals = [], []
+        for values in pool:
+            try:
+                case = self.case.check(values, self.name)
+            except TcamlabError as refusal:
+                refusals.append(refusal)
+                continue
+            if case not in cases:
+                cases.append(case)
+        if not cases:
+            raise refusals[0]
+        return cases
+
+
+def grid(**columns: Iterable[Any]) -> list[Row]:
+    """Every combination, with the last column varying fastest."""
+    return [dict(zip(columns, values, strict=True)) for values in product(*columns.values())]
+
+
+def _same(default: object, given: object) -> bool:
+    """`given` may be text from the command line."""
+    if isinstance(default, bool):
+        return str(given).lower() in (
+            ("true", "yes", "on", "1") if default else ("false", "no", "off", "0")
+        )
+    if isinstance(default, int | float):
+        try:
+            return default == float(str(given))
+        except ValueError:
+            return False
+    return default == given

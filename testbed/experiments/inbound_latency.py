@@ -1,0 +1,127 @@
+"""How long a new flow's first packet takes to reach the controller (Mazu, section 3.2).
+
+New flows arrive at a fixed rate. With writes, the controller answers each with a rule and a
+packet-out, which contend with later punts for the switch's bus.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from statistics import pstdev
+
+from finsy.proto import p4r
+
+from tcamlab.core import expiry, program
+from tcamlab.core.errors import RpcError
+from tcamlab.core.rules import Change, Op
+from tcamlab.core.tasks import Tasks
+from tcamlab.testbed import traffic
+from tcamlab.testbed.experiments.frame import (
+    Case,
+    Delay,
+    Experiment,
+    Lab,
+    ProfileName,
+    Rate,
+    Seconds,
+    grid,
+)
+from tcamlab.testbed.runs.data import Result, Run, average, quantile
+from tcamlab.testbed.runs.plots import Plot
+
+_RULE_LIFE_S = 3  # rules time out, at no cost, so that a run of any length fits the TCAM
+
+# Mean, median and 99th percentile on `intel`, by flows a second, writes and proxy.
+_PUBLISHED = {
+    (200, False, False): (1.72, 0.67, None),
+    (100, True, False): (3.32, None, None),
+    (200, True, False): (8.33, 0.73, 192.0),
+    (200, True, True): (0.199, None, 0.476),
+}
+
+
+class InboundCase(Case):
+    profile: ProfileName = "intel"
+    flows_per_s: Rate = 200
+    writes: bool = False
+    """Whether each packet-in is answered with a rule and a packet-out."""
+    proxy: bool = False
+    """Whether misses go through Mazu's proxy, and not the punt channel."""
+    duration_s: Seconds = 60
+    control_delay_ms: Delay | None = 0.03
+    """Virtual clock: one way between a switch and the controller. This is the paper's."""
+
+
+async def measure(case: InboundCase, lab: Lab) -> Result:
+    options = lab.options(
+        case, topo="single:2", profile=case.profile, controller=None, proxy=case.proxy
+    )
+    time, tasks = asyncio.get_running_loop().time, Tasks()
+    sent: list[float] = []
+    delays: dict[int, float] = {}
+    async with lab.network(options) as network:
+        switch = await network.client("s1")
+        packets = await network.proxy_client("s1", switch) if case.proxy else switch
+        nic = network.nic("h1")
+
+        def send(flow: int) -> None:
+            frame = traffic.stamped(traffic.synthetic_headers(flow), flow)
+            sent.append(time())
+            nic.send(frame)
+
+        async def answer(flow: int, frame: bytes) -> None:
+            rule = program.rule(program.forward(2), ipv4_dst=traffic.synthetic_address(flow))
+            packets.packet_out(2, frame)
+            try:
+                await switch.write([Change(Op.INSERT, expiry.expiring(rule, _RULE_LIFE_S))])
+            except RpcError:
+                return  # a full TCAM or queue: the load on the bus is what matters here
+
+        def punted(packet: p4r.PacketIn) -> None:
+            now = time()
+            if stamp := traffic.read_stamp(packet.payload):
+                delays[stamp[0]] = 1000 * (now - sent[stamp[0]])
+                if case.writes:
+                    tasks.spawn(answer(stamp[0], packet.payload))
+
+        packets.on_packet = punted
+        await traffic.play(traffic.evenly(case.flows_per_s, case.duration_s), send)
+        if len(delays) < len(sent):
+            await traffic.until_quiet(delays.__len__, 1)
+        await tasks.close()
+    values = list(delays.values())
+    key = case.flows_per_s, case.writes, case.proxy
+    published = next(
+        (p for k, p in _PUBLISHED.items() if k == key and case.profile == "intel"), None
+    )
+    row = {
+        "mean_ms": average(values),
+        "median_ms": quantile(values, 0.5),
+        "p99_ms": quantile(values, 0.99),
+        "dropped": len(sent) - len(values),
+        "sd_ms": pstdev(values) if values else None,
+    }
+    names = "published_mean_ms", "published_median_ms", "published_p99_ms"
+    row.update(zip(names, published or (None, None, None), strict=True))
+    samples = [{"at_s": sent[flow] - sent[0], "delay_ms": delay} for flow, delay in delays.items()]
+    return Result(row, {"punts": samples})
+
+
+def plots(run: Run) -> Iterator[Plot]:
+    delays = run.series("punts", "delay_ms")
+    yield Plot("cdf", "From a packet to its packet-in", "cdf", delays, "ms", log_x=True)
+    timeline = run.series("punts", "at_s", "delay_ms", proxy=False)
+    yield Plot("timeline", "The delay of each flow", "lines", timeline, "s", "ms", log_y=True)
+
+
+EXPERIMENT = Experiment(
+    "inbound-latency",
+    __doc__,
+    InboundCase,
+    [
+        *grid(profile=["intel"], flows_per_s=[100, 200], writes=[False, True], proxy=[False]),
+        *grid(profile=["intel"], flows_per_s=[200], writes=[True], proxy=[True]),
+    ],
+    measure,
+    plots,
+    live_defaults={"duration_s": 30},
+)

@@ -1,0 +1,247 @@
+"""How long a switch takes to insert, modify and delete rules (Mazu, section 3.3).
+
+A burst goes to the switch as one Write while traffic flows. A rule's time is when the first packet
+that follows it leaves the switch, and its delay is the gap since the rule before.
+"""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from itertools import cycle, pairwise
+from random import Random
+from statistics import pstdev
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tcamlab.core import program
+from tcamlab.core.client import Client
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.profile import load_profile
+from tcamlab.core.rules import Change, Op, Rule
+from tcamlab.testbed import traffic
+from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab, ProfileName
+from tcamlab.testbed.network import Network
+from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
+from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.virtual.network import VirtualNetwork
+
+_OLD_PORT, _NEW_PORT = 2, 3
+_MIDDLE = 100_000
+_PROBE_EVERY_S = 0.0002
+
+
+class WriteCase(Case):
+    profile: ProfileName = "bcm-1.3"
+    operation: Literal["insert", "modify", "delete"] = "insert"
+    order: Literal["same", "increasing", "decreasing"] = "same"
+    """Of the burst's priorities."""
+    burst: Annotated[int, Field(ge=2, le=50_000)] = 100
+    occupancy: Annotated[int, Field(ge=0, le=50_000)] = 0
+    """Rules in the table beforehand, counting those to be modified or deleted."""
+    others: Literal["same", "lower", "higher"] = "same"
+    """The priority of the rules that are not in the burst."""
+    polls: Annotated[int, Field(ge=0, le=100)] = 0
+    """Reads of all counters during the burst."""
+    runs: Annotated[int, Field(ge=1, le=1000)] = 5
+    """Each with another seed."""
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.operation != "insert" and self.occupancy < self.burst:
+            raise ValueError(f"to {self.operation} {self.burst} rules, occupancy must be as many")
+        needed = self.occupancy + (self.burst if self.operation == "insert" else 0)
+        entries = None if self.profile == STOCK else load_profile(self.profile).tcam.entries
+        if entries is not None and needed > entries:
+            raise ValueError(f"burst and occupancy need {needed} entries; the TCAM has {entries}")
+        return self
+
+
+# Each is (profile, operation, order, burst, occupancy, others, polls), with the paper's
+# milliseconds per rule and the statistic that they are.
+_CASES: dict[tuple[object, ...], tuple[float, str] | None] = {
+    ("bcm-1.0", "insert", "same", 100, 0, "same", 0): (3.12, "median"),
+    ("bcm-1.0", "insert", "same", 200, 0, "same", 0): (3.02, "median"),
+    ("bcm-1.0", "insert", "same", 400, 0, "same", 0): (3.14, "mean"),
+    ("bcm-1.0", "insert", "increasing", 100, 0, "same", 0): (9.47, "mean"),
+    ("bcm-1.0", "insert", "increasing", 200, 0, "same", 0): (17.66, "mean"),
+    ("bcm-1.0", "insert", "decreasing", 100, 0, "same", 0): (8.19, "mean"),
+    ("bcm-1.0", "insert", "decreasing", 200, 0, "same", 0): (15.5, "mean"),
+    ("bcm-1.0", "insert", "same", 50, 400, "higher", 0): (4.0, "roughly"),
+    ("bcm-1.0", "insert", "same", 100, 100, "higher", 0): None,
+    ("bcm-1.0", "insert", "same", 100, 400, "higher", 0): None,
+    ("bcm-1.0", "insert", "same", 100, 100, "lower", 0): (20.0, "roughly"),
+    ("bcm-1.0", "insert", "same", 100, 400, "lower", 0): None,
+    ("bcm-1.0", "insert", "same", 100, 500, "same", 0): (3.56, "mean"),
+    ("bcm-1.0", "insert", "same", 100, 500, "same", 2): (8.53, "mean"),
+    ("bcm-1.0", "modify", "same", 100, 100, "same", 0): (30.0, "at least"),
+    ("bcm-1.0", "modify", "same", 200, 200, "same", 0): (60.0, "at least"),
+    ("bcm-1.0", "delete", "same", 200, 200, "same", 0): None,
+    ("bcm-1.3", "insert", "same", 100, 0, "same", 0): (1.09, "mean"),
+    ("bcm-1.3", "insert", "same", 200, 0, "same", 0): (1.08, "mean"),
+    ("bcm-1.3", "insert", "same", 400, 0, "same", 0): (1.09, "mean"),
+    ("bcm-1.3", "insert", "increasing", 100, 0, "same", 0): (7.75, "mean"),
+    ("bcm-1.3", "insert", "increasing", 200, 0, "same", 0): (16.81, "mean"),
+    # The paper says "about 1 ms", and that it is as for equal priorities, so we take those.
+    ("bcm-1.3", "insert", "decreasing", 100, 0, "same", 0): (1.09, "mean"),
+    ("bcm-1.3", "insert", "decreasing", 200, 0, "same", 0): (1.08, "mean"),
+    ("bcm-1.3", "modify", "same", 100, 100, "same", 0): (2.0, "mean"),
+    ("bcm-1.3", "modify", "same", 200, 200, "same", 0): (2.0, "mean"),
+    ("bcm-1.3", "delete", "same", 200, 200, "same", 0): None,
+    ("intel", "insert", "same", 400, 0, "same", 0): (1.11, "mean"),
+    ("intel", "insert", "same", 800, 0, "same", 0): (1.17, "median"),
+    ("intel", "insert", "increasing", 800, 0, "same", 0): (1.18, "median"),
+    ("intel", "insert", "decreasing", 800, 0, "same", 0): None,
+    ("intel", "modify", "same", 100, 100, "same", 0): (1.0, "mean"),
+    ("intel", "modify", "same", 200, 200, "same", 0): (1.0, "mean"),
+    ("intel", "delete", "same", 200, 200, "same", 0): None,
+}
+_COLUMNS = ("profile", "operation", "order", "burst", "occupancy", "others", "polls")
+
+
+async def measure(case: WriteCase, lab: Lab) -> Result:
+    gaps: list[float] = []
+    totals, samples = [], []
+    for repeat in range(case.runs):
+        options = lab.options(case, repeat, topo="single:3", profile=case.profile, controller=None)
+        async with lab.network(options) as network:
+            times = await _burst(case, network, lab.rng(repeat))
+        totals.append(times[-1])
+        gaps += [after - before for before, after in pairwise(times)]
+        if not repeat:
+            step = {"insert": 1, "modify": 0, "delete": -1}[case.operation]
+            samples = [
+                {"rule": n, "at_ms": at, "delay_ms": gap, "entries": case.occupancy + step * n}
+                for n, (at, gap) in enumerate(zip(times[1:], gaps, strict=True), 2)
+            ]
+    published = _CASES.get(tuple(getattr(case, column) for column in _COLUMNS)) or (None, None)
+    row = {
+        "mean_ms": average(gaps),
+        "median_ms": quantile(gaps, 0.5),
+        "published_ms": published[0],
+        "published_as": published[1],
+        "sd_ms": pstdev(gaps),
+        "total_ms": average(totals),
+    }
+    return Result(row, {"rules": samples, "delays": [{"delay_ms": gap} for gap in gaps]})
+
+
+async def _burst(case: WriteCase, network: Network, rng: Random) -> list[float]:
+    """The milliseconds from the Write to each rule's first packet, in order of time."""
+    client = await network.client("s1")
+    changes = await _prepare(case, client)
+    probes = [traffic.stamped(traffic.synthetic_headers(n), n) for n in range(case.burst)]
+    send, loop = network.nic("h1").send, asyncio.get_running_loop()
+    landed: dict[int, float] = {}
+
+    def heard(frame: bytes, at: float) -> None:
+        if stamp := traffic.read_stamp(frame):
+            landed.setdefault(stamp[0], at)
+
+    network.nic(f"h{_NEW_PORT}").listen(heard)
+    request = client.write_request(changes)
+    start = loop.time()
+    async with asyncio.TaskGroup() as tasks:
+        write = tasks.create_task(client.device.write(request))
+        for number in range(case.polls):
+            tasks.create_task(_poll(client, 0.05 * (number + 1)))
+        if isinstance(network, VirtualNetwork):
+            # Packets every moment would take for ever to simulate, and one that is sent just as
+            # its rule changes finds the same.
+            numbers = {change.rule.key: number for number, change in enumerate(changes)}
+
+            def probe(applied: Sequence[Change]) -> None:
+                for change in applied:
+                    send(probes[numbers[change.rule.key]])
+
+            network.targets["s1"].on_applied = probe
+        else:
+            tries_after_write = 0
+            for number in _probe_order(case.burst, landed):
+                send(probes[number])
+                await asyncio.sleep(rng.uniform(0, _PROBE_EVERY_S))
+                tries_after_write += write.done()
+                if tries_after_write > 20 * case.burst:
+                    break
+    await traffic.until_quiet(landed.__len__, 0.05)
+    if len(landed) < case.burst:
+        raise TcamlabError(f"no packet showed {case.burst - len(landed)} of the rules")
+    return sorted(1000 * (at - start) for at in landed.values())
+
+
+async def _prepare(case: WriteCase, client: Client) -> list[Change]:
+    """Fill the table, and return a burst after each of whose changes a flow leaves by port 3."""
+    step = {"same": 0, "increasing": 1, "decreasing": -1}[case.order]
+    other = {"same": _MIDDLE, "lower": 1, "higher": 2 * _MIDDLE}[case.others]
+
+    def rule(number: int, port: int) -> Rule:
+        priority = _MIDDLE + step * number if number < case.burst else other
+        address = traffic.synthetic_address(number)
+        return program.rule(program.forward(port), priority=priority, ipv4_dst=address)
+
+    first = case.burst if case.operation == "insert" else 0
+    before = [Change(Op.INSERT, rule(first + n, _OLD_PORT)) for n in range(case.occupancy)]
+    miss = program.forward(_NEW_PORT) if case.operation == "delete" else program.DROP
+    await client.write([Change(Op.MODIFY, program.default(miss)), *before])
+    await asyncio.sleep(0.02)
+    return [Change(Op[case.operation.upper()], rule(n, _NEW_PORT)) for n in range(case.burst)]
+
+
+def _probe_order(burst: int, landed: dict[int, float]) -> Iterator[int]:
+    """The rules to send packets for, until all have landed.
+
+    Trying every rule in turn would time each only to within a round. So most packets go to
+    the neighbour of the latest to land, in whichever order the switch is working.
+    """
+    sweep = cycle(range(burst))
+    for turn in cycle(range(8)):
+        if len(landed) == burst:
+            return
+        latest = next(reversed(landed), -1)
+        waiting = (n for n in sweep if n not in landed)
+        near = [n for n in (latest + 1, latest - 1) if 0 <= n < burst and n not in landed]
+        if near and turn % 4:
+            yield near[turn % len(near)]
+        else:
+            yield burst - 1 if turn == 0 and burst - 1 not in landed else next(waiting)
+
+
+async def _poll(client: Client, after_s: float) -> None:
+    await asyncio.sleep(after_s)
+    await client.read(usage=True)
+
+
+def plots(run: Run) -> Iterator[Plot]:
+    compared = [row for row in run.rows if row["published_ms"]]
+
+    def ours(row: Row) -> float:
+        return float(row["median_ms" if row["published_as"] == "median" else "mean_ms"])
+
+    points = {
+        str(profile): [(r["published_ms"], ours(r)) for r in compared if r["profile"] == profile]
+        for profile in dict.fromkeys(row["profile"] for row in compared)
+    }
+    labels = "published, ms per rule", "measured, ms per rule"
+    yield Plot("fidelity", "Measured against published", "parity", points, *labels, True, True)
+    for number, profile in enumerate(dict.fromkeys(row["profile"] for row in run.rows), 1):
+        shown = {"profile": profile, "others": "same", "polls": 0}
+        if not run.series("rules", "rule", **shown):
+            shown = {"profile": profile}
+        delays = run.series("rules", "rule", "delay_ms", **shown)
+        title = f"{profile}: the delay of each rule"
+        yield Plot(f"per-rule-{number}", title, "lines", delays, "rule of the burst", "ms")
+        spread = run.series("delays", "delay_ms", **shown)
+        yield Plot(f"cdf-{number}", f"{profile}: delay per rule", "cdf", spread, "ms")
+        entries = run.series("rules", "at_ms", "entries", **shown, operation="insert")
+        title = f"{profile}: TCAM occupancy during inserts"
+        yield Plot(f"occupancy-{number}", title, "steps", entries, "ms since the Write", "entries")
+
+
+EXPERIMENT = Experiment(
+    "write-latency",
+    __doc__,
+    WriteCase,
+    [dict(zip(_COLUMNS, key, strict=True)) for key in _CASES],
+    measure,
+    plots,
+    live_defaults={"runs": 1},
+)

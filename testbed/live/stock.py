@@ -1,0 +1,23 @@
+"""BMv2 as it comes, with no agent, as the baseline that the hardware model is compared with."""
+
+from tcamlab.agent.bmv2 import running_bmv2
+from tcamlab.controller import Port
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.program import CPU_PORT
+from tcamlab.testbed.live.cabling import interface
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.topo.model import Topology
+
+
+class StockNetwork(LiveNetwork):
+    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
+        super().__init__(options.model_copy(update={"profile": "ideal"}), topology)
+        self.topology.switches = dict.fromkeys(self.topology.switches, 0)
+
+    async def _start_switches(self) -> None:
+        for name, ports in self.topology.ports.items():
+            interfaces = {port: interface(Port(name, port)) for port in ports}
+            process = running_bmv2(interfaces, CPU_PORT, self.cabling.pid(name))
+            self.devices[name] = device = GrpcDevice(await self._stack.enter_async_context(process))
+            self._stack.push_async_callback(device.close)

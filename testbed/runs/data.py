@@ -1,0 +1,97 @@
+"""What a run has measured."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+FORMAT = 1
+
+Row: TypeAlias = dict[str, Any]
+"""Flat. A column's unit ends its name."""
+
+
+@dataclass
+class Result:
+    """The outcome of one case of an experiment."""
+
+    row: Row
+    samples: dict[str, list[Row]] = field(default_factory=dict)
+    """Raw measurements, by the name of their table."""
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Run:
+    experiment: str
+    settings: dict[str, Any]
+    varied: list[str]
+    """The columns that tell one row from another."""
+    versions: dict[str, str]
+    status: str = "unfinished"
+    rows: list[Row] = field(default_factory=list)
+    samples: dict[str, list[Row]] = field(default_factory=dict)
+    """Each sample's `row` is the index of the row that it belongs to."""
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for row in self.rows for column in row))
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {
+            "format": FORMAT,
+            "experiment": self.experiment,
+            "settings": self.settings,
+            "rows": self.rows,
+            **({"warnings": self.warnings} if self.warnings else {}),
+        }
+
+    def label(self, row: Row, among: Iterable[Row] | None = None, omit: Sequence[str] = ()) -> str:
+        """A short name for a row: the values that set it apart from the others."""
+        others = list(self.rows if among is None else among)
+        columns = [c for c in self.varied if c not in omit]
+        telling = [c for c in columns if any(other.get(c) != row.get(c) for other in others)]
+        return ", ".join(
+            str(row[c]) if isinstance(row[c], str) else f"{c} {str(row[c]).lower()}"
+            for c in telling or columns[:1]
+        )
+
+    def series(
+        self, table: str, *columns: str, **wanted: object
+    ) -> dict[str, list[tuple[float, ...]]]:
+        """Some columns of a table of samples, for each row that has the `wanted` values."""
+        chosen = {
+            index: row
+            for index, row in enumerate(self.rows)
+            if all(row.get(column) == value for column, value in wanted.items())
+        }
+        labels = {index: self.label(row, chosen.values()) for index, row in chosen.items()}
+        found: dict[str, list[tuple[float, ...]]] = {}
+        for sample in self.samples.get(table, ()):
+            values = tuple(sample[column] for column in columns)
+            if sample["row"] in chosen and None not in values:
+                found.setdefault(labels[sample["row"]], []).append(values)
+        return found
+
+
+def quantile(values: Iterable[float], fraction: float) -> float | None:
+    """Interpolated between ranks. None if there are no values."""
+    ordered = sorted(values)
+    if not ordered:
+        return None
+    rank = fraction * (len(ordered) - 1)
+    low, high = ordered[math.floor(rank)], ordered[math.ceil(rank)]
+    return low + (high - low) * (rank % 1)
+
+
+def average(values: Sequence[float]) -> float | None:
+    return math.fsum(values) / len(values) if values else None
+
+
+def tidy(row: Row) -> Row:
+    """Drop the digits that only rounding made."""
+    return {
+        key: round(value, 6) if isinstance(value, float) else value for key, value in row.items()
+    }

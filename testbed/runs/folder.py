@@ -1,0 +1,142 @@
+"""Run folders. docs/experiments.md describes the format.
+
+The folder is brought up to date after every row, so an interrupted run keeps what it finished.
+"""
+
+import csv
+import json
+import os
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.runs.data import FORMAT, Result, Row, Run, tidy
+
+_STORED = ("experiment", "settings", "varied", "versions", "status", "warnings", "rows")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+class RunFolder:
+    def __init__(self, path: Path, run: Run) -> None:
+        self.path = path
+        self.run = run
+
+    @classmethod
+    def create(cls, run: Run, out: Path | None) -> "RunFolder":
+        """Use `out` if it is new or empty, and otherwise a new folder inside it or in runs/."""
+        parent = out or Path("runs")
+        with _writing(parent):
+            for path in _candidates(parent, Path(run.experiment).stem, use_parent=out is not None):
+                with suppress(FileExistsError):
+                    _make_folder(path)
+                    (path / "run.json").touch(exist_ok=False)  # whoever makes it has the folder
+                    break
+        folder = cls(path, run)
+        folder.save()
+        return folder
+
+    @classmethod
+    def open(cls, path: Path) -> "RunFolder":
+        try:
+            stored = json.loads((path / "run.json").read_text(encoding="utf-8-sig"))
+            if stored["format"] != FORMAT:
+                found = stored["format"]
+                raise TcamlabError(f"{path} has format {found!r}; this release reads {FORMAT}")
+            run = Run(**{key: stored[key] for key in _STORED})
+            for table in sorted(path.glob("samples-*.csv")):
+                run.samples[table.stem.removeprefix("samples-")] = _read_csv(table)
+        except OSError as error:
+            raise TcamlabError(f"{path} is not a run folder: {error.strerror}") from None
+        except (ValueError, LookupError, TypeError, csv.Error) as error:
+            raise TcamlabError(f"the run folder {path} is damaged: {error!r}") from None
+        return cls(path, run)
+
+    def add(self, result: Result) -> None:
+        run = self.run
+        for table, samples in result.samples.items():
+            rows = [tidy({"row": len(run.rows), **sample}) for sample in samples]
+            if rows:
+                with _writing(self.path):
+                    _append_csv(self.path / f"samples-{table}.csv", list(rows[0]), rows)
+                run.samples.setdefault(table, []).extend(rows)
+        run.rows.append(tidy(result.row))
+        run.warnings += result.warnings
+        self.save()
+
+    def save(self) -> None:
+        run = self.run
+        stored = {"format": FORMAT, **{key: getattr(run, key) for key in _STORED}}
+        with _writing(self.path):
+            draft = self.path / ".draft"
+            draft.unlink(missing_ok=True)
+            _append_csv(draft, run.columns, run.rows)
+            draft.replace(self.path / "rows.csv")
+            draft.write_text(json.dumps(stored, indent=1) + "\n")
+            draft.replace(self.path / "run.json")
+
+    def write(self, name: str, text: str) -> Path:
+        with _writing(self.path):
+            (self.path / name).write_text(text, encoding="utf-8")
+        return self.path / name
+
+
+def _candidates(parent: Path, name: str, *, use_parent: bool) -> Iterator[Path]:
+    if use_parent and not (parent.exists() and any(parent.iterdir())):
+        yield parent
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for number in count(1):
+        path = parent / (stem if number == 1 else f"{stem}-{number}")
+        if not path.exists():
+            yield path
+
+
+def _make_folder(path: Path) -> None:
+    """Under sudo, what we make belongs to the user, who may want to delete it."""
+    if not path.is_dir():
+        _make_folder(path.parent)
+        if path.exists():
+            raise NotADirectoryError(0, "it is a file")
+        path.mkdir(exist_ok=True)
+        if os.geteuid() == 0 and "SUDO_UID" in os.environ:
+            os.chown(path, int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1)))
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise TcamlabError(f"cannot write to {path}: {error.strerror}") from None
+
+
+def _append_csv(path: Path, columns: Sequence[str], rows: Iterable[Row]) -> None:
+    with path.open("a", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        if not file.tell():
+            writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+
+
+def _cell(value: object) -> object:
+    """A leading quote keeps a spreadsheet from running someone's text as a formula."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+
+
+def _read_csv(path: Path) -> list[Row]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def _value(text: str | None) -> Any:
+    if not text:
+        return None
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text.removeprefix("'")

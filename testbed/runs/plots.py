@@ -1,0 +1,95 @@
+"""Plots: experiments describe them, and matplotlib draws them."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+_MOST_POINTS = 1500
+_STYLES = ("-", "--", ":", "-.")
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    """Of its file."""
+    title: str
+    kind: Literal["cdf", "lines", "steps", "marks", "parity", "bars"]
+    series: Mapping[str, Sequence[Sequence[Any]]]
+    """By label: (value,) for a CDF, (group, height) for bars, and otherwise (x, y)."""
+    x_label: str = ""
+    y_label: str = ""
+    log_x: bool = False
+    log_y: bool = False
+
+
+def to_svg(plot: Plot) -> str:
+    # Imported here: it takes most of a second, and only the end of a run needs it.
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    # Labels are users' text and not formulas. The salt makes the same data give the same bytes.
+    with matplotlib.rc_context(
+        {"text.parse_math": False, "svg.hashsalt": "tcamlab", "font.size": 9}
+    ):
+        figure = Figure(figsize=(8, 3.6), layout="constrained")
+        axes = figure.subplots()
+        drawn = (_bars if plot.kind == "bars" else _curves)(axes, plot)
+        axes.set(title=plot.title, xlabel=plot.x_label)
+        axes.set_ylabel("fraction of samples" if plot.kind == "cdf" else plot.y_label)
+        _scale(axes, plot)
+        axes.grid(alpha=0.3, axis="y" if plot.kind == "bars" else "both")
+        axes.set_axisbelow(True)
+        axes.spines[["top", "right"]].set_visible(False)
+        if len(drawn) > 1 or plot.kind != "bars":
+            figure.legend(drawn, list(plot.series), loc="outside right upper", frameon=False)
+        out = io.StringIO()
+        figure.savefig(out, format="svg", metadata={"Date": None, "Creator": None})
+    return out.getvalue()
+
+
+def _scale(axes: Any, plot: Plot) -> None:
+    for name, is_log, at in (("x", plot.log_x, 0), ("y", plot.log_y, -1)):
+        if is_log and any(point[at] > 0 for points in plot.series.values() for point in points):
+            getattr(axes, f"set_{name}scale")("log")
+            axis = getattr(axes, f"{name}axis")
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+        elif name == "y":
+            axes.set_ylim(bottom=min(0, *(p[-1] for each in plot.series.values() for p in each)))
+
+
+def _curves(axes: Any, plot: Plot) -> list[Any]:
+    drawn = []
+    for index, given in enumerate(plot.series.values()):
+        points = sorted(given, key=lambda point: point[0])
+        if plot.kind == "cdf":
+            points = [(value, (rank + 1) / len(points)) for rank, (value,) in enumerate(points)]
+        if (step := len(points) // _MOST_POINTS + 1) > 1:  # thin it, and keep the peaks
+            chunks = (points[at : at + step] for at in range(0, len(points), step))
+            points = [max(chunk, key=lambda point: point[1]) for chunk in chunks]
+        drawn += axes.plot(
+            *zip(*points, strict=True),
+            linestyle="" if plot.kind == "parity" else _STYLES[index // 10 % len(_STYLES)],
+            linewidth=1.2,
+            marker="o" if plot.kind in ("marks", "parity") else "",
+            drawstyle="steps-post" if plot.kind in ("cdf", "steps") else "default",
+        )
+    if plot.kind == "parity":
+        ends = [point[0] for points in plot.series.values() for point in points]
+        axes.plot(*[[min(ends), max(ends)]] * 2, color="grey", linewidth=0.8, zorder=0)
+    return drawn
+
+
+def _bars(axes: Any, plot: Plot) -> list[Any]:
+    groups = list(dict.fromkeys(str(point[0]) for each in plot.series.values() for point in each))
+    width = 0.8 / len(plot.series)
+    drawn = []
+    for index, points in enumerate(plot.series.values()):
+        places = [groups.index(str(group)) - 0.4 + width * (index + 0.5) for group, _ in points]
+        drawn.append(axes.bar(places, [height for _, height in points], width))
+        if len(groups) * len(plot.series) <= 20:
+            axes.bar_label(drawn[-1], fmt=lambda v: f"{v:,.0f}" if v >= 100 else f"{v:.3g}", size=7)
+    slanted = {"rotation": 30, "ha": "right"} if sum(map(len, groups)) > 70 else {}
+    axes.set_xticks(range(len(groups)), groups, **slanted)
+    return drawn
