@@ -16,7 +16,7 @@ endif
 # Looked up when used: the `system` target may have only just installed it.
 PYTHON ?= $(shell tools/find-python)
 
-.PHONY: install system run test lint shell p4 clean
+.PHONY: install system run demo failover test lint shell p4 clean
 
 install: .venv/installed
 
@@ -40,6 +40,12 @@ $(SHELL_VENV)/installed: | .venv/installed
 
 run: install
 	@$(BIN)/tcamlab run $(ARGS)
+
+demo: install
+	@$(BIN)/tcamlab experiment compare $(ARGS)
+
+failover: install
+	@$(BIN)/python scripts/failover.py $(ARGS)
 
 shell: $(SHELL_VENV)/installed
 	@$(BIN)/tcamlab shell $(SWITCH) $(ARGS)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Any
@@ -15,12 +15,15 @@ from tcamlab.agent.entities import Entities
 from tcamlab.agent.idle import IdleTimers
 from tcamlab.agent.punt import PuntChannel
 from tcamlab.agent.session import Session
+from tcamlab.agent.shadow import contract
+from tcamlab.agent.shadow.software import SoftwareLayer
+from tcamlab.agent.shadow.store import ShadowStore
 from tcamlab.agent.store import Store
-from tcamlab.agent.target import Target, Usage
+from tcamlab.agent.target import TableTarget, Target, Usage
 from tcamlab.agent.tcam import Tcam
 from tcamlab.core import codec
 from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
-from tcamlab.core.errors import Code, RpcError, WriteError
+from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
 from tcamlab.core.pipeline import Pipeline
 from tcamlab.core.profile import Profile
 from tcamlab.core.rules import Rule
@@ -49,7 +52,19 @@ class _Loaded:
 class Agent:
     """Implements `Device`. It knows no transport, and reads time only from the running loop."""
 
-    def __init__(self, device_id: int, target: Target, profile: Profile, rng: Random) -> None:
+    def __init__(
+        self,
+        device_id: int,
+        target: Target,
+        profile: Profile,
+        rng: Random,
+        *,
+        shadow: bool = False,
+        tcam_tables: Sequence[str] = (),
+    ) -> None:
+        """The TCAM is the tables whose entries have priorities, and any in `tcam_tables`."""
+        self._shadow = shadow
+        self._named_tables = tcam_tables
         self.link_drops: Callable[[], Mapping[str, int]] = dict
         """Whoever owns the links reports here what they lost."""
         self._target = target
@@ -63,6 +78,7 @@ class Agent:
             profile.punt, self._bus, self._drops, self._packet_in, target.packet_out
         )
         target.on_packet = self._channel.packet_in
+        target.on_digest = self._digest
         self._arbiter = Arbiter(device_id, self._after_writes)
         self._loaded: _Loaded | None = None
         self._loading = asyncio.Lock()
@@ -96,13 +112,17 @@ class Agent:
         if request.action not in (_Set.VERIFY, _Set.VERIFY_AND_COMMIT):
             raise RpcError(Code.UNIMPLEMENTED, "only VERIFY and VERIFY_AND_COMMIT are supported")
         pipeline = Pipeline.from_config(request.config)
-        store = self._new_store(pipeline)
+        self._check(pipeline)
         await self._target.verify(pipeline)
         if request.action == _Set.VERIFY_AND_COMMIT:
             # In a task of its own, so that a client that hangs up cannot stop it halfway.
-            task = self._tasks.spawn(self._commit(request.config, pipeline, store))
+            task = self._tasks.spawn(self._commit(request.config, pipeline))
             if error := await asyncio.shield(task):
                 raise error
+
+    def adopt(self, config: p4r.ForwardingPipelineConfig, rules: Sequence[Rule]) -> None:
+        """Take over the program and the rules that the target already has."""
+        self._start(config, Pipeline.from_config(config)).adopt(rules)
 
     async def get_pipeline(self, request: _Get) -> p4r.GetForwardingPipelineConfigResponse:
         self._arbiter.check_device(request.device_id)
@@ -116,7 +136,7 @@ class Agent:
         return response
 
     def open_stream(self, listener: Listener) -> Stream:
-        return Session(listener, self._arbiter, self._packet_out)
+        return Session(listener, self._arbiter, self._packet_out, self._target.acknowledge)
 
     async def watch_ports(self, callback: PortCallback) -> Cancel:
         self._watchers.append(callback)
@@ -130,6 +150,9 @@ class Agent:
             for callback in list(self._watchers):
                 callback(port, up)
 
+    def set_transport_delay(self, seconds: float) -> None:
+        self._channel.transport_s = seconds
+
     async def stats(self) -> Mapping[str, Any]:
         drops = self._drops + Counter(self._target.drops()) + Counter(self.link_drops())
         return {
@@ -139,36 +162,67 @@ class Agent:
             "punts": self._punts,
             "punts_waiting": self._channel.waiting,
             "punt_lag": self._channel.lag.summary(),
+            "punt_transport_ms": 1000 * self._channel.transport_s,
             "drops": dict(drops),
         }
+
+    async def places(self) -> Mapping[str, Any]:
+        store = self._loaded and self._loaded.store
+        return store.places() if isinstance(store, ShadowStore) else {}
 
     def _program(self) -> _Loaded:
         if self._loaded is None:
             raise RpcError(Code.FAILED_PRECONDITION, "no pipeline has been set")
         return self._loaded
 
-    def _new_store(self, pipeline: Pipeline) -> Store:
-        tables = {table.name for table in pipeline.schema.tables.values() if table.prioritised}
-        return Tcam(pipeline, tables, self._target, self._profile, self._bus, self._rng)
+    def _check(self, pipeline: Pipeline) -> tuple[list[str], contract.Contract | None]:
+        """Which tables are the TCAM, and how a software layer would cache one."""
+        schema = pipeline.schema
+        try:
+            named = [schema.table_named(name).name for name in self._named_tables]
+        except TcamlabError as error:
+            raise codec.invalid(f"--tcam-table: {error}") from None
+        defaults = pipeline.default_actions
+        tables = [name for name in defaults if name in named or schema.tables[name].prioritised]
+        if not self._shadow:
+            return tables, None
+        return tables, contract.check(pipeline, named or tables, self._target.cpu_port)
+
+    def _start(self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline) -> Store:
+        tables, agreed = self._check(pipeline)
+
+        def new_tcam(target: TableTarget) -> Tcam:
+            return Tcam(pipeline, tables, target, self._profile, self._bus, self._rng)
+
+        store: Store
+        targets = [self._target]
+        if agreed:
+            punt, limits = self._channel.packet_in, self._profile.software
+            software = SoftwareLayer(pipeline, self._target, limits, punt, self._drops)
+            store = ShadowStore(pipeline, agreed, software, self._target, new_tcam)
+            self._target.on_packet = software.receive
+            targets.append(software.target)
+        else:
+            store = new_tcam(self._target)
+        timers = IdleTimers(store, self._report_idle)
+        store.on_change = timers.track
+        self._loaded = _Loaded(config, store, Entities(store, targets), timers)
+        return store
 
     async def _commit(
-        self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline, store: Store
+        self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline
     ) -> RpcError | None:
         async with self._loading:
             old, self._loaded = self._loaded, None
             if old:
                 await old.store.drained()
+                await old.close()
             try:
                 await self._target.load(pipeline)
             except RpcError as error:
-                self._loaded = old
-                return error
+                return error  # it passed verification, so the target is in no known state
             self._channel.clear()
-            if old:
-                await old.close()
-            timers = IdleTimers(store, self._report_idle)
-            store.on_change = timers.track
-            self._loaded = _Loaded(config, store, Entities(store), timers)
+            self._start(config, pipeline)
         return None
 
     def _after_writes(self, then: Callable[[], None]) -> None:
@@ -189,6 +243,10 @@ class Agent:
             self._punts += 1
         else:
             self._drops["slow_client"] += 1
+
+    def _digest(self, message: p4r.StreamMessageResponse) -> None:
+        if self._arbiter.primary:
+            self._arbiter.primary.on_message(message)
 
     def _packet_out(self, packet: p4r.PacketOut) -> None:
         codec.decode_metadata(self._program().store.tables.schema.packet_out, packet.metadata)

@@ -8,6 +8,8 @@ from finsy.proto import p4r
 
 from tcamlab.agent import cpu_port
 from tcamlab.agent.engine import Engine
+from tcamlab.agent.engine.runtime import Meter
+from tcamlab.agent.externs import Externs
 from tcamlab.agent.target import PacketSink, Usage
 from tcamlab.core.codec import invalid
 from tcamlab.core.errors import RpcError
@@ -23,12 +25,13 @@ class EmbeddedTarget:
 
     def __init__(self, transmit: Callable[[int, bytes], None], cpu: int, rng: Random) -> None:
         self.on_packet: PacketSink = lambda packet, arrived: None
+        self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_applied: Callable[[Sequence[Change]], None] | None = None
         """Lets a measurement on the virtual clock look at the data plane just when it changes."""
         self.engine: Engine | None = None
         self._schema: Schema | None = None
-        self._transmit = transmit
-        self._cpu = cpu
+        self.transmit = transmit
+        self.cpu_port = cpu
         self._rng = rng
         self._time = asyncio.get_running_loop().time
 
@@ -36,7 +39,25 @@ class EmbeddedTarget:
         self._build(pipeline)
 
     async def load(self, pipeline: Pipeline) -> None:
+        self.load_now(pipeline)
+
+    def load_now(self, pipeline: Pipeline) -> None:
         self.engine, self._schema = self._build(pipeline), pipeline.schema
+        self._externs = Externs(self.engine, self._schema)
+
+    @property
+    def loaded(self) -> Engine:
+        assert self.engine is not None
+        return self.engine
+
+    async def write_other(self, update: p4r.Update) -> None:
+        self._externs.write(update)
+
+    async def read_other(self, entity: p4r.Entity) -> list[p4r.Entity]:
+        return list(self._externs.read(entity))
+
+    def acknowledge(self, message: p4r.StreamMessageRequest) -> None:
+        raise invalid("the embedded engine sends no digests")
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         for change in changes:
@@ -46,9 +67,8 @@ class EmbeddedTarget:
         return [None] * len(changes)
 
     def apply_now(self, change: Change) -> None:
-        assert self.engine is not None
-        op, rule, counts = change
-        table = self.engine.tables[rule.table]
+        op, rule, counts, meter = change
+        table = self.loaded.tables[rule.table]
         if op is Op.DELETE:
             table.delete(rule.match, rule.priority)
             return
@@ -57,6 +77,7 @@ class EmbeddedTarget:
         else:
             entry = table.default if rule.is_default else table.entries[rule.match, rule.priority]
             table.set_action(entry, rule.action)
+        entry.meter = meter and Meter(*meter)
         if counts is not None:
             entry.packets, entry.bytes = counts
 
@@ -64,14 +85,13 @@ class EmbeddedTarget:
         return [self.usage_now(rule) for rule in rules]
 
     def usage_now(self, rule: Rule) -> Usage:
-        assert self.engine is not None
-        table = self.engine.tables[rule.table]
+        table = self.loaded.tables[rule.table]
         entry = table.default if rule.is_default else table.entries[rule.match, rule.priority]
         return Usage(Counts(entry.packets, entry.bytes), entry.last_hit)
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         assert self._schema is not None
-        self.receive(self._cpu, cpu_port.from_packet_out(self._schema, packet), self._time())
+        self.receive(self.cpu_port, cpu_port.from_packet_out(self._schema, packet), self._time())
         return True
 
     def drops(self) -> Mapping[str, int]:
@@ -81,10 +101,10 @@ class EmbeddedTarget:
         if self.engine is None or self._schema is None:
             return
         for egress, data in self.engine.process(port, frame, now):
-            if egress == self._cpu:
+            if egress == self.cpu_port:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
             else:
-                self._transmit(egress, data)
+                self.transmit(egress, data)
 
     def _build(self, pipeline: Pipeline) -> Engine:
         """An engine for the program, once sure that it and the P4Info describe the same tables."""

@@ -1,22 +1,25 @@
 """P4Runtime's entities, read from and written to a `Store`."""
 
 import asyncio
+from collections.abc import Sequence
 from functools import partial
 
 from finsy.proto import p4r
 
 from tcamlab.agent.store import Step, Store
-from tcamlab.agent.target import Usage
+from tcamlab.agent.target import Target, Usage
 from tcamlab.core import codec, expiry
 from tcamlab.core.delay import sleep_until
-from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Rule
 from tcamlab.core.schema import TableSchema
 
 
 class Entities:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, targets: Sequence[Target]) -> None:
+        """What the agent does not model is written to all `targets`, and read from the first."""
         self._store = store
+        self._targets = targets
         self._tables = store.tables
         self._schema = store.tables.schema
 
@@ -27,7 +30,9 @@ class Entities:
                 return codec.decode_change(self._schema, update)
             if kind == "direct_counter_entry":
                 return self._counter_step(update)
-            raise _not_served(kind)
+            if kind is None:
+                raise codec.invalid("the entity is empty")
+            return partial(self._write_other, update)
         except RpcError as error:
             return error
 
@@ -47,6 +52,10 @@ class Entities:
         _set_idle_time(entry, usage)
         if expiry.expires(rule) and self._schema.tables[rule.table].has_counter:
             codec.encode_counts(usage.counts, entry.counter_data)
+
+    async def _write_other(self, update: p4r.Update) -> None:
+        for target in self._targets:
+            await target.write_other(update)
 
     def _counter_step(self, update: p4r.Update) -> Step:
         counter = update.entity.direct_counter_entry
@@ -71,7 +80,11 @@ class Entities:
             return await self._read_entries(entity.table_entry)
         if kind == "direct_counter_entry":
             return await self._read_counters(entity.direct_counter_entry.table_entry)
-        raise _not_served(kind)
+        if kind == "direct_meter_entry":
+            return await self._read_meters(entity.direct_meter_entry.table_entry)
+        if kind is None:
+            raise codec.invalid("the entity is empty")
+        return await self._targets[0].read_other(entity)
 
     async def _read_entries(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         rules = self._select(wanted)
@@ -86,7 +99,27 @@ class Entities:
                 codec.encode_counts(usages[index].counts, entry.counter_data)
             if idle_times and table.has_idle_timeout and not rule.is_default:
                 _set_idle_time(entry, usages[index])
+            if wanted.HasField("meter_config") and table.has_meter:
+                for meter in await self._meter_of(rule):
+                    if meter.direct_meter_entry.HasField("config"):
+                        entry.meter_config.CopyFrom(meter.direct_meter_entry.config)
+        for table in () if wanted.is_default_action else self._schema.tables.values():
+            if table.is_const and wanted.table_id in (0, table.id):
+                const = p4r.Entity(table_entry=wanted)
+                const.table_entry.table_id = table.id
+                found += await self._targets[0].read_other(const)
         return found
+
+    async def _read_meters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
+        if wanted.table_id and not codec.find_table(self._schema, wanted.table_id).has_meter:
+            raise codec.invalid("this table has no direct meter")
+        rules = [r for r in self._select(wanted) if self._schema.tables[r.table].has_meter]
+        return [entity for rule in rules for entity in await self._meter_of(rule)]
+
+    async def _meter_of(self, rule: Rule) -> list[p4r.Entity]:
+        entity = p4r.Entity()
+        codec.encode_key(self._schema, rule, entity.direct_meter_entry.table_entry)
+        return await self._targets[0].read_other(entity)
 
     async def _read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         if wanted.table_id and not codec.find_table(self._schema, wanted.table_id).has_counter:
@@ -129,9 +162,3 @@ def _set_idle_time(entry: p4r.TableEntry, usage: Usage) -> None:
     elapsed = asyncio.get_running_loop().time() - usage.last_hit
     entry.time_since_last_hit.SetInParent()
     entry.time_since_last_hit.elapsed_ns = max(0, round(elapsed * 1e9))
-
-
-def _not_served(kind: str | None) -> RpcError:
-    if kind is None:
-        return codec.invalid("the entity is empty")
-    return RpcError(Code.UNIMPLEMENTED, f"{kind} is not supported")

@@ -12,7 +12,7 @@ from typing import Any
 import grpc
 from finsy.proto import gnmi
 
-from tcamlab.core.device import STATS_PATH, Device
+from tcamlab.core.device import PLACES_PATH, STATS_PATH, Device
 from tcamlab.core.errors import Code
 from tcamlab.core.grpc_wire import Outbox, interface_path
 
@@ -36,8 +36,10 @@ class GnmiService:
         (await self._device.watch_ports(states.__setitem__))()
         response = gnmi.GetResponse()
         for path in request.path:
-            if [elem.name for elem in path.elem] == [STATS_PATH]:
-                stats = json.dumps(await self._device.stats()).encode()
+            names = [elem.name for elem in path.elem]
+            if names in ([STATS_PATH], [STATS_PATH, PLACES_PATH]):
+                ask = getattr(self._device, names[-1], self._device.stats)
+                stats = json.dumps(await ask()).encode()
                 update = gnmi.Update(path=path, val=gnmi.TypedValue(json_val=stats))
                 response.notification.add(timestamp=time.time_ns(), update=[update])
                 continue

@@ -1,7 +1,7 @@
 """A whole switch on the live clock: a target on real interfaces, its agent, and the gRPC server."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,13 +15,14 @@ from tcamlab.agent.capture import Capture
 from tcamlab.agent.embedded import EmbeddedTarget
 from tcamlab.agent.netlink import LinkMonitor
 from tcamlab.agent.server import check_address, serving
-from tcamlab.agent.target import Target
 from tcamlab.agent.upstream import UpstreamTarget
 from tcamlab.agent.wire import Wires
+from tcamlab.core.client import find_device
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.grpc_device import GrpcDevice
 from tcamlab.core.profile import Profile
 from tcamlab.core.program import CPU_PORT
+from tcamlab.core.tls import Tls
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,12 @@ class SwitchOptions:
     """A process whose network namespace holds the interfaces."""
     pcap: Path | None = None
     seed: int = 1
+    shadow: bool = False
+    tcam_tables: Sequence[str] = ()
+    upstream: str | None = None
+    """The address of a running P4Runtime switch to use as the target."""
+    allow_remote: bool = False
+    tls: Tls | None = None
 
 
 class RunningSwitch(NamedTuple):
@@ -47,7 +54,7 @@ class RunningSwitch(NamedTuple):
 
 @asynccontextmanager
 async def running_switch(options: SwitchOptions) -> AsyncIterator[RunningSwitch]:
-    check_address(options.listen)
+    check_address(options.listen, remote=options.allow_remote)
     if options.cpu_port in options.interfaces:
         raise TcamlabError(f"port {options.cpu_port} is the CPU port, and cannot be an interface")
     failure: asyncio.Future[TcamlabError] = asyncio.get_running_loop().create_future()
@@ -60,37 +67,66 @@ async def running_switch(options: SwitchOptions) -> AsyncIterator[RunningSwitch]
     async with AsyncExitStack() as stack:
         # Opened for BMv2 too, which fails obscurely on an interface that it cannot use.
         wires = Wires(options.interfaces, options.namespace)
-        target: Target
-        if bmv2.choose_target(options.target) == "bmv2":
+        target: EmbeddedTarget | UpstreamTarget
+        hops: list[GrpcDevice] = []
+        if options.upstream or bmv2.choose_target(options.target) == "bmv2":
             wires.close()
-            target = await _start_bmv2(options, lost, stack)
-            agent = Agent(options.device_id, target, options.profile, rng)
+            hops.append(await _reach_upstream(options, stack))
+            target = await _take_over(hops[0], options, lost)
         else:
             stack.callback(wires.close)
             target = EmbeddedTarget(wires.transmit, options.cpu_port, rng)
-            agent = Agent(options.device_id, target, options.profile, rng)
+        agent = Agent(
+            options.device_id,
+            target,
+            options.profile,
+            rng,
+            shadow=options.shadow,
+            tcam_tables=options.tcam_tables,
+        )
+        stack.push_async_callback(agent.close)
+        if isinstance(target, EmbeddedTarget):
             agent.link_drops = wires.drops
             for port, wire in wires.by_port.items():
                 wire.listen(partial(target.receive, port))
-        stack.push_async_callback(agent.close)
+        elif contents := await target.contents():
+            agent.adopt(*contents)
         if options.interfaces:
             monitor = LinkMonitor(options.interfaces, agent.set_port, options.namespace)
             stack.callback(monitor.close)
         if options.pcap:
             for name in options.interfaces.values():
                 stack.enter_context(closing(Capture(name, options.pcap, options.namespace)))
-        address = await stack.enter_async_context(
-            serving(agent, options.listen, options.interfaces)
+        server = serving(
+            agent, options.listen, options.interfaces, remote=options.allow_remote, tls=options.tls
         )
+        address = await stack.enter_async_context(server)
+        if options.profile.punt.latency_ms and not (options.tls or options.allow_remote):
+            hops.append(GrpcDevice(address))
+            agent.set_transport_delay(sum([await hop.one_way_delay() for hop in hops]))
+            await hops[-1].close()
         yield RunningSwitch(address, target.name, failure)
 
 
-async def _start_bmv2(
-    options: SwitchOptions, on_lost: Callable[[RpcError], None], stack: AsyncExitStack
-) -> UpstreamTarget:
-    process = bmv2.running_bmv2(options.interfaces, options.cpu_port, options.namespace)
-    device = GrpcDevice(await stack.enter_async_context(process))
+async def _reach_upstream(options: SwitchOptions, stack: AsyncExitStack) -> GrpcDevice:
+    address = options.upstream or await stack.enter_async_context(
+        bmv2.running_bmv2(options.interfaces, options.cpu_port, options.namespace)
+    )
+    device = GrpcDevice(address)
     stack.push_async_callback(device.close)
-    target = UpstreamTarget("bmv2", device, device_id=0)
-    await target.connect(on_lost)
+    return device
+
+
+async def _take_over(
+    device: GrpcDevice, options: SwitchOptions, on_lost: Callable[[RpcError], None]
+) -> UpstreamTarget:
+    device_id = await find_device(device, (options.device_id, 0, 1)) if options.upstream else 0
+    if device_id is None:
+        raise TcamlabError(f"{device.address} has no device {options.device_id}: set --device-id")
+    name = "upstream" if options.upstream else "bmv2"
+    target = UpstreamTarget(name, device, device_id, options.cpu_port)
+    try:
+        await target.connect(on_lost)
+    except RpcError as error:
+        raise TcamlabError(f"cannot take over {device.address}: {error.message}") from None
     return target

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from finsy.proto import p4r
 
 from tcamlab.agent.arbitration import Arbiter
-from tcamlab.agent.session import Session
+from tcamlab.agent.session import Session, Undecided
 from tcamlab.core import codec, frames, program
 from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
 from tcamlab.core.errors import Code, RpcError
@@ -50,7 +50,7 @@ class Proxy:
                 self._drops["slow_client"] += 1
 
     def open_stream(self, listener: Listener) -> Stream:
-        return _Undecided(listener, self._session)
+        return Undecided(listener, self._session)
 
     async def get_pipeline(
         self, request: p4r.GetForwardingPipelineConfigRequest
@@ -81,25 +81,3 @@ class Proxy:
             transmit(_HEADER + port.to_bytes(2) + packet.payload)
 
         return Session(listener, arbiter, packet_out)
-
-
-class _Undecided:
-    """A stream that becomes a session with one switch at its first message."""
-
-    def __init__(
-        self, listener: Listener, start: Callable[[Listener, int], Session | None]
-    ) -> None:
-        self._listener = listener
-        self._start = start
-        self._session: Session | None = None
-
-    def send(self, message: p4r.StreamMessageRequest) -> bool:
-        self._session = self._session or self._start(self._listener, message.arbitration.device_id)
-        if self._session is None:
-            self._listener.on_end(RpcError(Code.NOT_FOUND, "the proxy serves no such device"))
-            return False
-        return self._session.send(message)
-
-    def close(self) -> None:
-        if self._session:
-            self._session.close()

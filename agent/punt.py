@@ -28,6 +28,8 @@ class PuntChannel:
         inject: Callable[[p4r.PacketOut], bool],
     ) -> None:
         self.lag = LagMeter()
+        self.transport_s = 0.0
+        """What the emulator's own gRPC hops add to a punt. It is part of the modelled latency."""
         self._limit = profile.queue or _MOST_WAITING
         self._latency_s = profile.latency_ms / 1000
         self._bucket = TokenBucket(profile.packets_per_s, profile.burst)
@@ -87,7 +89,7 @@ class PuntChannel:
             self._waiting.popleft()
             self._bucket.take(start)
             self._bus.send_up(start)
-            due = start + self._latency_s
+            due = start + max(0, self._latency_s - self.transport_s)
             if due > now or self._going_up:
                 self._going_up.call_at(due, self._arrive, packet, due)
             else:

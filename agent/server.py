@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Awaitable, Mapping
 from contextlib import asynccontextmanager
+from ipaddress import ip_address
 from typing import Any, TypeVar
 
 import grpc
@@ -13,6 +14,7 @@ from tcamlab.agent.gnmi import GnmiService
 from tcamlab.core.device import Device, Stream
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
 from tcamlab.core.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
+from tcamlab.core.tls import Tls
 
 T = TypeVar("T")
 
@@ -22,17 +24,26 @@ _ENTITIES_PER_REPLY = 1000  # well inside the 4 MB that clients accept by defaul
 
 @asynccontextmanager
 async def serving(
-    device: Device, address: str, interfaces: Mapping[int, str]
+    device: Device,
+    address: str,
+    interfaces: Mapping[int, str],
+    *,
+    remote: bool = False,
+    tls: Tls | None = None,
 ) -> AsyncIterator[str]:
     """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
-    check_address(address)
+    check_address(address, remote=remote)
     # gRPC shares a busy port by default, and would hand half the clients to the other server.
     server = grpc.aio.server(options=[*OPTIONS, ("grpc.so_reuseport", 0)])
     services: Any = _P4RuntimeService(device), GnmiService(device, interfaces)
     p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
     gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
     try:
-        port = server.add_insecure_port(address)
+        port = (
+            server.add_secure_port(address, tls.for_server())
+            if tls
+            else server.add_insecure_port(address)
+        )
     except RuntimeError:
         raise TcamlabError(f"cannot listen on {address}") from None
     await server.start()
@@ -42,19 +53,31 @@ async def serving(
         await server.stop(None)
 
 
-def check_address(address: str) -> None:
+def check_address(address: str, *, remote: bool = False) -> None:
     """Say why an address cannot be served on, which gRPC would not."""
     if address.startswith("unix:"):
         return
     host, _, port = address.rpartition(":")
     if not host or not port.isdecimal() or int(port) > 65535:
         raise TcamlabError(f"{address!r} is not an address such as 127.0.0.1:9559 or unix:PATH")
+    if not (remote or _is_loopback(host.strip("[]"))):
+        raise TcamlabError(
+            f"{address} is not on loopback; to let other machines program the switch, add "
+            "--allow-remote, and --tls-cert, --tls-key and --tls-ca to say which may"
+        )
     family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
     try:
         socket.create_server((host.strip("[]"), int(port)), family=family).close()
     except OSError as error:
         reason = (error.strerror or "").partition(" (")[0].lower()
         raise TcamlabError(f"cannot listen on {address}: {reason}") from None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 class _P4RuntimeService:

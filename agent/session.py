@@ -13,11 +13,16 @@ class Session:
     """Implements `Stream`. A bad bid ends the stream; any other bad message is answered."""
 
     def __init__(
-        self, client: Listener, arbiter: Arbiter, packet_out: Callable[[p4r.PacketOut], None]
+        self,
+        client: Listener,
+        arbiter: Arbiter,
+        packet_out: Callable[[p4r.PacketOut], None],
+        acknowledge: Callable[[p4r.StreamMessageRequest], None] | None = None,
     ) -> None:
         self._client = client
         self._arbiter = arbiter
         self._packet_out = packet_out
+        self._acknowledge = acknowledge
         self._open = True
 
     def send(self, message: p4r.StreamMessageRequest) -> bool:
@@ -31,6 +36,8 @@ class Session:
                 raise RpcError(Code.PERMISSION_DENIED, "only the primary may send this")
             elif kind == "packet":
                 self._packet_out(message.packet)
+            elif kind == "digest_ack" and self._acknowledge:
+                self._acknowledge(message)
             else:
                 raise RpcError(Code.UNIMPLEMENTED, f"{kind or 'an empty message'} is not supported")
         except RpcError as error:
@@ -51,3 +58,26 @@ class Session:
         if message.HasField("packet"):
             reply.error.packet_out.packet_out.CopyFrom(message.packet)
         self._client.on_message(reply)
+
+
+class Undecided:
+    """A stream to a server of many devices. Its first message makes it a session with one."""
+
+    def __init__(
+        self, listener: Listener, start: Callable[[Listener, int], Session | None]
+    ) -> None:
+        self._listener = listener
+        self._start = start
+        self._session: Session | None = None
+
+    def send(self, message: p4r.StreamMessageRequest) -> bool:
+        device_id = message.arbitration.device_id
+        self._session = self._session or self._start(self._listener, device_id)
+        if self._session is None:
+            self._listener.on_end(RpcError(Code.NOT_FOUND, f"there is no device {device_id} here"))
+            return False
+        return self._session.send(message)
+
+    def close(self) -> None:
+        if self._session:
+            self._session.close()

@@ -36,6 +36,9 @@ class Store(Protocol):
     async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
         """Remove rules out of turn and at no cost. Returns those that were still there."""
 
+    def adopt(self, rules: Sequence[Rule]) -> None:
+        """Take note of rules that the target already holds."""
+
     def poll(self, entries: int) -> float:
         """Charge a client's read of that many counters. Returns when the answer is ready."""
 

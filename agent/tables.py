@@ -33,7 +33,7 @@ class Tables:
 
     def resolve(self, change: Change) -> Change:
         """Check a change against the entries, and fill in what it leaves to them."""
-        op, rule, counts = change
+        op, rule = change.op, change.rule
         present = self.find(rule)
         if op is Op.INSERT:
             if present is not None:
@@ -49,11 +49,11 @@ class Tables:
         if rule.action.name:
             return change
         action = self._initial[rule.table] if rule.is_default else present.action
-        return Change(op, rule._replace(action=action), counts)
+        return change._replace(rule=rule._replace(action=action))
 
     def apply(self, change: Change) -> Change:
         """Make a resolved change. Returns the change that would undo it."""
-        op, rule, _ = change
+        op, rule = change.op, change.rule
         present = self.find(rule)
         if rule.is_default:
             self._defaults[rule.table] = rule

@@ -19,11 +19,22 @@ class Usage(NamedTuple):
     """On the loop's clock. A rule that was never hit gives the time it was inserted."""
 
 
-class Target(Protocol):
+class TableTarget(Protocol):
+    """What the write queue needs."""
+
+    async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        """Make changes that the agent has validated, in order. Returns the result of each."""
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]: ...
+
+
+class Target(TableTarget, Protocol):
     """A data plane that does as it is told at once. All delays and limits are the agent's."""
 
     name: str
+    cpu_port: int
     on_packet: PacketSink
+    on_digest: Callable[[p4r.StreamMessageResponse], None]
 
     async def verify(self, pipeline: Pipeline) -> None:
         """Raise `RpcError` if the program cannot run here."""
@@ -31,10 +42,14 @@ class Target(Protocol):
     async def load(self, pipeline: Pipeline) -> None:
         """Run the program, with empty tables."""
 
-    async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
-        """Make changes that the agent has validated, in order. Returns the result of each."""
+    async def write_other(self, update: p4r.Update) -> None:
+        """Carry out an update of something that the agent does not model."""
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]: ...
+    async def read_other(self, entity: p4r.Entity) -> list[p4r.Entity]:
+        """Read such a thing, or the entries of a const table."""
+
+    def acknowledge(self, message: p4r.StreamMessageRequest) -> None:
+        """Pass on the acknowledgement of a digest."""
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         """False if the packet was dropped for lack of room."""

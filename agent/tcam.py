@@ -19,7 +19,7 @@ from tcamlab.agent.bus import Bus
 from tcamlab.agent.lag import LagMeter
 from tcamlab.agent.store import Results, Step
 from tcamlab.agent.tables import Tables
-from tcamlab.agent.target import Target, Usage
+from tcamlab.agent.target import TableTarget, Usage
 from tcamlab.core.cost import TcamModel
 from tcamlab.core.delay import sleep_until
 from tcamlab.core.errors import Code, RpcError
@@ -65,7 +65,7 @@ class Tcam:
         self,
         pipeline: Pipeline,
         tcam_tables: Collection[str],
-        target: Target,
+        target: TableTarget,
         profile: Profile,
         bus: Bus,
         rng: Random,
@@ -135,6 +135,12 @@ class Tcam:
             if gone:
                 await self._target.apply(gone)
         return [change.rule for change in gone]
+
+    def adopt(self, rules: Sequence[Rule]) -> None:
+        for rule in rules:
+            change = Change(Op.MODIFY if rule.is_default else Op.INSERT, rule)
+            self._record(change)
+            self.on_change(change)
 
     def poll(self, entries: int) -> float:
         """The switch's CPU does one thing at a time, so a poll pushes back the waiting writes."""

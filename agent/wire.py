@@ -71,7 +71,7 @@ class Wire:
     def overruns(self) -> int:
         """Frames that the kernel dropped because they were not read in time."""
         counters = self._socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
-        self._overruns += struct.unpack("II", counters)[1]  # reading resets it
+        self._overruns += int(struct.unpack("II", counters)[1])  # reading resets it
         return self._overruns
 
     def close(self) -> None:

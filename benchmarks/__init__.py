@@ -1,6 +1,3 @@
 """Speed targets, measured. Run one with `sudo .venv/bin/python -m benchmarks.NAME`."""
 
-import os
-
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+import tcamlab.testbed  # noqa: F401  (it sets gRPC up, and so comes first)

@@ -23,6 +23,9 @@ class App:
     for `on_packets`, so state that outlives a call belongs in `Remember` and `net.shared`.
     """
 
+    def check(self, net: View) -> None:
+        """Before any switch is touched, raise `TcamlabError` if this network will not do."""
+
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
         """A batch of packet-ins, from any switches."""
         return ()

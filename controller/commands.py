@@ -72,6 +72,12 @@ class Attach(NamedTuple):
     peer: Port | None
 
 
+class Pause(NamedTuple):
+    """Do nothing for a while, as a stage of `InOrder`."""
+
+    seconds: float
+
+
 class InOrder(NamedTuple):
     """Stages of commands. One starts when the switches have acknowledged all of the one before.
 
@@ -82,4 +88,4 @@ class InOrder(NamedTuple):
     otherwise: Sequence["Command"] = ()
 
 
-Command: TypeAlias = Install | Remove | Send | Remember | Learn | Attach | InOrder
+Command: TypeAlias = Install | Remove | Send | Remember | Learn | Attach | Pause | InOrder

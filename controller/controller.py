@@ -16,6 +16,7 @@ from tcamlab.controller.app import App, Apps
 from tcamlab.controller.commands import Command, Host, Port
 from tcamlab.controller.executor import Executor
 from tcamlab.controller.intake import Intake
+from tcamlab.controller.mazu.reorder import Reorder
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.session import Session, Switch
@@ -25,7 +26,7 @@ from tcamlab.controller.view import Entry as JournalEntry
 from tcamlab.controller.view import Model, View
 from tcamlab.controller.workers import InlineWorker, ProcessWorker, Worker
 from tcamlab.core import expiry
-from tcamlab.core.client import Entry
+from tcamlab.core.client import Client, Entry
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.tasks import Tasks
 from tcamlab.core.virtual_loop import VirtualLoop
@@ -41,10 +42,13 @@ class Controller:
         self,
         switches: Sequence[Switch],
         options: ControllerOptions,
-        links: Iterable[tuple[Port, Port]] | None = None,
+        links: Iterable[tuple[Port, Port | None]] | None = None,
         apps: Sequence[App] | None = None,
     ) -> None:
-        """Without `links`, LLDP discovers them. `apps` replaces those that the options name."""
+        """`links` has None for the far end of a port with hosts. Without it, LLDP finds them.
+
+        `apps` replaces those that the options name.
+        """
         profiles = {switch.name: switch.profile for switch in switches}
         for name in options.weights.keys() - profiles.keys():
             raise TcamlabError("weights: " + unknown("switch", name, profiles))
@@ -58,11 +62,13 @@ class Controller:
             model.attach(*link)
         self._tasks = Tasks()
         self._apps = Apps(build_apps(options) if apps is None else apps)
+        for app in self._apps.apps:
+            app.check(model)
+        new_policy = policy_factory(options.timeouts)
         self._sessions = {
             switch.name: Session(switch, model, self._tasks, self._topology_changed)
             for switch in switches
         }
-        new_policy = policy_factory(options.timeouts)
         self._caches = {
             name: RuleCache(
                 name, model, session.writer, new_policy, Random(f"{options.seed}{name}")
@@ -70,13 +76,21 @@ class Controller:
             for name, session in self._sessions.items()
         }
         self._executor = Executor(
-            model, self._sessions, self._caches, self._host_learned, self._topology_changed
+            model,
+            self._tasks,
+            self._sessions,
+            self._caches,
+            self._host_learned,
+            self._topology_changed,
         )
         self._processes: list[ProcessWorker] = []
         self._workers = self._make_workers(options, in_process=apps is not None)
         self.intake = Intake(options, model, self._workers, self._execute_batch)
         for name, session in self._sessions.items():
-            session.client.on_packet = partial(self._packet_in, session)
+            for client in (session.client, *([session.proxy.client] if session.proxy else [])):
+                client.on_packet = partial(self._packet_in, name, client)
+            if "rr" in options.mazu:
+                session.writer.planner = Reorder(profiles[name])
             session.client.on_idle = partial(self._idled, session)
             session.on_synced = self._caches[name].resync
         self._repair_wanted = asyncio.Event()
@@ -152,6 +166,8 @@ class Controller:
     async def start(self, absent: Collection[str] = ()) -> None:
         """Every switch must answer, except those known to be `absent`: they join when they can."""
         for session in self._sessions.values():
+            if session.proxy:
+                self._tasks.spawn(session.proxy.run())
             self._tasks.spawn(session.run())
         await asyncio.gather(*(worker.start() for worker in self._processes))
         for name, session in self._sessions.items():
@@ -174,9 +190,9 @@ class Controller:
         self._model.now = self._loop.time()
         return self._apps.on_event(method, self._model, *args)
 
-    def _packet_in(self, session: Session, packet: p4r.PacketIn) -> None:
-        if self._model.is_connected(session.name):
-            self.intake.put(session.name, session.client.ingress_port(packet), packet.payload)
+    def _packet_in(self, switch: str, client: Client, packet: p4r.PacketIn) -> None:
+        if self._model.is_connected(switch):
+            self.intake.put(switch, client.ingress_port(packet), packet.payload)
         else:
             self._executor.drops["switch_not_ready"] += 1
 

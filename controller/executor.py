@@ -1,5 +1,6 @@
 """Carrying out the commands of apps."""
 
+import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ from tcamlab.controller.commands import (
     InOrder,
     Install,
     Learn,
+    Pause,
     Remember,
     Remove,
     Send,
@@ -20,6 +22,7 @@ from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import Model
 from tcamlab.controller.writer import Done
 from tcamlab.core.errors import Code, RpcError, TcamlabError
+from tcamlab.core.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
@@ -45,15 +48,15 @@ class Executor:
     def __init__(
         self,
         model: Model,
+        tasks: Tasks,
         sessions: Mapping[str, Session],
         caches: Mapping[str, RuleCache],
         on_host: Callable[[Host, Host | None], None],
         on_topology: Callable[[], None],
     ) -> None:
         self.drops: Counter[str] = Counter()
-        self.senders = {name: session.client.packet_out for name, session in sessions.items()}
-        """How a packet-out reaches each switch."""
         self._model = model
+        self._tasks = tasks
         self._sessions = sessions
         self._caches = caches
         self._on_host = on_host
@@ -67,8 +70,7 @@ class Executor:
         for command in commands:
             match command:
                 case Send(switch, port, frame):
-                    session = self._sessions[switch]
-                    if not (session.client.is_primary and self.senders[switch](port, frame)):
+                    if not self._sessions[switch].packet_out(port, frame):
                         self.drops["packet_out_refused"] += 1
                 case Install(switch, rule, cached):
                     group.open += 1
@@ -81,6 +83,9 @@ class Executor:
                 case InOrder():
                     group.open += 1
                     self._run_stage(command, 0, group)
+                case Pause(seconds):
+                    group.open += 1
+                    self._later(seconds, group)
                 case Remember(key, value):
                     model.change(model.remember, key, value)
                 case Learn(host) if (before := model.hosts.get(host.ip)) != host:
@@ -98,6 +103,13 @@ class Executor:
         if str(error) not in self._reported and len(self._reported) < 100:
             self._reported.add(str(error))
             log.warning("a rule was refused: %s", error)
+
+    def _later(self, seconds: float, done: Done) -> None:
+        async def wait() -> None:
+            await asyncio.sleep(seconds)
+            done(None)
+
+        self._tasks.spawn(wait())
 
     def _run_stage(self, plan: InOrder, index: int, done: Done) -> None:
         def then(error: TcamlabError | None) -> None:

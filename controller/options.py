@@ -1,23 +1,41 @@
 """The controller's settings, the same on the command line, in scenario files and in Python."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from tcamlab.core.errors import unknown
 from tcamlab.core.settings import Settings
 
+Routing = Literal["shortest", "tunnels", "fabric", "path", "flood"]
 Dispatch = Literal[
     "round-robin", "shared-queue", "static-partition", "dynamic-partition", "first-come"
 ]
 
+MAZU: dict[str, tuple[tuple[str, ...], str] | None] = {
+    "fe": (("shortest", "tunnels", "path", "flood"), "it chooses a path for each flow"),
+    "ro": (("tunnels",), "it moves an ingress's rules along their tunnels; use tunnels routing"),
+    "rr": None,
+    "supersede": (("shortest", "tunnels", "fabric", "path", "flood"), "it rewrites our flow rules"),
+    "consistent": (("tunnels",), "a tunnel carries each packet's version; use tunnels routing"),
+    "proxy": None,
+}
+"""Each technique, with the routing modes that it needs and why."""
+
 
 class ControllerOptions(Settings):
-    routing: Literal["shortest"] = "shortest"
+    routing: Routing = "shortest"
     """How flows are routed, unless `apps` is given."""
+    mazu: tuple[str, ...] = ()
+    """Any of fe, ro, rr, supersede, consistent and proxy; or all, for all that suit the routing."""
+    locator_bits: Annotated[int, Field(ge=1, le=31)] = 20
+    """With fabric routing: the bits of a locator that name the edge."""
+    host_bits: Annotated[int, Field(ge=1, le=31)] = 12
+    """And those that name the host."""
     apps: tuple[str, ...] = ()
     """Apps to run in place of routing: `learning`, `routing`, or a Python file."""
-    timeouts: str = "static:60s"
-    """The idle-timeout policy."""
+    timeouts: str = "steered"
+    """The idle-timeout policy: steered, smarttime, static:5s, random:5s, fifo:5s, or a file."""
     dispatch: Dispatch = "round-robin"
     """How workers share the switches' packet-ins."""
     weights: dict[str, Annotated[float, Field(ge=0.01, le=1000)]] = Field(default_factory=dict)
@@ -35,3 +53,35 @@ class ControllerOptions(Settings):
     request_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
     """The same, for each packet-in."""
     seed: int = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _compose(cls, values: Any) -> Any:
+        """Settle which techniques are meant, and refuse those that could not work together."""
+        if not isinstance(values, dict) or not (given := values.get("mazu")):
+            return values
+        if not isinstance(given, list | tuple):
+            given = str(given).replace("+", ",").split(",")
+        names = [str(name).strip() for name in given if name != "none"]
+        for name in set(names) - {*MAZU, "all"}:
+            raise ValueError("mazu: " + unknown("technique", name, [*MAZU, "all"]))
+        if values.get("apps") and "routing" not in values["apps"]:
+            routing = "apps"
+        else:
+            in_tunnels = not {"ro", "consistent", "all"}.isdisjoint(names)
+            routing = values.get("routing", "tunnels" if in_tunnels else "shortest")
+            values = {**values, "routing": routing}
+        suited = [name for name, needs in MAZU.items() if not needs or routing in needs[0]]
+        for name in names:
+            if needs := name not in suited and MAZU.get(name):
+                instead = "apps of your own" if routing == "apps" else f"{routing} routing"
+                raise ValueError(f"mazu {name} cannot work with {instead}: {needs[1]}")
+        return {**values, "mazu": tuple(n for n in suited if n in names or "all" in names)}
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.locator_bits + self.host_bits > 32:
+            raise ValueError("locator_bits and host_bits share a label of 32 bits")
+        if self.apps and "routing" not in self.apps and self.routing != "shortest":
+            raise ValueError(f"{self.routing} routing runs only if `routing` is among the apps")
+        return self

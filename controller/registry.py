@@ -4,17 +4,23 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tcamlab.controller.app import App
+from tcamlab.controller.apps.baselines import FloodSetup, PathSetup
 from tcamlab.controller.apps.discovery import Discovery
 from tcamlab.controller.apps.hosts import HostTracker
 from tcamlab.controller.apps.learning import LearningSwitch
 from tcamlab.controller.apps.shortest import ShortestPaths
+from tcamlab.controller.apps.tunnels import Tunnels
+from tcamlab.controller.fabric.app import Fabric
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.plugins import load_subclass
 
 
 def _routing(options: ControllerOptions) -> list[App]:
-    return [HostTracker(), ShortestPaths()]
+    if options.routing == "fabric":
+        return [HostTracker(), Fabric(options.locator_bits, options.host_bits, options.mazu)]
+    modes = {"shortest": ShortestPaths, "tunnels": Tunnels, "path": PathSetup, "flood": FloodSetup}
+    return [HostTracker(), modes[options.routing](options.mazu)]
 
 
 BUILT_IN: dict[str, Callable[[ControllerOptions], list[App]]] = {

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from tcamlab.controller.mazu.proxy_link import Attachment, ProxyLink
 from tcamlab.controller.view import Model
 from tcamlab.controller.writer import Writer
 from tcamlab.core import program
@@ -29,6 +30,7 @@ class Switch(NamedTuple):
     device_id: int
     profile: Profile
     """What planners predict its costs by."""
+    proxy: Attachment | None = None
 
 
 class Session:
@@ -43,6 +45,11 @@ class Session:
         self._model = model
         self._on_change = on_change
         self._reported: tuple[object, ...] = ()
+        self.proxy = switch.proxy and ProxyLink(switch.proxy, switch.device_id, self._route_misses)
+
+    def packet_out(self, port: int, frame: bytes) -> bool:
+        way = self.proxy.client if self.proxy and self.proxy.is_up else self.client
+        return self.client.is_primary and way.packet_out(port, frame)
 
     async def run(self) -> None:
         """Keep control of the switch for as long as the controller runs."""
@@ -81,6 +88,9 @@ class Session:
             await client.set_pipeline(program.pipeline(), _cookie())
         model.change(model.replace_rules, self.name, rules)
         self.on_synced()
+        if self.proxy:
+            await self.proxy.tried.wait()
+        self._route_misses()
         try:
             stop_watching = await client.device.watch_ports(self._port_changed)
         except RpcError as error:
@@ -101,7 +111,22 @@ class Session:
             if stop_watching:
                 stop_watching()
 
+    def _route_misses(self) -> None:
+        """Send them to the proxy if there is one. An earlier controller may have done so too."""
+        table = self._model.tables[self.name]
+        if self.client.is_primary and (
+            self.proxy or table.default(program.TABLE).name == "to_proxy"
+        ):
+            versions = table.default(program.SETTINGS).args[0]
+            port = self.proxy.port if self.proxy else program.CPU_PORT
+            miss = self.proxy.miss_action if self.proxy else program.PUNT
+            for rule in (program.settings(versions, port), program.default(miss)):
+                self.writer.install(rule, lambda error: None)
+            self._on_change()
+
     def _port_changed(self, port: int, up: bool) -> None:
+        if self.proxy and port == self.proxy.port:
+            return
         version = self._model.topology_version
         self._model.change(self._model.set_port, self.name, port, up)
         if self._model.topology_version != version:

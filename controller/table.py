@@ -1,10 +1,16 @@
 """The controller's copy of one switch's rules."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import or_
 
 from tcamlab.core import program
 from tcamlab.core.classifier import Classifier
-from tcamlab.core.rules import Action, Match, Rule
+from tcamlab.core.cost import TcamModel
+from tcamlab.core.overlap import OverlapIndex
+from tcamlab.core.profile import Profile
+from tcamlab.core.rules import Action, Match, Op, Rule
 
 _DEFAULTS = {rule.table: rule for rule in (program.default(program.PUNT), program.settings())}
 
@@ -12,14 +18,17 @@ _DEFAULTS = {rule.table: rule for rule in (program.default(program.PUNT), progra
 class Table:
     """What a switch will hold once the writes on their way have landed. Apps only read it."""
 
-    def __init__(self) -> None:
+    def __init__(self, profile: Profile) -> None:
+        self.model = TcamModel(profile)
+        """What a write would cost now."""
         self._rules: dict[Match, dict[int, Rule]] = {}
-        self._size = 0
         self._defaults = dict(_DEFAULTS)
+        # Built when first asked for, since most apps need neither.
         self._classifier: Classifier[Rule] | None = None
+        self._index: OverlapIndex | None = None
 
     def __len__(self) -> int:
-        return self._size
+        return self.model.occupancy
 
     def __iter__(self) -> Iterator[Rule]:
         for by_priority in self._rules.values():
@@ -45,6 +54,30 @@ class Table:
                 self._classifier.add(rule.match, rule.priority, rule)
         return self._classifier.lookup(key)
 
+    def overlapping(self, match: Match) -> Iterator[Rule]:
+        """The rules that some packet of this match would match too."""
+        if self._index is None:
+            self._index = OverlapIndex(self)
+        return self._index.overlapping(match)
+
+    def masks(self) -> int:
+        """Every key bit that some rule looks at."""
+        return reduce(or_, (match.mask for match in self._rules), 0)
+
+    @property
+    def room(self) -> float:
+        return (self.model.profile.tcam.entries or math.inf) - len(self)
+
+    def insert_cost(self, priority: int) -> float:
+        return self.model.cost(Op.INSERT, Rule(program.TABLE, Match(), priority, program.DROP))
+
+    def having(self, rules: Iterable[Rule]) -> "Table":
+        """A copy, with these rules as well."""
+        table = Table(self.model.profile)
+        for rule in (*self._defaults.values(), *self, *rules):
+            table._put(rule)
+        return table
+
     def default(self, table: str) -> Action:
         return self._defaults[table].action
 
@@ -53,20 +86,28 @@ class Table:
         if rule.is_default:
             self._defaults[rule.table] = rule
             return False
-        self._classifier = None
         by_priority = self._rules.setdefault(rule.match, {})
-        is_new = rule.priority not in by_priority
-        by_priority[rule.priority] = rule
-        self._size += is_new
-        return is_new
+        old, by_priority[rule.priority] = by_priority.get(rule.priority), rule
+        if old is None:
+            self.model.apply(Op.INSERT, rule)
+        if self._classifier is not None:
+            if old is not None:
+                self._classifier.remove(old.match, old)
+            self._classifier.add(rule.match, rule.priority, rule)
+        if self._index is not None:
+            self._index.add(rule)
+        return old is None
 
     def _drop(self, rule: Rule) -> bool:
         """True if there was such an entry."""
         by_priority = self._rules.get(rule.match)
-        if not by_priority or by_priority.pop(rule.priority, None) is None:
+        if not by_priority or (old := by_priority.pop(rule.priority, None)) is None:
             return False
         if not by_priority:
             del self._rules[rule.match]
-        self._classifier = None
-        self._size -= 1
+        self.model.apply(Op.DELETE, old)
+        if self._classifier is not None:
+            self._classifier.remove(old.match, old)
+        if self._index is not None:
+            self._index.remove(old)
         return True

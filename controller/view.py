@@ -32,7 +32,7 @@ class View:
         self.hosts_by_mac: dict[str, Host] = {}
         self.shared: dict[Hashable, Any] = {}
         """What apps have asked to `Remember`."""
-        self.tables = {switch: Table() for switch in profiles}
+        self.tables = {switch: Table(profile) for switch, profile in profiles.items()}
         self.flows = FlowIndex()
         self.cables: dict[Port, Port | None] = {}
         """What each port is known to lead to, working or not. None stands for hosts."""
@@ -62,6 +62,10 @@ class View:
         """The switch behind each port whose link works."""
         return self.derived("neighbours", self._find_neighbours)[switch]
 
+    def peer(self, port: Port) -> Port | None:
+        """The far end of a link that works."""
+        return self.cables[port] if port.number in self.neighbours(port.switch) else None
+
     def distances(self, target: str) -> dict[str, int]:
         """The hops to `target` from each switch that can reach it."""
         return self.derived(("distances", target), lambda: hops_to(target, self._beside))
@@ -82,6 +86,15 @@ class View:
             path.append(Port(source, port))
             source = neighbours[port]
         return path
+
+    def paths(self, source: str, target: str, most: int = 8) -> list[list[Port]]:
+        """Some different shortest paths."""
+
+        def find() -> list[list[Port]]:
+            tried = (self.path(source, target, str(n)) for n in range(8 * most))
+            return [list(path) for path in dict.fromkeys(tuple(p) for p in tried if p)][:most]
+
+        return self.derived(("paths", source, target, most), find)
 
     def flood_ports(self, switch: str) -> list[int]:
         """The ports to flood on without a loop: those to hosts, and those of a spanning tree."""
@@ -169,13 +182,18 @@ class Model(View):
     def replace_rules(self, switch: str, rules: list[Rule]) -> None:
         for rule in self.tables[switch]:
             self.flows._remove(switch, rule)
-        self.tables[switch] = Table()
+        self.tables[switch] = Table(self.profiles[switch])
         for rule in rules:
             self.put_rule(switch, rule)
 
     def _topology_changed(self) -> None:
         self.topology_version += 1
         self._derived.clear()
+
+    def __copy__(self) -> "Model":
+        twin = object.__new__(Model)
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "journal": None, "_derived": {}}

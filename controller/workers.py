@@ -101,10 +101,9 @@ class ProcessWorker:
         self._send(batch)
         reader = self._pipe[0]
         [size] = _LENGTH.unpack(await reader.readexactly(_LENGTH.size))
-        commands: list[Command]
         commands, errors = pickle.loads(await reader.readexactly(size))
         self._apps.errors.update(errors)
-        return commands
+        return list(commands)
 
     def _send(self, batch: Sequence[Request] | None) -> None:
         if self._pipe is not None and not self._pipe[1].is_closing():

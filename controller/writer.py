@@ -178,7 +178,7 @@ class Writer:
         self._flush_soon()
 
     def _settle(self, pending: _Pending, error: TcamlabError | None) -> None:
-        op, rule, _ = pending.change
+        op, rule = pending.change.op, pending.change.rule
         code = error.code if isinstance(error, RpcError) else None
         if op is Op.DELETE and code is Code.NOT_FOUND:
             error = None

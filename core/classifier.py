@@ -7,7 +7,6 @@ recent keys still answers established flows in one probe; any change empties it.
 """
 
 from bisect import insort
-from itertools import count
 from typing import Generic, NamedTuple, TypeVar
 
 from tcamlab.core.rules import Match
@@ -41,7 +40,7 @@ class Classifier(Generic[T]):
         self._groups: dict[int, _Group[T]] = {}
         self._order: list[_Group[T]] | None = []
         self._cache: dict[int, T | None] = {}
-        self._age = count()
+        self._added = 0
 
     def add(self, match: Match, priority: int, item: T) -> None:
         group = self._groups.get(match.mask)
@@ -51,7 +50,8 @@ class Classifier(Generic[T]):
         elif priority > group.ceiling:
             group.ceiling = priority
             self._order = None
-        slot = _Slot((-priority, next(self._age)), match, item)
+        self._added += 1
+        slot = _Slot((-priority, self._added), match, item)
         insort(group.buckets.setdefault(match.value, []), slot)
         self._cache.clear()
 

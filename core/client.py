@@ -43,6 +43,7 @@ class Client:
         self.is_primary = False
         self.on_packet: Callable[[p4r.PacketIn], None] = _ignore
         self.on_idle: Callable[[list[Entry]], None] = _ignore
+        self.on_digest: Callable[[p4r.StreamMessageResponse], None] = _ignore
         self.on_lost: Callable[[RpcError], None] = _ignore
         """Called when the stream ends, or another client becomes the primary."""
         self._schema: Schema | None = None
@@ -164,6 +165,8 @@ class Client:
             self.on_packet(message.packet)
         elif kind == "idle_timeout_notification" and self._schema is not None:
             self.on_idle([self._entry(e) for e in message.idle_timeout_notification.table_entry])
+        elif kind == "digest":
+            self.on_digest(message)
         elif kind == "arbitration":
             self._advised(message.arbitration)
         elif kind == "error":
@@ -215,6 +218,18 @@ class Client:
             self._elected.set_exception(error)
         elif was_primary:
             self.on_lost(error)
+
+
+async def find_device(device: Device, likely: Iterable[int]) -> int | None:
+    """The first of these device ids that the server does not deny."""
+    for device_id in likely:
+        try:
+            await device.get_pipeline(_Get(device_id=device_id, response_type=_Get.COOKIE_ONLY))
+        except RpcError as error:
+            if error.code is Code.NOT_FOUND:
+                continue
+        return device_id
+    return None
 
 
 def _find(header: Iterable[Param], name: str) -> Param:

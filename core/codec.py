@@ -9,7 +9,18 @@ from collections.abc import Iterable, Sequence
 from finsy.proto import p4i, p4r
 
 from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
-from tcamlab.core.rules import NO_ACTION, Action, Change, Counts, Match, Op, Range, Rule
+from tcamlab.core.rules import (
+    INDIRECT,
+    NO_ACTION,
+    Action,
+    Change,
+    Counts,
+    Match,
+    MeterConfig,
+    Op,
+    Range,
+    Rule,
+)
 from tcamlab.core.schema import Field, Kind, Param, Schema, TableSchema
 
 _KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
@@ -62,7 +73,9 @@ def encode_key(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
 
 def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
     encode_key(schema, rule, entry)
-    if rule.action.name:
+    if rule.action.name == INDIRECT:
+        entry.action.MergeFromString(bytes(rule.action.args))
+    elif rule.action.name:
         declared = schema.actions.get(rule.action.name)
         if declared is None:
             raise TcamlabError(unknown("action", rule.action.name, schema.actions))
@@ -81,12 +94,14 @@ def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
 
 
 def encode_change(schema: Schema, change: Change, update: p4r.Update) -> None:
-    op, rule, counts = change
+    op, rule, counts, meter = change
     update.type = p4r.Update.Type.ValueType(op)
     entry = update.entity.table_entry
     (encode_key if op is Op.DELETE else encode_rule)(schema, rule, entry)
     if counts is not None:
         encode_counts(counts, entry.counter_data)
+    if meter is not None:
+        encode_meter(meter, entry.meter_config)
 
 
 def encode_counts(counts: Counts, data: p4r.CounterData) -> None:
@@ -96,6 +111,18 @@ def encode_counts(counts: Counts, data: p4r.CounterData) -> None:
 
 def decode_counts(data: p4r.CounterData) -> Counts:
     return Counts(data.packet_count, data.byte_count)
+
+
+def encode_meter(meter: tuple[int, int, int, int], config: p4r.MeterConfig) -> None:
+    config.SetInParent()
+    config.cir, config.cburst, config.pir, config.pburst = meter
+
+
+def decode_meter(config: p4r.MeterConfig) -> MeterConfig:
+    meter = MeterConfig(config.cir, config.cburst, config.pir, config.pburst)
+    if min(meter) < 0 or meter.cir > meter.pir:
+        raise invalid("a meter needs 0 <= cir <= pir, and no negative burst")
+    return meter
 
 
 def find_table(schema: Schema, table_id: int) -> TableSchema:
@@ -150,13 +177,13 @@ def decode_change(schema: Schema, update: p4r.Update) -> Change:
         raise invalid("an INSERT needs an action")
     if entry.HasField("time_since_last_hit"):
         raise invalid("time_since_last_hit cannot be written")
-    if entry.HasField("meter_config"):
-        raise RpcError(Code.UNIMPLEMENTED, "direct meters are not supported")
-    if not entry.HasField("counter_data"):
-        return Change(op, rule)
-    if not table.has_counter:
+    counts = decode_counts(entry.counter_data) if entry.HasField("counter_data") else None
+    meter = decode_meter(entry.meter_config) if entry.HasField("meter_config") else None
+    if counts and not table.has_counter:
         raise invalid("this table has no direct counter")
-    return Change(op, rule, decode_counts(entry.counter_data))
+    if meter and not table.has_meter:
+        raise invalid("this table has no direct meter")
+    return Change(op, rule, counts, meter)
 
 
 def decode_metadata(header: Sequence[Param], given: Iterable[p4r.PacketMetadata]) -> list[int]:
@@ -208,8 +235,11 @@ def _decode_match(table: TableSchema, matches: Iterable[p4r.FieldMatch]) -> Matc
 
 
 def _decode_action(schema: Schema, table: TableSchema, entry: p4r.TableEntry) -> Action:
-    if entry.action.WhichOneof("type") != "action":
-        raise invalid("this table takes a direct action")
+    is_direct = entry.action.WhichOneof("type") == "action"
+    if is_direct == (table.is_indirect and not entry.is_default_action):
+        raise invalid(f"this table takes {'an indirect' if is_direct else 'a direct'} action")
+    if not is_direct:
+        return Action(INDIRECT, tuple(entry.action.SerializeToString()))
     given = entry.action.action
     scope = table.scopes.get(given.action_id)
     if scope is None:

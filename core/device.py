@@ -18,6 +18,8 @@ PortCallback: TypeAlias = Callable[[int, bool], None]
 
 STATS_PATH = "tcamlab"
 """The gNMI path at which the agent serves its statistics, as JSON."""
+PLACES_PATH = "places"
+"""Below that: what the TCAM holds, where there is a software layer."""
 
 
 class Listener(Protocol):

@@ -9,12 +9,22 @@ metadata and ignores it, so a controller can tell from the notice which happened
 from tcamlab.core.rules import Rule
 
 _MARK = b"tcamlab:expire"
+_KEEP = b";keep"
 _LIFETIME = b";lifetime_ns="
 
 
 def expiring(rule: Rule, timeout_s: float) -> Rule:
     metadata = rule.metadata if rule.metadata.startswith(_MARK) else _MARK + rule.metadata
     return Rule(*rule[:4], max(1, round(timeout_s * 1e9)), metadata, *rule[6:])
+
+
+def unevictable(rule: Rule, timeout_s: float) -> Rule:
+    """An expiring rule that the controller's timeout policy must leave alone."""
+    return expiring(rule._replace(metadata=_KEEP), timeout_s)
+
+
+def is_evictable(rule: Rule) -> bool:
+    return expires(rule) and not rule.metadata.endswith(_KEEP)
 
 
 def expires(rule: Rule) -> bool:

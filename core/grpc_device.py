@@ -3,15 +3,17 @@
 import asyncio
 import json
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import grpc
 from finsy.proto import gnmi, gnmi_grpc, p4r, p4r_grpc
 
-from tcamlab.core.device import STATS_PATH, Cancel, Listener, PortCallback, Stream
+from tcamlab.core.device import PLACES_PATH, STATS_PATH, Cancel, Listener, PortCallback, Stream
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, interface_path, unpack_details
 from tcamlab.core.tasks import Tasks
+from tcamlab.core.tls import Tls
 
 _CLIENT_OPTIONS = (
     *OPTIONS,
@@ -26,9 +28,13 @@ _CLIENT_OPTIONS = (
 class GrpcDevice:
     """Implements `Device` over P4Runtime and gNMI."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, tls: Tls | None = None) -> None:
         self.address = address
-        self._channel = grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
+        self._channel = (
+            grpc.aio.secure_channel(address, tls.for_client(), _CLIENT_OPTIONS)
+            if tls
+            else grpc.aio.insecure_channel(address, _CLIENT_OPTIONS)
+        )
         self._p4: Any = p4r_grpc.P4RuntimeStub(self._channel)
         self._gnmi: Any = gnmi_grpc.gNMIStub(self._channel)
         self._tasks = Tasks()
@@ -36,6 +42,10 @@ class GrpcDevice:
     async def close(self) -> None:
         await self._tasks.close()
         await self._channel.close()
+
+    async def ready(self) -> None:
+        """Wait out the pause before reconnecting, once the server is known to be back."""
+        await self._channel.channel_ready()
 
     async def write(self, request: p4r.WriteRequest) -> None:
         await self._call(self._p4.Write(request))
@@ -52,9 +62,8 @@ class GrpcDevice:
     async def get_pipeline(
         self, request: p4r.GetForwardingPipelineConfigRequest
     ) -> p4r.GetForwardingPipelineConfigResponse:
-        reply: p4r.GetForwardingPipelineConfigResponse
         reply = await self._call(self._p4.GetForwardingPipelineConfig(request))
-        return reply
+        return cast(p4r.GetForwardingPipelineConfigResponse, reply)
 
     def open_stream(self, listener: Listener) -> Stream:
         outbox: Outbox[p4r.StreamMessageRequest] = Outbox()
@@ -71,9 +80,27 @@ class GrpcDevice:
         return cancel
 
     async def stats(self) -> Mapping[str, Any]:
-        path = gnmi.Path(elem=[gnmi.PathElem(name=STATS_PATH)])
+        return await self._get_json(STATS_PATH)
+
+    async def _get_json(self, *names: str) -> Mapping[str, Any]:
+        path = gnmi.Path(elem=[gnmi.PathElem(name=name) for name in names])
         reply = await self._call(self._gnmi.Get(gnmi.GetRequest(path=[path])))
         return dict(json.loads(reply.notification[0].update[0].val.json_val))
+
+    async def places(self) -> Mapping[str, Any]:
+        """What the TCAM of a switch with a software layer holds."""
+        return await self._get_json(STATS_PATH, PLACES_PATH)
+
+    async def one_way_delay(self) -> float:
+        """Half the round trip of a call that does nothing. A low quartile, to leave out noise."""
+        time, trips = asyncio.get_running_loop().time, []
+        for _ in range(16):
+            await asyncio.sleep(0.002)  # a busy channel is quicker than one that carries punts
+            start = time()
+            with suppress(RpcError):
+                await self._call(self._p4.Capabilities(p4r.CapabilitiesRequest()))
+            trips.append(time() - start)
+        return sorted(trips)[len(trips) // 4] / 2
 
     async def _call(self, call: Any) -> Any:
         try:

@@ -27,10 +27,13 @@ CODES = {code.value[0]: code for code in Code}
 
 def pack_details(error: WriteError) -> bytes:
     status = rpc_status.Status(code=error.code.value[0], message=error.message)
+    # Clients allow 8 kB, and 100 bytes an update, of which the wrapping takes 41.
+    longest = 55 + 4000 // max(1, len(error.results))
     for result in error.results:
         detail = p4r.Error()
         if result:
-            detail.canonical_code, detail.message = result.code.value[0], result.message
+            detail.canonical_code = result.code.value[0]
+            detail.message = result.message.encode()[:longest].decode(errors="ignore")
         status.details.add().Pack(detail)
     return status.SerializeToString()
 

@@ -47,6 +47,10 @@ class Pipeline:
                 return field.data
         return self.device_config
 
+    @property
+    def is_json(self) -> bool:
+        return self.json_text.lstrip().startswith(b"{")
+
     @cached_property
     def program(self) -> dict[str, Any]:
         try:
@@ -60,13 +64,15 @@ class Pipeline:
     @cached_property
     def default_actions(self) -> dict[str, Action]:
         """The default action that the program gives each table of the P4Info."""
+        if not self.is_json:  # some other switch's format, which only that switch can read
+            return dict.fromkeys(self.schema.tables, NO_ACTION)
         found = {}
         try:
             names = {action["id"]: action["name"] for action in self.program["actions"]}
             for control in self.program["pipelines"]:
                 for table in control["tables"]:
                     found[table["name"]] = NO_ACTION
-                    if entry := table.get("default_entry"):
+                    if (entry := table.get("default_entry")) and "action_id" in entry:
                         args = tuple(int(value, 16) for value in entry["action_data"])
                         found[table["name"]] = Action(names[entry["action_id"]], args)
         except (KeyError, TypeError, ValueError) as error:

@@ -1,39 +1,56 @@
 """Loading a class from a user's Python file."""
 
-import importlib.machinery
-import importlib.util
 import inspect
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from traceback import extract_tb
+from types import ModuleType
 from typing import TypeVar
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.textfile import read_text
 
 T = TypeVar("T")
 
 
 def load_subclass(path: Path, base: type[T]) -> type[T]:
     """The one subclass of `base` that a user's Python file defines."""
+    return only_subclass(load_module(path), base)
+
+
+def load_module(path: Path) -> ModuleType:
     if not path.is_file():
         raise TcamlabError(f"there is no file {path}")
-    name = f"tcamlab_user_{path.stem}"
-    loader = importlib.machinery.SourceFileLoader(name, str(path))
-    spec = importlib.util.spec_from_loader(name, loader)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    name, text = f"tcamlab_user_{path.stem}", read_text(path)
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    with blamed_on(path):
+        exec(compile(text, str(path), "exec"), vars(module))
+    return module
+
+
+def only_subclass(module: ModuleType, base: type[T]) -> type[T]:
+    defined = [
+        found
+        for _, found in inspect.getmembers(module, inspect.isclass)
+        if issubclass(found, base) and found.__module__ == module.__name__
+    ]
+    leaves = [one for one in defined if not any(one in other.__mro__[1:] for other in defined)]
+    if len(leaves) != 1:
+        raise TcamlabError(
+            f"{module.__file__} must define one subclass of {base.__name__}, not {len(leaves)}"
+        )
+    return leaves[0]
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Turn an exception in a user's code into one line that says where it was."""
     try:
-        loader.exec_module(module)
+        yield
     except Exception as error:
         lines = [f.lineno for f in extract_tb(error.__traceback__) if f.filename == str(path)]
         where = f"{path}, line {lines[-1]}" if lines else str(path)
         raise TcamlabError(f"{where}: {type(error).__name__}: {error}") from None
-    defined = [
-        found
-        for _, found in inspect.getmembers(module, inspect.isclass)
-        if issubclass(found, base) and found.__module__ == name
-    ]
-    leaves = [one for one in defined if not any(one in other.__mro__[1:] for other in defined)]
-    if len(leaves) != 1:
-        raise TcamlabError(f"{path} must define one subclass of {base.__name__}, not {len(leaves)}")
-    return leaves[0]

@@ -66,6 +66,16 @@ class Bus(Settings):
     jam_ms: Millis = 0
 
 
+class Software(Settings):
+    """The software layer, if the switch is run with one."""
+
+    entries: Count = 250_000
+    write_ms: Millis = 0
+    latency_ms: Millis = 0
+    packets_per_s: Rate | None = None
+    bytes_per_s: Rate | None = None
+
+
 class Profile(Settings):
     name: str
     description: str = ""
@@ -76,6 +86,7 @@ class Profile(Settings):
     variation: Variation = Variation()
     punt: Punt = Punt()
     bus: Bus = Bus()
+    software: Software = Software()
     basis: Mapping[str, str] = {}
     """Whether each constant that the file sets is published, fitted or assumed, by dotted key."""
 
@@ -90,6 +101,11 @@ class Profile(Settings):
     def with_entries(self, entries: int | None) -> "Profile":
         """The same switch with a TCAM of another size."""
         return self.model_copy(update={"tcam": self.tcam.model_copy(update={"entries": entries})})
+
+    def behind_software(self) -> "Profile":
+        """The switch as a controller finds it with a software layer: large, and quick to insert."""
+        tcam, insert = Tcam(entries=self.software.entries), Cost(min_ms=self.software.write_ms)
+        return self.model_copy(update={"tcam": tcam, "insert": insert})
 
 
 def profile_names() -> list[str]:

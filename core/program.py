@@ -11,6 +11,8 @@ from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.core.schema import FieldValue
 
 CPU_PORT = 255
+LAST_PORT = 510
+"""v1model has 9 bits for a port, and drops at 511."""
 TABLE = "tcam"
 SETTINGS = "settings"
 

@@ -62,6 +62,9 @@ class Action(NamedTuple):
     args: tuple[int, ...] = ()
 
 
+INDIRECT = "(indirect)"
+"""The name of an action that an action profile holds. Its arguments are P4Runtime's own bytes."""
+
 NO_ACTION = Action("")
 """In a MODIFY, keeps the action. A DELETE needs none."""
 
@@ -91,6 +94,13 @@ class Counts(NamedTuple):
     bytes: int = 0
 
 
+class MeterConfig(NamedTuple):
+    cir: int
+    cburst: int
+    pir: int
+    pburst: int
+
+
 class Op(IntEnum):
     """The kinds of update, numbered as in P4Runtime."""
 
@@ -100,8 +110,9 @@ class Op(IntEnum):
 
 
 class Change(NamedTuple):
-    """One update of a table. `counts`, if given, overwrites the entry's direct counter."""
+    """One update of a table. `counts` and `meter`, if given, set the entry's direct resources."""
 
     op: Op
     rule: Rule
     counts: Counts | None = None
+    meter: MeterConfig | None = None

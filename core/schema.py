@@ -1,6 +1,6 @@
 """A P4Info, indexed: the tables, fields and actions of a program, by id and by name."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -67,6 +67,8 @@ class TableSchema:
     """Whether it has a ternary, range or optional field, so that entries need a priority."""
     exact_mask: int
     has_counter: bool
+    has_meter: bool
+    is_indirect: bool
     has_idle_timeout: bool
     is_const: bool
     has_const_default: bool
@@ -115,8 +117,7 @@ class Schema:
             for action in p4info.actions
         }
         self.actions = {action.name: action for action in self.actions_by_id.values()}
-        counted = {counter.direct_table_id for counter in p4info.direct_counters}
-        self.tables_by_id = {table.preamble.id: _table(table, counted) for table in p4info.tables}
+        self.tables_by_id = {table.preamble.id: _table(table, p4info) for table in p4info.tables}
         self.tables = {table.name: table for table in self.tables_by_id.values()}
         for table in self.tables.values():
             if missing := table.scopes.keys() - self.actions_by_id.keys():
@@ -129,12 +130,23 @@ class Schema:
         self.packet_in = headers.get("packet_in", ())
         self.packet_out = headers.get("packet_out", ())
 
+    def table_named(self, name: str) -> TableSchema:
+        return self.tables[full_name("table", name, self.tables)]
+
     def rule(
         self, table: str, match: Mapping[str, FieldValue], action: Action, priority: int = 0
     ) -> Rule:
         if table not in self.tables:
             raise TcamlabError(unknown("table", table, self.tables))
         return Rule(table, self.tables[table].match(match), priority, action)
+
+
+def full_name(kind: str, name: str, known: Collection[str]) -> str:
+    """A P4Info name from itself, or from an ending that only it has, such as its alias."""
+    endings = [each for each in known if each.endswith(f".{name}")]
+    if name not in known and len(endings) != 1:
+        raise TcamlabError(unknown(kind, name, known))
+    return name if name in known else endings[0]
 
 
 @lru_cache(maxsize=1 << 14)
@@ -183,7 +195,7 @@ def _params(
     return tuple(Param(param.id, param.name, param.bitwidth) for param in declared)
 
 
-def _table(table: p4i.Table, counted: set[int]) -> TableSchema:
+def _table(table: p4i.Table, p4info: p4i.P4Info) -> TableSchema:
     fields = {}
     shift = sum(field.bitwidth for field in table.match_fields)
     for field in table.match_fields:
@@ -203,7 +215,9 @@ def _table(table: p4i.Table, counted: set[int]) -> TableSchema:
         size=table.size,
         prioritised=any(field.kind >= Kind.TERNARY for field in fields.values()),
         exact_mask=sum(f.ones << f.shift for f in fields.values() if f.kind is Kind.EXACT),
-        has_counter=table.preamble.id in counted,
+        has_counter=any(c.direct_table_id == table.preamble.id for c in p4info.direct_counters),
+        has_meter=any(m.direct_table_id == table.preamble.id for m in p4info.direct_meters),
+        is_indirect=table.implementation_id != 0,
         has_idle_timeout=table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL,
         is_const=table.is_const_table,
         has_const_default=table.const_default_action_id != 0,

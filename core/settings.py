@@ -28,7 +28,7 @@ class Settings(BaseModel):
             # A misspelt key also shows up as a missing one, and the spelling is the cause.
             problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         path = [part for part in problem["loc"] if isinstance(part, str)]
-        key = ".".join(path)
+        key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])[1:]
         reason = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
             prefix = key.removesuffix(path[-1])

@@ -1,6 +1,7 @@
 """The one place where a user's text file is read."""
 
 import codecs
+import json
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -38,10 +39,22 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path))
+    except ValueError as error:
+        raise TcamlabError(f"{path} is not valid JSON: {error}") from None
+    except RecursionError:
+        raise TcamlabError(f"{path} is nested too deeply") from None
+    if not isinstance(document, dict):
+        raise TcamlabError(f"{path} should hold a JSON object")
+    return document
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise TcamlabError(f"{path} is not valid TOML: {error}") from None
     except RecursionError:
         raise TcamlabError(f"{path} is nested too deeply") from None

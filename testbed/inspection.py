@@ -1,26 +1,28 @@
 """What the prompt shows of a switch. It asks as any client would, over P4Runtime and gNMI."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rich.console import RenderableType
 
 from tcamlab.core.client import Client
-from tcamlab.core.device import Device
-from tcamlab.core.rules import Rule
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.rules import Match, Range, Rule
 from tcamlab.core.schema import Schema
 from tcamlab.testbed.lag import lag_warnings
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.terminal import table
 
 
-async def rules(name: str, device: Device, device_id: int) -> RenderableType:
+async def rules(name: str, device: GrpcDevice, device_id: int) -> RenderableType:
     client = Client(device, device_id)
     if await client.load_schema() is None:
         return f"{name} has no program"
     schema = client.schema
     entries = await client.read(usage=True)
     entries.sort(key=lambda entry: (entry.rule.table, -entry.rule.priority, entry.rule.match))
+    places = await device.places()
+    place = _place_finder(places)
     rows = [
         (
             rule.table,
@@ -29,11 +31,12 @@ async def rules(name: str, device: Device, device_id: int) -> RenderableType:
             _action(schema, rule),
             *counts,
             rule.idle_timeout_ns / 1e9 or None,
+            *([place(rule)] if places else []),
         )
         for rule, counts, _ in entries
     ]
-    columns = "table", "priority", "match", "action", "packets", "bytes", "timeout_s"
-    return table(columns, rows, f"{name}: {len(rows)} rules")
+    columns = ["table", "priority", "match", "action", "packets", "bytes", "timeout_s"]
+    return table([*columns, "where"] if places else columns, rows, f"{name}: {len(rows)} rules")
 
 
 async def statistics(network: Network, names: Sequence[str]) -> list[RenderableType]:
@@ -65,6 +68,11 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
         *("drops", "write lag ms (mean/p99)", "punt lag ms (mean/p99)"),
     )
     shown: list[RenderableType] = [table(columns, rows)]
+    shown += [
+        f"{name} software layer: {_named(stats[name]['shadow'])}"
+        for name in names
+        if "shadow" in stats.get(name, ())
+    ]
     if ours:
         shown.append(
             f"controller: {ours['handled']} packet-ins in {ours['batches']} batches, "
@@ -74,9 +82,22 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
     return shown + [f"warning: {warning}" for warning in lag_warnings(stats)]
 
 
+def _place_finder(places: Mapping[str, Any]) -> Callable[[Rule], str]:
+    found = {
+        (priority, Match(int(value, 16), int(mask, 16), tuple(Range(*r) for r in ranges))): where
+        for kind, where in (("tcam", "tcam"), ("cover", "software (cover in tcam)"))
+        for priority, value, mask, ranges in places.get(kind, ())
+    }
+    return lambda rule: (
+        found.get((rule.priority, rule.match), "software")
+        if rule.table == places["table"]
+        else "both"
+    )
+
+
 def _action(schema: Schema, rule: Rule) -> str:
-    if not rule.action.name:
-        return "-"
+    if rule.action.name not in schema.actions:
+        return rule.action.name or "-"
     params = schema.actions[rule.action.name].params
     arguments = (
         f"{param.name}={value:#x}" if param.width >= 32 else f"{param.name}={value}"

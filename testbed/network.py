@@ -3,13 +3,14 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from copy import deepcopy
 from typing import Any, Protocol, Self
 
-from tcamlab.controller import ControllerOptions, Port
+from tcamlab.controller import App, ControllerOptions, Port
 from tcamlab.controller.controller import Controller
+from tcamlab.controller.mazu.proxy_link import Attachment
 from tcamlab.controller.session import Switch
 from tcamlab.core import frames, program
 from tcamlab.core.client import Client
@@ -17,6 +18,7 @@ from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.project.provision import provisions
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Link, Topology
 
@@ -38,21 +40,33 @@ class Network(ABC):
     target: str
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
-        self.options = options
         self.topology = deepcopy(topology) if topology else load_topology(options.topo)
+        self._provisions = provisions(self.topology, options.program, options.p4info)
+        if self._provisions:
+            if options.controller and options.controller.model_fields_set:
+                setting = min(options.controller.model_fields_set)
+                raise TcamlabError(f"{setting} has no effect: our controller runs only our program")
+            options = options.model_copy(update={"controller": None})
+        self.options = options
         for name in options.profiles:
             self.topology.switch(name)
         self.profiles = {name: options.profile_of(name) for name in self.topology.switches}
         self.devices: dict[str, Device] = {}
         self.failed_links: set[Link] = set()
         self.failed_switches: set[str] = set()
+        ours = options.controller
+        self.spares_each = options.spare_ports
+        if self.spares_each is None:
+            self.spares_each = int(ours is not None and ours.routing == "fabric")
         self.spare_ports = {
-            name: [self.topology.add_port(name) for _ in range(options.spare_ports)]
+            name: [self.topology.add_port(name) for _ in range(self.spares_each)]
             for name in self.topology.edges()
         }
-        edges = self.topology.edges() if options.proxy else []
+        edges = self.topology.edges() if options.proxy or (ours and "proxy" in ours.mazu) else []
         self.proxy_ports = {name: self.topology.add_port(name) for name in edges}
         self.proxy: Device | None = None
+        self.apps: Sequence[App] | None = None
+        """Set before entering, they replace the apps that the options name."""
         self._controller: Controller | None = None
         self._stack = AsyncExitStack()
 
@@ -68,6 +82,7 @@ class Network(ABC):
             # Built first, so that a bad option is refused before anything starts.
             controller = self._new_controller()
             await self._start()
+            await asyncio.gather(*map(self._provision, self._provisions))
             self._stack.push_async_callback(self.stop_controller)
             if controller:
                 self._controller = await controller.__aenter__()
@@ -94,6 +109,7 @@ class Network(ABC):
             return
         if up:
             await self._start_switch(name)
+            await self._provision(name)
             self.failed_switches.remove(name)
         else:
             self.failed_switches.add(name)
@@ -106,7 +122,7 @@ class Network(ABC):
         spares = self.spare_ports.get(self.topology.switch(switch))
         if not spares:
             reason = "has no spare port left" if spares == [] else "is not an edge switch"
-            raise TcamlabError(f"{switch} {reason}; spare_ports is {self.options.spare_ports}")
+            raise TcamlabError(f"{switch} {reason}; spare_ports is {self.spares_each}")
         port = spares.pop(0)
         await self._replug(name, port)
         self.spare_ports[host.port.switch].append(host.port)
@@ -198,6 +214,12 @@ class Network(ABC):
         ends = {link.a.switch, link.b.switch}
         return link not in self.failed_links and ends.isdisjoint(self.failed_switches)
 
+    async def _provision(self, name: str) -> None:
+        if name in self._provisions:
+            await self._provisions[name].load(
+                name, self.devices[name], self.topology.switches[name]
+            )
+
     def _update_links(self, links: Iterable[Link]) -> None:
         for link in links:
             self._set_link(link, self.is_up(link))
@@ -205,12 +227,17 @@ class Network(ABC):
     def _new_controller(self) -> Controller | None:
         if self.options.controller is None:
             return None
-        switches = [
-            Switch(name, self.devices[name], device_id, self.profiles[name])
-            for name, device_id in self.topology.switches.items()
-        ]
+        switches = []
+        for name, device_id in self.topology.switches.items():
+            profile, port = self.profiles[name], self.proxy_ports.get(name)
+            profile = profile.behind_software() if self.options.shadow else profile
+            proxy = Attachment(self.proxy, port.number) if self.proxy and port else None
+            switches.append(Switch(name, self.devices[name], device_id, profile, proxy))
+        links: list[tuple[Port, Port | None]] = [link[:2] for link in self.topology.links]
+        links += [(host.port, None) for host in self.topology.hosts.values()]
+        links += [(port, None) for ports in self.spare_ports.values() for port in ports]
         options = self._controller_options(self.options.controller)
-        return Controller(switches, options, [link[:2] for link in self.topology.links])
+        return Controller(switches, options, links, self.apps)
 
     def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
         return given.model_copy(update={"seed": self.options.seed})

@@ -31,8 +31,16 @@ class NetworkOptions(Settings):
     """Entries in every TCAM, in place of the profiles' own."""
     controller: ControllerOptions | None = ControllerOptions()
     """With None, the switches are left to a controller of your own."""
-    spare_ports: Annotated[int, Field(ge=0, le=200)] = 0
-    """Free ports on each edge switch, for hosts to move to."""
+    program: Path | None = None
+    """A P4 program of your own: p4c's JSON, or source. Our controller then does not run."""
+    p4info: Path | None = None
+    """Its P4Info, if that is not beside it."""
+    spare_ports: Annotated[int, Field(ge=0, le=200)] | None = None
+    """Free ports on each edge switch, for hosts to move to. By default 1 in a fabric, or 0."""
+    shadow: bool = False
+    """Give every switch ShadowSwitch's software layer."""
+    tcam_tables: tuple[str, ...] = ()
+    """Tables that are in the TCAM, besides those with a ternary, range or optional key."""
     proxy: bool = False
     """Attach Mazu's proxy to every edge switch. A controller that uses it turns this on."""
     seed: int = 1

@@ -7,13 +7,14 @@ found at load and refused by name, and never met halfway through a packet.
 
 import json
 from collections import deque
+from collections.abc import Callable
 from functools import lru_cache
 from random import Random
 from typing import Any
 
 from tcamlab.agent.engine import runtime
 from tcamlab.agent.engine.compiler import Compiled, compile_program
-from tcamlab.agent.engine.table import Table
+from tcamlab.agent.engine.table import Entry, Table
 from tcamlab.core.codec import invalid
 from tcamlab.core.rules import Counts
 
@@ -57,8 +58,20 @@ class Engine:
         self.counters: dict[str, dict[int, Counts]] = arrays("counter_arrays")
         self.meters: dict[str, dict[int, runtime.Meter]] = arrays("meter_arrays")
         exec(compiled.code, names)
+        self._names = names
         self._ingress = names["ingress"]
         self._again: deque[tuple[Any, ...]] = deque()
+
+    def watch(self, name: str, on_hit: Callable[[Entry], None]) -> None:
+        """Hear of each packet that hits an entry of one table."""
+        lookup = self.tables[name].lookup
+
+        def watched(key: int) -> Entry | None:
+            if (entry := lookup(key)) is not None:
+                on_hit(entry)
+            return entry
+
+        self._names[f"lookup_{list(self.tables).index(name)}"] = watched
 
     def process(self, port: int, frame: bytes, now: float) -> list[tuple[int, bytes]]:
         """Run one frame through the program. Returns the port and bytes of what comes out."""

@@ -4,7 +4,7 @@ from tcamlab.agent.engine.control import TableLayout
 from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.engine.source import Json
 from tcamlab.core.classifier import Classifier
-from tcamlab.core.rules import Action, Match, Range
+from tcamlab.core.rules import Action, Match, Range, Rule
 
 _TOP_PRIORITY = 2**31 - 1
 
@@ -39,12 +39,15 @@ class Table:
         self.default = Entry(-1, ())
         if default := declared.get("default_entry"):
             self.set_action(self.default, self._declared_action(default))
+        self.declared_rules: list[Rule] = []
         for entry in declared.get("entries", ()):
             # In the JSON the lower priority wins, and in P4Runtime the higher.
             priority = _TOP_PRIORITY - int(entry["priority"]) if self._prioritised else 0
             match = self._declared_match(entry["match_key"])
             if (match, priority) not in self.entries:
-                self.insert(match, priority, self._declared_action(entry["action_entry"]), 0)
+                action = self._declared_action(entry["action_entry"])
+                self.insert(match, priority, action, 0)
+                self.declared_rules.append(Rule(declared["name"], match, priority, action))
 
     def insert(self, match: Match, priority: int, action: Action, now: float) -> Entry:
         entry = self.entries[match, priority] = Entry(self._numbers[action.name], action.args, now)

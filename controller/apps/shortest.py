@@ -4,46 +4,45 @@ The app keeps no state. Where a flow goes is read from the rules themselves, so 
 every worker, and after a restart.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 from tcamlab.controller.app import App
-from tcamlab.controller.commands import (
-    Command,
-    Host,
-    InOrder,
-    Install,
-    PacketIn,
-    Port,
-    Remove,
-    Send,
-)
+from tcamlab.controller.commands import Command, Host, InOrder, PacketIn, Port, Remove, Send
 from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
+from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
+from tcamlab.controller.mazu.supersede import Rewriter
 from tcamlab.controller.view import View
 from tcamlab.core import program
-from tcamlab.core.rules import Rule
+from tcamlab.core.rules import Op
+
+UTILISATION_SLACK = 0.25
+"""With flow engineering, the busiest link may carry this much more than it would without."""
 
 
 class ShortestPaths(App):
+    def __init__(self, mazu: Collection[str] = ()) -> None:
+        self._mazu = mazu
+
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+        rewriter = self._rewriter(net)
         for packet in packets:
             flow = Flow(packet.headers.ipv4_src, packet.headers.ipv4_dst)
             if flow.dst in net.hosts and (route := self.route(flow, packet.switch, net)):
-                yield from self.set_up(flow, route, packet, net)
+                rules = [_point(flow, hop, rewriter) for hop in reversed(route)]
+                yield from self.set_up(rules, Send(*route[0], packet.frame), packet, net)
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        for flow in net.flows.all():
-            yield from self._repair(flow, net)
+        return self._repair(net.flows.all(), net)
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
-        for flow in net.flows.of_host(host.ip):
-            yield from self._repair(flow, net)
+        return self._repair(net.flows.of_host(host.ip), net)
 
     def set_up(
-        self, flow: Flow, route: list[Port], packet: PacketIn, net: View
+        self, rules: list[Command], release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
         """Install the route, and release the packet once all of it is in place."""
-        rules = [self.point(flow, hop, net) for hop in reversed(route)]
-        yield InOrder([rules, [Send(*route[0], packet.frame)]])
+        yield InOrder([rules, [release]])
 
     def route(self, flow: Flow, start: str, net: View) -> list[Port] | None:
         """The flow's installed route from `start` if that is still a shortest one, or a new one."""
@@ -61,38 +60,83 @@ class ShortestPaths(App):
             start = after
         return [*route, *(net.path(start, end.switch, flow.src + flow.dst) or ()), end]
 
-    def point(self, flow: Flow, hop: Port, net: View) -> Command:
-        """Make a switch send the flow out of a port."""
-        present = net.tables[hop.switch].with_match(flow_match(flow))
-        priority = present[-1].priority if present else FLOW_PRIORITY
-        rule = Rule(program.TABLE, flow_match(flow), priority, program.forward(hop.number))
-        return Install(hop.switch, rule, cached=True)
+    def _rewriter(self, net: View) -> Rewriter:
+        return Rewriter(net, "supersede" in self._mazu)
 
-    def retire(self, switch: str, rule: Rule, net: View) -> Iterator[Command]:
-        """Be rid of a rule that traffic no longer reaches."""
-        yield Remove(switch, rule)
+    def _repair(self, flows: list[Flow], net: View) -> Iterator[Command]:
+        moving: dict[Flow, list[Port]] = {}
+        load: Counter[Hashable] = Counter()
+        for flow in flows:
+            if flow.src in net.hosts and flow.dst in net.hosts:
+                # One that is cut off keeps its rules: they serve if the link returns, or expire.
+                route = self.route(flow, net.hosts[flow.src].port.switch, net)
+                if route and _must_move(flow, route, net):
+                    moving[flow] = route
+                elif route:
+                    load.update(route[:-1])
+        if moving and "fe" in self._mazu:
+            moving = _engineered(moving, load, net)
+        rewriter = self._rewriter(net)
+        for flow, route in moving.items():
+            yield _move(flow, route, net, rewriter)
 
-    def _repair(self, flow: Flow, net: View) -> Iterator[Command]:
-        if flow.src not in net.hosts or flow.dst not in net.hosts:
-            return
-        route = self.route(flow, net.hosts[flow.src].port.switch, net)
-        if route is None:
-            return  # cut off; its rules serve again if the link returns, or else expire
-        installed = {hop: _installed_port(flow, hop.switch, net) for hop in route}
-        turned = [hop for hop in route if installed[hop] not in (None, hop.number)]
-        on_route = {hop.switch for hop in route}
-        holders = [switch for switch in net.flows.switches(flow) if net.is_connected(switch)]
-        if not turned and (None not in installed.values() or on_route.issuperset(holders)):
-            return
-        rules = [(s, rule) for s in holders for rule in net.tables[s].with_match(flow_match(flow))]
-        # New switches first, then each turn from the far end back: no packet loops on the way.
-        stages = [
-            [self.point(flow, hop, net) for hop in route if installed[hop] is None],
-            *([self.point(flow, hop, net)] for hop in reversed(turned)),
-            [c for s, rule in rules if s not in on_route for c in self.retire(s, rule, net)],
-        ]
-        # With no room for the new route, let the flow miss, rather than follow the old one.
-        yield InOrder(stages, otherwise=[Remove(switch, rule) for switch, rule in rules])
+
+def _must_move(flow: Flow, route: list[Port], net: View) -> bool:
+    """Not a flow that has only lost a rule to its timeout: its next packet will ask for that."""
+    installed = [_installed_port(flow, hop.switch, net) for hop in route]
+    if any(port not in (None, hop.number) for hop, port in zip(route, installed, strict=True)):
+        return True
+    on_route = {hop.switch for hop in route}
+    return None in installed and not on_route.issuperset(_holders(flow, net))
+
+
+def _move(flow: Flow, route: list[Port], net: View, rewriter: Rewriter) -> Command:
+    installed = {hop: _installed_port(flow, hop.switch, net) for hop in route}
+    turned = [hop for hop in route if installed[hop] not in (None, hop.number)]
+    on_route, match = {hop.switch for hop in route}, flow_match(flow)
+    rules = [(s, rule) for s in _holders(flow, net) for rule in net.tables[s].with_match(match)]
+    # New switches first, then each turn from the far end back: no packet loops on the way.
+    stages = [
+        [_point(flow, hop, rewriter) for hop in route if installed[hop] is None],
+        *([_point(flow, hop, rewriter)] for hop in reversed(turned)),
+        [c for s, rule in rules if s not in on_route for c in rewriter.retire(s, rule)],
+    ]
+    # With no room for the new route, let the flow miss, rather than follow the old one.
+    return InOrder(stages, otherwise=[Remove(switch, rule) for switch, rule in rules])
+
+
+def _engineered(
+    usual: dict[Flow, list[Port]], load: Counter[Hashable], net: View
+) -> dict[Flow, list[Port]]:
+    def cost(flow: Flow, switch: str) -> float:
+        table = net.tables[switch]
+        present = table.with_match(flow_match(flow))
+        return (
+            table.model.cost(Op.MODIFY, present[-1])
+            if present
+            else table.insert_cost(FLOW_PRIORITY)
+        )
+
+    candidates, demands = [], []
+    for flow, route in usual.items():
+        others = ([*path, route[-1]] for path in net.paths(route[0].switch, route[-1].switch))
+        candidates.append([route, *(other for other in others if other != route)])
+        routes = []
+        for each in candidates[-1]:
+            changed = (s for s, port in each if _installed_port(flow, s, net) != port)
+            routes.append(Route(tuple(each[:-1]), tuple((s, cost(flow, s)) for s in changed)))
+        demands.append(Demand(routes))
+    resources = Resources(load, room={switch: table.room for switch, table in net.tables.items()})
+    chosen = engineer(demands, [0] * len(demands), resources, UTILISATION_SLACK)
+    return {flow: each[n] for flow, each, n in zip(usual, candidates, chosen, strict=True)}
+
+
+def _point(flow: Flow, hop: Port, rewriter: Rewriter) -> Command:
+    return rewriter.point(hop.switch, flow_match(flow), program.forward(hop.number))
+
+
+def _holders(flow: Flow, net: View) -> list[str]:
+    return [switch for switch in net.flows.switches(flow) if net.is_connected(switch)]
 
 
 def _installed_port(flow: Flow, switch: str, net: View) -> int | None:

@@ -6,11 +6,18 @@ from pathlib import Path
 
 from tcamlab.controller.timeouts.cache import PolicyFactory
 from tcamlab.controller.timeouts.policy import FifoEviction, RandomEviction, Static, TimeoutPolicy
+from tcamlab.controller.timeouts.smarttime import SmartTime, SmartTimeFifo
+from tcamlab.controller.timeouts.steered import Steered
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.plugins import load_subclass
 
 _TIMED = {"static": Static, "random": RandomEviction, "fifo": FifoEviction}
-_ADAPTIVE: dict[str, PolicyFactory] = {}
+_ADAPTIVE: dict[str, PolicyFactory] = {
+    "steered": Steered,
+    "smarttime": SmartTime,
+    "smarttime:random": SmartTime,
+    "smarttime:fifo": SmartTimeFifo,
+}
 
 _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 

@@ -77,7 +77,7 @@ class RuleCache:
             self._policy.installed.discard(flow)
         self._since.clear()
         for rule in self._model.tables[self._switch]:
-            if expiry.expires(rule):
+            if expiry.is_evictable(rule):
                 self._track(rule.match)
 
     def _track(self, flow: Match) -> None:

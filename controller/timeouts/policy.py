@@ -3,9 +3,12 @@
 Policies are pure: they see only what a controller can see, are told the time, and decide.
 """
 
+from collections import OrderedDict
 from collections.abc import Hashable
 from random import Random
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
 
 EVICTION_THRESHOLD = 0.95
 """SmartTime's: the share of the TCAM above which its policies evict."""
@@ -82,6 +85,18 @@ class Residents:
             if place < len(self._flows):
                 self._flows[place] = last
                 self._places[last] = place
+
+
+class History(OrderedDict[Hashable, T]):
+    """What a policy remembers of each flow. Past a bound, it forgets those longest unseen."""
+
+    LIMIT = 1 << 16
+
+    def put(self, flow: Hashable, value: T) -> None:
+        self[flow] = value
+        self.move_to_end(flow)
+        if len(self) > self.LIMIT:
+            self.popitem(last=False)
 
 
 class Static(TimeoutPolicy):

@@ -2,14 +2,16 @@
 
 import importlib
 import logging
-import os
 import signal
 import sys
 from typing import Any
 
 import click
 
-COMMANDS = ("run", "switch", "experiment", "report", "proxy", "shell", "profiles", "doctor")
+COMMANDS = (
+    *("run", "switch", "controller", "experiment", "replay", "sweep", "report"),
+    *("topo", "probe", "load", "proxy", "shell", "profiles", "doctor"),
+)
 
 
 class _Commands(click.Group):
@@ -30,9 +32,6 @@ def tcamlab() -> None:
 
 
 def main() -> None:
-    # Read by gRPC as it loads. We report its failures ourselves, and only ever fork to exec.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     from tcamlab.core.errors import TcamlabError
 
     logging.basicConfig(format="%(message)s")

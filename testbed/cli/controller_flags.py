@@ -1,24 +1,26 @@
 """The flags of our controller, for `run` and `controller`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, get_args
+from typing import Any, get_args
 
 import click
 
 from tcamlab.controller import ControllerOptions
-from tcamlab.testbed.cli.flags import pairs
-
-F = TypeVar("F", bound=Callable[..., Any])
+from tcamlab.testbed.cli.flags import F, pairs
 
 _FIELDS = ControllerOptions.model_fields
 _PLAIN = {
     "routing": click.Choice(get_args(_FIELDS["routing"].annotation)),
+    "mazu": str,
+    "locator_bits": int,
+    "host_bits": int,
     "timeouts": str,
     "dispatch": click.Choice(get_args(_FIELDS["dispatch"].annotation)),
     "queue_size": int,
     "batch_size": int,
     "delay_bound_ms": float,
     "workers": int,
+    "batch_cost_ms": float,
+    "request_cost_ms": float,
 }
 
 
@@ -27,7 +29,7 @@ def controller_flags(command: F) -> F:
         click.option(
             f"--{name.replace('_', '-')}",
             type=kind,
-            help=f"{_FIELDS[name].description}  [default: {_FIELDS[name].default}]",
+            help=f"{_FIELDS[name].description}  [default: {_FIELDS[name].default or 'none'}]",
         )
         for name, kind in _PLAIN.items()
     ]

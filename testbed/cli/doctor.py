@@ -7,9 +7,8 @@ import click
 from tcamlab.agent import bmv2
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
 from tcamlab.testbed.live.requirements import TOOLS, find_tool
+from tcamlab.testbed.project.programs import P4C, P4C_PAGE
 from tcamlab.testbed.terminal import show, table
-
-P4C_PAGE = "https://github.com/p4lang/p4c#getting-started"
 
 
 @click.command("doctor")
@@ -30,7 +29,7 @@ def command() -> int:
             f"{bmv2.BINARY} {bmv2.version()}" if bmv2.installed() else None,
             bmv2.INSTALL_PAGE,
         ),
-        ("p4c", "compiling P4 source", shutil.which("p4c"), P4C_PAGE),
+        ("p4c", "compiling P4 source", shutil.which(P4C), P4C_PAGE),
         ("p4runtime-shell", "make shell", "yes" if SHELL_PYTHON.exists() else None, "make shell"),
     ]
     rows = [(name, use, found or f"MISSING: {remedy}") for name, use, found, remedy in checks]

@@ -62,4 +62,4 @@ def _defaults(experiment: Experiment[Any], clock: Clock) -> dict[str, list[Any]]
     cases, varied = experiment.plan({}, clock if clock in experiment.clocks else "virtual")
     dumps = [case.model_dump(mode="json") for case in cases]
     keys = sorted(dumps[0], key=lambda key: (key not in varied, key.endswith("_delay_ms")))
-    return {key: list(dict.fromkeys(dump[key] for dump in dumps)) for key in keys}
+    return {key: list({str(d[key]): d[key] for d in dumps}.values()) for key in keys}

@@ -1,12 +1,16 @@
 """Flags that several subcommands share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.profile import DEFAULT_PROFILE
+from tcamlab.core.tls import Tls
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 profile = click.option(
     "--profile",
@@ -30,9 +34,34 @@ pcap = click.option(
     metavar="DIR",
     help="Record each switch port in this folder.",
 )
+shadow = click.option("--shadow", is_flag=True, help="Add ShadowSwitch's software layer.")
+tcam_tables = click.option(
+    "--tcam-table",
+    "tcam_tables",
+    multiple=True,
+    metavar="TABLE",
+    help="A table that is in the TCAM, besides those with a ternary, range or optional key.",
+)
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and no more."
 )
+
+
+_TLS = {"cert": "Our certificate", "key": "Its key", "ca": "The authority that signed the peer's"}
+
+
+def tls(command: F) -> F:
+    for name, what in reversed(_TLS.items()):
+        kind = click.Path(path_type=Path)
+        command = click.option(f"--tls-{name}", type=kind, help=f"{what}, as PEM.")(command)
+    return command
+
+
+def take_tls(given: dict[str, Any]) -> Tls | None:
+    paths = [given.pop(f"tls_{name}") for name in _TLS]
+    if any(paths) and not all(paths):
+        raise TcamlabError("--tls-cert, --tls-key and --tls-ca go together")
+    return Tls(*paths) if all(paths) else None
 
 
 def pairs(given: Iterable[str], flag: str, form: str, separator: str = "=") -> dict[str, str]:

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from tcamlab.testbed.cli import flags, results
-from tcamlab.testbed.experiments import find_experiment
+from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import report
 from tcamlab.testbed.runs.folder import RunFolder
 
@@ -14,5 +14,5 @@ from tcamlab.testbed.runs.folder import RunFolder
 def command(folder: Path, as_json: bool) -> None:
     """Print the rows of a run folder, and draw its report again."""
     opened = RunFolder.open(folder)
-    report(opened, find_experiment(opened.run.experiment))
+    report(opened, experiment_kind(opened.run.experiment))
     results.print_run(opened, as_json)

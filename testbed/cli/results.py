@@ -79,9 +79,9 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
         yield starting
 
 
-def run_and_print(plan: Plan, out: Path | None, as_json: bool) -> int:
+def run_and_print(plan: Plan, out: Path | None, as_json: bool, warnings: Iterable[str] = ()) -> int:
     with progress(len(plan.cases)) as starting:
-        folder = plan.run(out, starting)
+        folder = plan.run(out, starting, warnings)
     return print_run(folder, as_json)
 
 

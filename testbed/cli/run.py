@@ -1,4 +1,5 @@
 import logging
+from pathlib import Path
 from typing import Any
 
 import click
@@ -18,13 +19,24 @@ log = logging.getLogger(__name__)
 
 
 @click.command("run")
-@click.option("--topo", default="linear:3", metavar="SPEC", help="The topology.")
+@click.option(
+    "--topo",
+    default="linear:3",
+    metavar="SPEC",
+    help="A shape, a file or a topohub name: see docs/topologies.md.",
+)
+@click.option(
+    "--program", type=click.Path(path_type=Path), help="Your own P4 source, or p4c's JSON for it."
+)
+@click.option("--p4info", type=click.Path(path_type=Path), help="Its P4Info, if not beside it.")
 @flags.profile
 @click.option(
     "--switch-profile", multiple=True, metavar="SWITCH=PROFILE", help="One switch's profile."
 )
 @flags.tcam_size
 @flags.target
+@flags.shadow
+@flags.tcam_tables
 @click.option(
     "--exec",
     "scripts",

@@ -5,10 +5,8 @@ import click
 from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.core.live_loop import run_live
 from tcamlab.core.profile import load_profile
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.cli import flags
-
-_LAST_PORT = 510
 
 
 @click.command("switch")
@@ -17,10 +15,19 @@ _LAST_PORT = 510
 @flags.profile
 @flags.tcam_size
 @flags.target
-@click.option("--cpu-port", type=click.IntRange(0, _LAST_PORT), default=CPU_PORT)
+@click.option("--cpu-port", type=click.IntRange(0, LAST_PORT), default=CPU_PORT)
 @click.option(
     "-i", "--interface", multiple=True, metavar="PORT@IFACE", help="Attach a port. Needs root."
 )
+@flags.shadow
+@flags.tcam_tables
+@click.option(
+    "--upstream",
+    metavar="ADDRESS",
+    help="Stand in front of this running P4Runtime switch, and take over its program and entries.",
+)
+@click.option("--allow-remote", is_flag=True, help="Let --listen be an address beyond loopback.")
+@flags.tls
 @flags.pcap
 @flags.seed
 @click.option("--namespace", type=int, hidden=True)
@@ -29,8 +36,9 @@ def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **g
     hardware = load_profile(profile)
     if tcam_size:
         hardware = hardware.with_entries(tcam_size)
-    interfaces = flags.interfaces(interface, "PORT", _LAST_PORT)
-    run_live(_serve(SwitchOptions(profile=hardware, interfaces=interfaces, **given)))
+    interfaces = flags.interfaces(interface, "PORT", LAST_PORT)
+    tls = flags.take_tls(given)
+    run_live(_serve(SwitchOptions(profile=hardware, interfaces=interfaces, tls=tls, **given)))
 
 
 async def _serve(options: SwitchOptions) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Generic, TypeVar
 
 from pydantic import AfterValidator, Field
 
+from tcamlab.controller import App
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.profile import load_profile
 from tcamlab.core.settings import Settings
@@ -76,9 +77,14 @@ class Lab:
 
     @asynccontextmanager
     async def network(
-        self, options: NetworkOptions, topology: Topology | None = None
+        self,
+        options: NetworkOptions,
+        topology: Topology | None = None,
+        apps: Sequence[App] | None = None,
     ) -> AsyncIterator[Network]:
-        async with new_network(self.clock, options, topology) as network:
+        network = new_network(self.clock, options, topology)
+        network.apps = apps
+        async with network:
             yield network
             if self.is_live:
                 for name, stats in (await network.stats()).items():
@@ -122,6 +128,10 @@ class Experiment(Generic[C]):
     live_cases: Sequence[Row] | None = None
     """Smaller cases, for where a machine could not run the others in real time."""
     live_defaults: Row = field(default_factory=dict)
+    defaults: Row = field(default_factory=dict)
+    """Of every case, in place of the model's own."""
+    needs_mininet: bool = True
+    """False if its live form is only gRPC on loopback, and so needs no root."""
 
     def plan(self, chosen: Mapping[str, Sequence[Any]], clock: Clock) -> tuple[list[C], list[str]]:
         """The cases to run, and the columns that tell them apart.
@@ -132,7 +142,7 @@ class Experiment(Generic[C]):
             raise TcamlabError(f"{self.name} runs only with --clock {self.clocks[0]}")
         is_live = clock == "live"
         defaults = self.live_cases if is_live and self.live_cases else self.cases
-        base = self.live_defaults if is_live else {}
+        base = {**self.defaults, **(self.live_defaults if is_live else {})}
         varied = list(dict.fromkeys(column for case in defaults for column in case))
         varied += [key for key in chosen if key not in varied and len(chosen[key]) > 1]
         keys = sorted(chosen, key=lambda key: varied.index(key) if key in varied else len(varied))

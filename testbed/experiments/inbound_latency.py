@@ -7,8 +7,10 @@ packet-out, which contend with later punts for the switch's bus.
 import asyncio
 from collections.abc import Iterator
 from statistics import pstdev
+from typing import Annotated
 
 from finsy.proto import p4r
+from pydantic import Field
 
 from tcamlab.core import expiry, program
 from tcamlab.core.errors import RpcError
@@ -22,7 +24,6 @@ from tcamlab.testbed.experiments.frame import (
     Lab,
     ProfileName,
     Rate,
-    Seconds,
     grid,
 )
 from tcamlab.testbed.runs.data import Result, Run, average, quantile
@@ -46,7 +47,8 @@ class InboundCase(Case):
     """Whether each packet-in is answered with a rule and a packet-out."""
     proxy: bool = False
     """Whether misses go through Mazu's proxy, and not the punt channel."""
-    duration_s: Seconds = 60
+    flows: Annotated[int, Field(ge=1, le=131_072)] = 12_000
+    """Stalls of the bus are rare and set the mean, so it takes many flows to settle."""
     control_delay_ms: Delay | None = 0.03
     """Virtual clock: one way between a switch and the controller. This is the paper's."""
 
@@ -84,7 +86,7 @@ async def measure(case: InboundCase, lab: Lab) -> Result:
                     tasks.spawn(answer(stamp[0], packet.payload))
 
         packets.on_packet = punted
-        await traffic.play(traffic.evenly(case.flows_per_s, case.duration_s), send)
+        await traffic.play(traffic.evenly(case.flows_per_s, case.flows / case.flows_per_s), send)
         if len(delays) < len(sent):
             await traffic.until_quiet(delays.__len__, 1)
         await tasks.close()
@@ -123,5 +125,5 @@ EXPERIMENT = Experiment(
     ],
     measure,
     plots,
-    live_defaults={"duration_s": 30},
+    live_defaults={"flows": 6_000},
 )

@@ -1,7 +1,7 @@
 """Running an experiment's cases, each on a loop of its own, so that no row depends on another."""
 
 import platform
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -18,6 +18,7 @@ from tcamlab.testbed.options import Clock, TargetName
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder
 from tcamlab.testbed.runs.report import write_report
+from tcamlab.testbed.sweep import summary
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Plan:
         target: TargetName = "auto",
     ) -> "Plan":
         cases, varied = experiment.plan(chosen, clock)
-        if clock == "live":
+        if clock == "live" and not experiment.needs_mininet:
+            target = "embedded"
+        elif clock == "live":
             check_live()
             target = "bmv2" if bmv2.choose_target(target) == "bmv2" else "embedded"
         elif target == "bmv2":
@@ -86,10 +89,14 @@ class Plan:
         return Run(self.experiment.name, settings, self.varied, versions)
 
     def run(
-        self, out: Path | None, starting: Callable[[Row], None] = lambda row: None
+        self,
+        out: Path | None,
+        starting: Callable[[Row], None] = lambda row: None,
+        warnings: Iterable[str] = (),
     ) -> RunFolder:
         """Measure every case into a new run folder. If interrupted, its status says so."""
         folder = RunFolder.create(self.new_run(), out)
+        folder.run.warnings += warnings
         try:
             for case in self.cases:
                 starting(self.columns(case))
@@ -107,5 +114,6 @@ class Plan:
 
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
-    plots = experiment.plots(folder.run) if folder.run.rows else ()
+    draw = summary.plots if "seeds" in folder.run.settings else experiment.plots
+    plots = draw(folder.run) if folder.run.rows else ()
     return write_report(folder, experiment.description, plots)

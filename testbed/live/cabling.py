@@ -12,11 +12,13 @@ import resource
 import socket
 import struct
 import subprocess
+import tempfile
 import warnings
 from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 from tcamlab.agent import netns
 from tcamlab.controller import Port
@@ -91,7 +93,10 @@ class Cabling:
             # switch in user space passes both on as they are.
             self.run(host.name, "ethtool", "-K", host_interface(host), "tx", "off")
             for command in host.commands:
-                self.run(host.name, "sh", "-c", command)
+                try:
+                    self.run(host.name, "sh", "-c", command)
+                except TcamlabError as error:  # the tutorials carry on too, in silence
+                    log.warning("warning: %s", error)
         if self._undelayed:
             log.warning(
                 "warning: this kernel has no netem, so %d links run WITHOUT their delay; "
@@ -104,10 +109,15 @@ class Cabling:
 
     def run(self, node: str, *command: str, stdin: str = "") -> None:
         """Run a command in a node's namespace. Unlike Mininet, say when it fails."""
-        with netns.entered(self.pid(node)):
-            done = subprocess.run(command, input=stdin, capture_output=True, text=True)
-        if done.returncode:
-            said = (done.stderr.strip().splitlines() or [f"status {done.returncode}"])[0]
+        # A file and not a pipe, which a command that leaves a daemon behind would hold open.
+        with netns.entered(self.pid(node)), tempfile.TemporaryFile() as errors:
+            status = subprocess.run(
+                command, input=stdin.encode(), stdout=errors, stderr=errors
+            ).returncode
+            errors.seek(0)
+            lines = errors.read().decode(errors="replace").strip().splitlines()
+        if status:
+            said = lines[0] if lines else f"status {status}"
             raise TcamlabError(f"`{' '.join(command)}` failed on {node}: {said}")
 
     def set_link(self, link: Link, up: bool) -> None:
@@ -203,8 +213,10 @@ class Cabling:
                 self._undelayed += 1
 
 
-def interface(port: Port) -> str:
-    return f"{port.switch}-eth{port.number}"
+def interface(port: Port, kind: str = "eth") -> str:
+    """Linux allows 15 bytes, so a long or accented name gives way to a checksum of it."""
+    fits = port.switch.isascii() and len(port.switch) <= 8
+    return f"{port.switch if fits else f'{crc32(port.switch.encode()):08x}'}-{kind}{port.number}"
 
 
 def host_interface(host: HostSpec) -> str:
@@ -212,7 +224,7 @@ def host_interface(host: HostSpec) -> str:
 
 
 def _loose_end(port: Port) -> str:
-    return f"{port.switch}-end{port.number}"
+    return interface(port, "end")
 
 
 def _cidr(host: HostSpec) -> str:

@@ -62,6 +62,7 @@ class LiveNetwork(Network):
         self.target = bmv2.choose_target(options.target)
         check_live()
         self.addresses: dict[str, str] = {}
+        self.grpc: dict[str, GrpcDevice] = {}
         self.children: dict[str, Child] = {}
         self._hosts: dict[str, LiveHost] = {}
         self._reserved = ExitStack()
@@ -80,7 +81,7 @@ class LiveNetwork(Network):
         self._stack.enter_context(self._reserved)
         for index, name in enumerate(self.topology.switches):
             self.addresses[name] = self._reserve(index)
-            self.devices[name] = device = GrpcDevice(self.addresses[name])
+            self.devices[name] = self.grpc[name] = device = GrpcDevice(self.addresses[name])
             self._stack.push_async_callback(device.close)
         if self.proxy_ports:
             self.proxy = self._proxy_device = GrpcDevice(self._reserve(len(self.devices)))
@@ -88,8 +89,8 @@ class LiveNetwork(Network):
 
     def _reserve(self, index: int) -> str:
         """An address that stays ours for the whole run, even while its switch is down."""
-        if self.options.base_port:
-            address = f"127.0.0.1:{self.options.base_port + index}"
+        if base_port := self.options.base_port or self.topology.base_port:
+            address = f"127.0.0.1:{base_port + index}"
             check_address(address)
             return address
         # Bound but not listening: the kernel gives the port to nobody else, yet lets a server
@@ -147,11 +148,14 @@ class LiveNetwork(Network):
             "profile": options.profile_name(name),
             "tcam-size": options.tcam_size,
             "target": self.target,
+            "cpu-port": self.topology.cpu_port(name),
             "seed": options.seed,
             "pcap": options.pcap,
             "namespace": self.cabling.pid(name),
         }
         arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
+        arguments += ["--shadow"] * options.shadow
+        arguments += [f"--tcam-table={table}" for table in options.tcam_tables]
         arguments += [
             f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
         ]
@@ -161,6 +165,7 @@ class LiveNetwork(Network):
         self.children[name].end()
         self._spawn(name)
         await self.children[name].address()
+        await self.grpc[name].ready()
 
     async def _kill_switch(self, name: str) -> None:
         self.children[name].end()

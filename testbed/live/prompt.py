@@ -126,7 +126,7 @@ class Prompt(CLI):  # type: ignore[misc]
         """Show the rules of some or all switches, with counters. Usage: rules [SWITCH...]"""
         for name in self._switches(line):
             device_id = self._network.topology.switches[name]
-            show(self._call(inspection.rules(name, self._network.devices[name], device_id)))
+            show(self._call(inspection.rules(name, self._network.grpc[name], device_id)))
 
     def do_stats(self, line: str) -> None:
         """Show occupancy, the write queue, punts, drops and lag. Usage: stats [SWITCH...]"""

@@ -75,6 +75,18 @@ class Run:
                 found.setdefault(labels[sample["row"]], []).append(values)
         return found
 
+    def bars(
+        self, column: str, group: str, rows: Sequence[Row] | None = None
+    ) -> dict[str, list[tuple[Any, float]]]:
+        """A column of the rows against another, with a series for all else that varies."""
+        rows = self.rows if rows is None else rows
+        found: dict[str, list[tuple[Any, float]]] = {}
+        for row in rows:
+            if row.get(column) is not None:
+                label = self.label(row, rows, omit=[group])
+                found.setdefault(label, []).append((row[group], row[column]))
+        return found
+
 
 def quantile(values: Iterable[float], fraction: float) -> float | None:
     """Interpolated between ranks. None if there are no values."""

@@ -67,6 +67,13 @@ class RunFolder:
         run.warnings += result.warnings
         self.save()
 
+    def clear(self) -> None:
+        """Forget the rows, so that a resumed sweep can add them afresh."""
+        with _writing(self.path):
+            for table in self.run.samples:
+                (self.path / f"samples-{table}.csv").unlink(missing_ok=True)
+        self.run.rows, self.run.samples, self.run.warnings = [], {}, []
+
     def save(self) -> None:
         run = self.run
         stored = {"format": FORMAT, **{key: getattr(run, key) for key in _STORED}}

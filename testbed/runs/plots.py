@@ -16,7 +16,7 @@ class Plot:
     title: str
     kind: Literal["cdf", "lines", "steps", "marks", "parity", "bars"]
     series: Mapping[str, Sequence[Sequence[Any]]]
-    """By label: (value,) for a CDF, (group, height) for bars, and otherwise (x, y)."""
+    """By label: (value,) for a CDF, (group, [error,] height) for bars, or else (x, y)."""
     x_label: str = ""
     y_label: str = ""
     log_x: bool = False
@@ -86,8 +86,9 @@ def _bars(axes: Any, plot: Plot) -> list[Any]:
     width = 0.8 / len(plot.series)
     drawn = []
     for index, points in enumerate(plot.series.values()):
-        places = [groups.index(str(group)) - 0.4 + width * (index + 0.5) for group, _ in points]
-        drawn.append(axes.bar(places, [height for _, height in points], width))
+        places = [groups.index(str(group)) - 0.4 + width * (index + 0.5) for group, *_ in points]
+        errors = [point[1] for point in points if len(point) == 3]
+        drawn.append(axes.bar(places, [point[-1] for point in points], width, yerr=errors or None))
         if len(groups) * len(plot.series) <= 20:
             axes.bar_label(drawn[-1], fmt=lambda v: f"{v:,.0f}" if v >= 100 else f"{v:.3g}", size=7)
     slanted = {"rotation": 30, "ha": "right"} if sum(map(len, groups)) > 70 else {}

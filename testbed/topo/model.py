@@ -1,12 +1,17 @@
 """The description of a network, apart from any running one."""
 
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
-from typing import NamedTuple
+from ipaddress import IPv4Address, IPv4Interface
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.program import CPU_PORT, LAST_PORT
 
 MAX_SWITCHES = 5_000
 MAX_HOSTS = 50_000
@@ -20,6 +25,29 @@ class Shape(NamedTuple):
 
 
 UNSHAPED = Shape()
+
+
+def parse_shape(delay: object = None, bandwidth_mbps: object = None) -> Shape:
+    """A delay is milliseconds, or a string as for `tc`."""
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:(us|ms|s)(?:ecs?)?)?", str(delay or 0).strip())
+    if found is None:
+        raise TcamlabError(f"a delay is milliseconds, or like '5ms', not {delay!r}")
+    try:
+        bandwidth = None if bandwidth_mbps is None else float(str(bandwidth_mbps))
+    except ValueError:
+        bandwidth = 0
+    if bandwidth is not None and not 0 < bandwidth < math.inf:
+        raise TcamlabError(f"a bandwidth is a number of Mbit/s above 0, not {bandwidth_mbps!r}")
+    return Shape(float(found[1]) * {"us": 1e-3, "s": 1e3}.get(found[2], 1), bandwidth)
+
+
+class SwitchSetup(NamedTuple):
+    """What a tutorials project says of a switch."""
+
+    folder: Path
+    runtime_json: str | None = None
+    program: str | None = None
+    cpu_port: int = CPU_PORT
 
 
 class Link(NamedTuple):
@@ -38,6 +66,19 @@ class HostSpec(NamedTuple):
     interface: str = ""
     commands: tuple[str, ...] = ()
 
+    def addressed(self, cidr: str | None, mac: str | None) -> "HostSpec":
+        if mac and not re.fullmatch(r"[\da-f]{2}(:[\da-f]{2}){5}", mac, re.IGNORECASE):
+            raise TcamlabError(f"{mac!r} is not a MAC address")
+        try:
+            text = cidr or self.ip
+            address = IPv4Interface(text if "/" in text else f"{text}/{self.prefix_length}")
+        except ValueError:
+            raise TcamlabError(f"{cidr!r} is not an IPv4 address") from None
+        length = address.network.prefixlen
+        return self._replace(
+            ip=str(address.ip), prefix_length=length, mac=(mac or self.mac).lower()
+        )
+
 
 @dataclass
 class Topology:
@@ -49,6 +90,48 @@ class Topology:
     links: list[Link] = field(default_factory=list)
     """Between switches."""
     ports: dict[str, list[int]] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    """What a file calls each switch."""
+    places: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Longitude and latitude."""
+    setups: dict[str, SwitchSetup] = field(default_factory=dict)
+    base_port: int | None = None
+    """Where its project expects the first switch to serve."""
+
+    def check(self) -> None:
+        """Names become those of interfaces, and go into commands."""
+        if not self.switches:
+            raise TcamlabError("it has no switch")
+        for name in (*self.switches, *self.hosts):
+            if not re.fullmatch(r"\w[\w.-]*", name) or (name in self.switches) == (
+                name in self.hosts
+            ):
+                raise TcamlabError(
+                    f"{name!r} must be one node's name, of letters, digits, _ . and -"
+                )
+        for what, values in (
+            ("address", [host.ip for host in self.hosts.values()]),
+            ("device id", list(self.switches.values())),
+        ):
+            for value, count in Counter(values).most_common(1):
+                if count > 1:
+                    raise TcamlabError(f"{count} nodes have the {what} {value}")
+        for name, ports in self.ports.items():
+            for port in ports:
+                if not 0 <= port <= LAST_PORT or port == self.cpu_port(name):
+                    raise TcamlabError(f"{name} cannot have port {port}")
+
+    def cpu_port(self, switch: str) -> int:
+        return self.setups[switch].cpu_port if switch in self.setups else CPU_PORT
+
+    def as_networkx(self, links: Iterable[Link] | None = None) -> Any:
+        import networkx as nx  # a quarter of a second, which starting a network does not need
+
+        graph = nx.empty_graph(self.switches, nx.MultiGraph)
+        graph.add_edges_from(
+            (a.switch, b.switch) for a, b, _ in (self.links if links is None else links)
+        )
+        return graph
 
     def add_switch(self, name: str | None = None, device_id: int | None = None) -> str:
         if len(self.switches) >= MAX_SWITCHES:
@@ -100,6 +183,13 @@ class Topology:
     def edges(self) -> list[str]:
         """The switches that have hosts."""
         return list(dict.fromkeys(host.port.switch for host in self.hosts.values()))
+
+    def graph(self) -> dict[str, dict[int, str]]:
+        """For each switch, the switch behind each port."""
+        found: dict[str, dict[int, str]] = {name: {} for name in self.switches}
+        for a, b, _ in self.links:
+            found[a.switch][a.number], found[b.switch][b.number] = b.switch, a.switch
+        return found
 
     def links_between(self, a: str, b: str) -> list[Link]:
         ends = {self.switch(a), self.switch(b)}

@@ -50,6 +50,35 @@ def fattree(k: int, hosts_each: int | None = None) -> Topology:
     return topology
 
 
+def backhaul(k: int, hosts: int | None = None) -> Topology:
+    """The fabric paper's carrier network. Access switches come first, then the pods, then the core.
+
+    Half of a pod's switches have five access switches each, and the others two links to the core.
+    Within a pod and within the core, each switch has three neighbours. There is one host for each
+    access switch, or else `hosts` in all.
+    """
+    if k % 2 or k < 4:
+        raise TcamlabError(f"a backhaul needs an even K of 4 or more, not {k}")
+    topology, half = Topology(), k // 2
+    access = _layer(topology, 5 * k * half)
+    for number in range(hosts or len(access)):
+        topology.add_host(access[number * len(access) // (hosts or len(access))])
+    pods, core = [_layer(topology, k) for _ in range(k)], _layer(topology, k)
+    lower = [switch for pod in pods for switch in pod[::2]]
+    for number, switch in enumerate(access):
+        topology.add_link(switch, lower[number // 5])
+    for group in (*pods, core):  # a ring, and each switch to the one opposite
+        for number, switch in enumerate(group):
+            topology.add_link(switch, group[(number + 1) % k])
+        for number in range(half):
+            topology.add_link(group[number], group[number + half])
+    for number, pod in enumerate(pods):
+        for place, switch in enumerate(pod[1::2]):
+            for step in (0, 1):
+                topology.add_link(switch, core[(number + 2 * place + step) % k])
+    return topology
+
+
 def _layer(topology: Topology, switches: int) -> list[str]:
     return [topology.add_switch() for _ in range(switches)]
 
@@ -68,4 +97,5 @@ SHAPES: dict[str, tuple[Callable[..., Topology], str]] = {
     "ring": (ring, "ring:N[,HOSTS]"),
     "leafspine": (leafspine, "leafspine:L,S[,HOSTS]"),
     "fattree": (fattree, "fattree:K[,HOSTS]"),
+    "backhaul": (backhaul, "backhaul:K[,HOSTS]"),
 }

@@ -12,7 +12,6 @@ from tcamlab.agent.embedded import EmbeddedTarget
 from tcamlab.agent.proxy import Proxy
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
-from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
@@ -74,6 +73,11 @@ class VirtualNetwork(Network):
     async def drops(self) -> Counter[str]:
         return await super().drops() + self._lost
 
+    def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
+        """Unplug a switch's links, and give a function that puts a frame straight into a port."""
+        self.targets[switch].transmit = lambda port, frame: None
+        return self.targets[switch].receive
+
     def _connect(self) -> None:
         delay_ms = self.options.virtual_delay_ms("control_delay_ms", self.options.control_delay_ms)
         self._channels = {name: VirtualChannel(delay_ms / 1e3) for name in self.topology.switches}
@@ -118,8 +122,15 @@ class VirtualNetwork(Network):
         device_id = self.topology.switches[name]
         rng = Random(f"{self.options.seed}/{device_id}")
         transmit = partial(self._transmit, self._cables[name])
-        self.targets[name] = target = EmbeddedTarget(transmit, CPU_PORT, rng)
-        self.agents[name] = agent = Agent(device_id, target, self.profiles[name], rng)
+        self.targets[name] = target = EmbeddedTarget(transmit, self.topology.cpu_port(name), rng)
+        self.agents[name] = agent = Agent(
+            device_id,
+            target,
+            self.profiles[name],
+            rng,
+            shadow=self.options.shadow,
+            tcam_tables=self.options.tcam_tables,
+        )
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
             agent.set_port(port, cable is not None and cable.up)

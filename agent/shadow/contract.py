@@ -1,0 +1,111 @@
+"""Whether a program can have a software layer, found by running it. docs/shadow.md says why."""
+
+from collections.abc import Collection
+from random import Random
+from typing import Any, NamedTuple
+
+from finsy.proto import p4i, p4r
+
+from tcamlab.agent import cpu_port
+from tcamlab.agent.engine import Engine
+from tcamlab.core import codec, frames
+from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.rules import Action
+from tcamlab.core.schema import Schema
+
+_STATEFUL = {"register_write": "writes a register", "execute_meter": "uses a meter"}
+_PROBES = (
+    frames.udp_headers("10.0.0.1", "10.0.0.2", 18) + bytes(18),
+    frames.arp_request("02:00:00:00:00:01", "10.0.0.1", "10.0.0.2") + bytes(18),
+)
+
+
+class Contract(NamedTuple):
+    table: str
+    """The table that the TCAM caches."""
+    cover: Action | None
+    """An action that an entry can take to act just like a miss, if there is one."""
+
+
+def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contract:
+    schema = pipeline.schema
+    for header, name, field in (
+        (schema.packet_in, "packet_in", "ingress_port"),
+        (schema.packet_out, "packet_out", "egress_port"),
+    ):
+        if field not in [param.name for param in header]:
+            raise _refusal(f"its {name} header has no field {field}")
+    try:
+        engine = Engine(pipeline.json_text, Random(0))
+    except RpcError as error:
+        raise _refusal(error.message.partition(";")[0]) from None
+    for primitive, what in _STATEFUL.items():
+        if primitive in engine.primitives:
+            raise _refusal(f"it {what}, and the two layers would each have their own")
+    if schema.p4info.direct_meters:
+        raise _refusal("it uses a direct meter, and the two layers would each have their own")
+    for port, frame in enumerate(_PROBES, 1):
+        _try_packets(engine, schema, cpu, port, frame)
+
+    tables = [name for name in tcam_tables if not schema.tables[name].is_const]
+    if len(tables) > 1:
+        tables = [name for name in tables if _punts(pipeline, name, cpu)]
+    if len(tables) != 1:
+        raise _refusal("it needs just one TCAM table whose miss punts; name it with --tcam-table")
+    return Contract(tables[0], _cover(pipeline, tables[0]))
+
+
+def packet_out(schema: Schema, port: int, frame: bytes) -> p4r.PacketOut:
+    packet = p4r.PacketOut(payload=frame)
+    for param in schema.packet_out:
+        value = port if param.name == "egress_port" else 0
+        packet.metadata.add(metadata_id=param.id, value=codec.to_bytes(value))
+    return packet
+
+
+def ingress_port(schema: Schema, packet: p4r.PacketIn) -> int:
+    wanted = next(param.id for param in schema.packet_in if param.name == "ingress_port")
+    return next((int.from_bytes(m.value) for m in packet.metadata if m.metadata_id == wanted), 0)
+
+
+def _try_packets(engine: Engine, schema: Schema, cpu: int, port: int, frame: bytes) -> None:
+    out = engine.process(port, frame, 0)
+    if [egress for egress, _ in out] != [cpu]:
+        raise _refusal(f"a miss does not send the packet to the CPU port, {cpu}")
+    punted = cpu_port.to_packet_in(schema, out[0][1])
+    if punted.payload != frame or ingress_port(schema, punted) != port:
+        raise _refusal("a miss changes the packet, or does not report its ingress port")
+    injected = cpu_port.from_packet_out(schema, packet_out(schema, port, frame))
+    if engine.process(cpu, injected, 0) != [(port, frame)]:
+        raise _refusal("a packet-out does not leave by its egress_port, unchanged")
+
+
+def _declared(pipeline: Pipeline, name: str) -> Any:
+    controls = pipeline.program["pipelines"]
+    return next(table for each in controls for table in each["tables"] if table["name"] == name)
+
+
+def _punts(pipeline: Pipeline, table: str, cpu: int) -> bool:
+    """Whether the table's default action assigns the CPU port to egress_spec."""
+    default = pipeline.default_actions[table]
+    for action in pipeline.program["actions"]:
+        for call in action["primitives"] if action["name"] == default.name else ():
+            match call["parameters"]:
+                case [{"value": [_, "egress_spec"]}, {"type": "hexstr", "value": port}]:
+                    return int(port, 16) == cpu
+                case [{"value": [_, "egress_spec"]}, {"type": "runtime_data", "value": index}]:
+                    return bool(default.args[index] == cpu)
+    return False
+
+
+def _cover(pipeline: Pipeline, table: str) -> Action | None:
+    default, schema = pipeline.default_actions[table], pipeline.schema
+    declared = schema.actions.get(default.name)
+    scope = declared and schema.tables[table].scopes.get(declared.id)
+    tells_hits_apart = "__HIT__" in _declared(pipeline, table)["next_tables"]
+    return default if scope == p4i.ActionRef.TABLE_AND_DEFAULT and not tells_hits_apart else None
+
+
+def _refusal(reason: str) -> RpcError:
+    return RpcError(Code.INVALID_ARGUMENT, f"this program cannot run with --shadow: {reason}")

@@ -1,0 +1,164 @@
+"""Moving rules into and out of the TCAM, with their counters and their measured traffic."""
+
+import asyncio
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.shadow.placement import Placement
+from tcamlab.agent.target import TableTarget, Usage
+from tcamlab.agent.tcam import Tcam
+from tcamlab.core.errors import RpcError
+from tcamlab.core.rules import Action, Change, Counts, Op, Rule, RuleKey
+
+_NOTHING = Counts()
+_MEMORY_S = 15.0
+"""The time constant with which a rule's past traffic fades."""
+
+
+@dataclass(slots=True, eq=False)
+class Held:
+    """A rule of the logical table. Its software entry also keeps the counts of past stays."""
+
+    rule: Rule
+    entry: Entry
+    measured_at: float
+    counted: Counts = _NOTHING
+    score: float = 0
+    """Recent packets, with older ones counting for less."""
+    packets_per_s: float = 0
+    bytes_per_s: float = 0
+
+    def measure(self, total: Counts, now: float) -> None:
+        span = now - self.measured_at
+        if span <= 0:
+            return
+        packets, octets = (max(0, new - old) for new, old in zip(total, self.counted, strict=True))
+        kept = math.exp(-span / _MEMORY_S)
+        self.score = self.score * kept + packets * (1 - kept) * _MEMORY_S / span
+        weight = min(1, span / 0.1)  # a very short span says little about a rate
+        self.packets_per_s += weight * (packets / span - self.packets_per_s)
+        self.bytes_per_s += weight * (octets / span - self.bytes_per_s)
+        self.counted, self.measured_at = total, now
+
+
+class Hardware:
+    """It stands between the write queue and the target, to save a counter as its entry goes."""
+
+    def __init__(
+        self,
+        target: TableTarget,
+        new_tcam: Callable[["Hardware"], Tcam],
+        table: str,
+        cover: Action | None,
+        held: Mapping[RuleKey, Held],
+    ) -> None:
+        self.placement = Placement()
+        self.lock = asyncio.Lock()
+        """Held while a decision about the TCAM is made and carried out."""
+        self.cover = cover
+        self.promotions = self.demotions = 0
+        self.tcam = new_tcam(self)
+        self._target = target
+        self._table = table
+        self._held = held
+        self._counting: dict[RuleKey, Rule] = {}
+        self._reading = asyncio.Lock()
+        self._time = asyncio.get_running_loop().time
+
+    @property
+    def capacity(self) -> float:
+        """For the cached table: other tables may have a part of the TCAM."""
+        tcam = self.tcam
+        others = tcam.model.occupancy - len(tcam.tables.entries(self._table))
+        declared = tcam.tables.schema.tables[self._table].size or math.inf
+        return min(declared, (tcam.model.profile.tcam.entries or math.inf) - others)
+
+    @property
+    def room(self) -> float:
+        return self.capacity - len(self.placement)
+
+    async def put_real(self, rule: Rule, guards: Sequence[RuleKey]) -> None:
+        """It is recorded first, so that a rule that arrives meanwhile takes it into account."""
+        placement, before = self.placement, self.placement.covers.get(rule.key)
+        entry = Rule(*rule.key, rule.action)
+        placement.place(entry, guards)
+        try:
+            if before:
+                has_counter = self.tcam.tables.schema.tables[rule.table].has_counter
+                await self.write(Change(Op.MODIFY, entry, Counts() if has_counter else None))
+            else:
+                await self.write(Change(Op.INSERT, entry))
+        except RpcError:
+            placement.drop(rule.key)
+            if before:
+                placement.covers[rule.key] = before
+            raise
+        self.promotions += 1
+
+    async def put_cover(self, rule: Rule) -> None:
+        assert self.cover is not None
+        entry = self.placement.covers[rule.key] = Rule(*rule.key, self.cover)
+        try:
+            await self.write(Change(Op.INSERT, entry))
+        except RpcError:
+            self.placement.drop(rule.key)
+            raise
+
+    async def remove(self, rule: Rule, *, free: bool = False) -> None:
+        """Nothing may rely on the entry. With `free` it goes as an idle one does, at no cost."""
+        if not free:
+            await self.write(Change(Op.DELETE, rule))
+        elif present := self.tcam.tables.find(rule):
+            await self.tcam.expire([present])
+        self.demotions += rule.key in self.placement.real
+        self.placement.drop(rule.key)
+
+    async def write(self, change: Change) -> None:
+        [error] = await self.tcam.submit([change])
+        if error:
+            raise error
+
+    async def total_usage(self, rules: Sequence[Held]) -> list[Usage]:
+        """Both layers together."""
+        async with self._reading:
+            both = [held for held in rules if self._is_counting(held)]
+            found = (
+                await self._target.usage([self._counting[h.rule.key] for h in both]) if both else []
+            )
+        ours = dict(zip(both, found, strict=True))
+        return [_summed(held.entry, ours.get(held)) for held in rules]
+
+    async def measure(self, rules: Sequence[Held]) -> None:
+        usages, now = await self.total_usage(rules), self._time()
+        for held, usage in zip(rules, usages, strict=True):
+            held.measure(usage.counts, now)
+
+    async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        async with self._reading:
+            going = [r for op, r, *_ in changes if op is Op.DELETE and r.key in self._counting]
+            usages = await self._target.usage(going) if going else []
+            results = await self._target.apply(changes)
+            last = {rule.key: usage for rule, usage in zip(going, usages, strict=True)}
+            for (op, rule, *_), error in zip(changes, results, strict=True):
+                if error or rule.key not in self.placement.real:
+                    continue
+                if op is not Op.DELETE:
+                    self._counting[rule.key] = rule
+                elif self._counting.pop(rule.key, None) and (held := self._held.get(rule.key)):
+                    entry = held.entry
+                    (entry.packets, entry.bytes), entry.last_hit = _summed(entry, last[rule.key])
+        return results
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+        return await self._target.usage(rules)
+
+    def _is_counting(self, held: Held) -> bool:
+        return held.rule.key in self._counting and self._held.get(held.rule.key) is held
+
+
+def _summed(software: Entry, hardware: Usage | None) -> Usage:
+    counts, last_hit = hardware if hardware and hardware.counts.packets else (Counts(), -math.inf)
+    total = Counts(software.packets + counts.packets, software.bytes + counts.bytes)
+    return Usage(total, max(software.last_hit, last_hit))

@@ -1,0 +1,301 @@
+"""One logical table over both layers (ShadowSwitch, section 2).
+
+Every rule is always in software. A write touches the TCAM only where the TCAM would otherwise
+forward wrongly, and is acknowledged once it would not.
+"""
+
+import asyncio
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AsyncExitStack
+from typing import Any
+
+from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.shadow.contract import Contract
+from tcamlab.agent.shadow.hardware import Hardware, Held
+from tcamlab.agent.shadow.promoter import Promoter
+from tcamlab.agent.shadow.software import SoftwareLayer
+from tcamlab.agent.store import Results, Step
+from tcamlab.agent.tables import Tables
+from tcamlab.agent.target import Target, Usage
+from tcamlab.agent.tcam import Tcam
+from tcamlab.core.delay import sleep_until
+from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
+from tcamlab.core.tasks import Tasks
+
+_MOST_WAITING = 1 << 20
+
+
+class ShadowStore:
+    """Implements `Store`. Tables other than the cached one are written to both layers."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        contract: Contract,
+        software: SoftwareLayer,
+        target: Target,
+        new_tcam: Callable[[Hardware], Tcam],
+    ) -> None:
+        self.tables = Tables(pipeline, sized=False)
+        self.settled = asyncio.Lock()
+        self.on_change: Callable[[Change], None] = lambda change: None
+        self.software = software
+        self._table = contract.table
+        self._held: dict[RuleKey, Held] = {}
+        self._by_entry: dict[Entry, Held] = {}
+        self._hardware = Hardware(target, new_tcam, contract.table, contract.cover, self._held)
+        self._placement = self._hardware.placement
+        self._model = self._hardware.tcam.model
+        self._limits = self._model.profile.software
+        self._promoter = Promoter(self._hardware, self._held)
+        self._loop = asyncio.get_running_loop()
+        self._tasks = Tasks()
+        self._holding = AsyncExitStack()
+        self._has_tcam = False
+        self._free_at = -math.inf
+        self._waiting = self._applied = self._refused = self._direct = 0
+        self._engine = software.target.loaded
+        self._engine.watch(contract.table, self._hit)
+        self._tasks.spawn(self._promoter.run())
+
+    def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
+        if self._waiting >= _MOST_WAITING:
+            steps = [RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")] * len(steps)
+        self._waiting += len(steps)
+        return self._tasks.spawn(self._write(steps, self._loop.time()))
+
+    async def drained(self) -> None:
+        await asyncio.sleep(0)  # a Write that was just submitted joins the line first
+        async with self.settled:
+            pass
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+        cached = [self._held[rule.key] for rule in rules if self._is_held(rule)]
+        others = [rule for rule in rules if rule.table != self._table]
+        keys = [held.rule.key for held in cached]
+        found = dict(zip(others, await self._hardware.tcam.usage(others), strict=True))
+        totals = dict(zip(keys, await self._hardware.total_usage(cached), strict=True))
+        gone = Usage(Counts(), self._loop.time())
+        return [
+            found.get(rule)
+            or (self.software.target.usage_now(rule) if rule.is_default else None)
+            or totals.get(rule.key, gone)
+            for rule in rules
+        ]
+
+    async def set_counts(self, rule: Rule, counts: Counts) -> None:
+        change = self.tables.resolve(Change(Op.MODIFY, rule, counts))
+        if rule.table != self._table:
+            await self._hardware.tcam.set_counts(rule, counts)
+        elif rule.is_default:
+            self.software.target.apply_now(change)
+        else:
+            held = self._held[rule.key]
+            [usage] = await self._hardware.total_usage([held])
+            held.entry.packets += counts.packets - usage.counts.packets
+            held.entry.bytes += counts.bytes - usage.counts.bytes
+            held.counted = counts
+
+    async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
+        gone = []
+        for rule in rules:
+            async with AsyncExitStack() as stack:
+                if rule.table != self._table or rule.key in self._placement.real:
+                    await stack.enter_async_context(self._hardware.lock)
+                if self.tables.find(rule) is not rule:
+                    continue
+                if rule.table != self._table:
+                    await self._hardware.remove(rule, free=True)
+                elif rule.key in self._placement.real:
+                    await self._take_out(rule, free=True)
+                if self.tables.find(rule) is rule:
+                    self._commit(Change(Op.DELETE, rule))
+                    gone.append(rule)
+        return gone
+
+    def adopt(self, rules: Sequence[Rule]) -> None:
+        if any(rule != self.tables.find(rule) for rule in rules):
+            message = "--shadow cannot take over a switch that has entries: clear its tables"
+            raise RpcError(Code.FAILED_PRECONDITION, message)
+
+    def poll(self, entries: int) -> float:
+        return self._hardware.tcam.poll(min(entries, len(self._placement.real)))
+
+    def stats(self) -> Mapping[str, Any]:
+        return {
+            **self._hardware.tcam.stats(),
+            "writes_waiting": self._waiting,
+            "writes_applied": self._applied,
+            "writes_refused": self._refused,
+            "shadow": {
+                "rules": len(self._held),
+                "in_tcam": len(self._placement.real),
+                "covers": len(self._placement.covers),
+                "software_packets": self.software.packets,
+                "promotions": self._hardware.promotions,
+                "demotions": self._hardware.demotions,
+                "direct_installs": self._direct,
+            },
+        }
+
+    def places(self) -> Mapping[str, Any]:
+        """Every entry of the TCAM, as the priority, value and mask of its rule."""
+        kinds = {"tcam": self._placement.real, "cover": self._placement.covers}
+        listed = {
+            kind: [
+                [priority, f"{match.value:x}", f"{match.mask:x}", match.ranges]
+                for _, match, priority in keys
+            ]
+            for kind, keys in kinds.items()
+        }
+        return {"table": self._table, **listed}
+
+    async def close(self) -> None:
+        self.software.close()
+        await self._tasks.close()
+        await self._hardware.tcam.close()
+
+    def _is_held(self, rule: Rule) -> bool:
+        return not rule.is_default and rule.key in self._held
+
+    def _hit(self, entry: Entry) -> None:
+        if held := self._by_entry.get(entry):
+            self._promoter.warm[held] = None
+            self._promoter.wanted.set()
+
+    async def _write(self, steps: Sequence[Step], arrived: float) -> Results:
+        results: Results = []
+        try:
+            async with self.settled, self._holding:
+                self._has_tcam = False
+                for step in steps:
+                    self._free_at = max(self._free_at, arrived) + self._limits.write_ms / 1000
+                    await sleep_until(self._free_at)
+                    results.append(await self._attempt(step))
+                    self._waiting -= 1
+        except asyncio.CancelledError:
+            return [RpcError(Code.ABORTED, "the switch stopped during the write")] * len(steps)
+        return results
+
+    async def _attempt(self, step: Step) -> RpcError | None:
+        try:
+            if isinstance(step, RpcError):
+                raise step
+            await (self._change(step) if isinstance(step, Change) else step())
+        except RpcError as error:
+            self._refused += 1
+            return error
+        self._applied += 1
+        return None
+
+    async def _change(self, given: Change) -> None:
+        op, rule, counts, _ = change = self.tables.resolve(given)
+        if op is Op.INSERT and len(self._held) >= self._limits.entries:
+            message = f"the software layer is full at {len(self._held)} rules"
+            raise RpcError(Code.RESOURCE_EXHAUSTED, message)
+        if self._touches_tcam(change) and not self._has_tcam:
+            # Kept until the Write ends, so that it waits for one background operation in all.
+            await self._holding.enter_async_context(self._hardware.lock)
+            self._has_tcam = True
+            op, rule, counts, _ = change = self.tables.resolve(given)
+        if rule.table != self._table:
+            await self._hardware.write(change)
+            self._commit(change)
+        elif rule.is_default:
+            self._commit(change)
+        elif op is Op.INSERT:
+            await self._insert(change)
+        else:
+            if self._touches_tcam(change):
+                await (self._modify(rule) if op is Op.MODIFY else self._take_out(rule))
+            self._commit(self.tables.resolve(given._replace(counts=None)))
+            if counts is not None:
+                await self.set_counts(rule, counts)
+
+    def _touches_tcam(self, change: Change) -> bool:
+        op, rule = change.op, change.rule
+        if rule.table != self._table or rule.is_default:
+            return rule.table != self._table
+        if op is Op.INSERT:
+            return bool(self._placement.exposed_by(rule))
+        entry = self._placement.real.get(rule.key)
+        return entry is not None and (op is Op.DELETE or entry.action != rule.action)
+
+    async def _insert(self, change: Change) -> None:
+        rule, placement = change.rule, self._placement
+        exposed = placement.exposed_by(rule)
+        if exposed and rule.key not in placement:
+            leaving = placement.with_dependents(exposed)
+            if not await self._may_leave(leaving, self._model.cost(Op.INSERT, rule)):
+                await self._install_directly(change)
+            if rule.key not in placement:
+                await self._promoter.evict(placement.exposed_by(rule))
+        for below in placement.exposed_by(rule):
+            placement.rely(below.key, rule.key)
+        if rule.key not in self._held:
+            self._commit(change)
+
+    async def _install_directly(self, change: Change) -> None:
+        """Does nothing if there is no room, or if the rule lacks guards and there are no covers."""
+        rule, hardware = change.rule, self._hardware
+        if hardware.room < 1:
+            exposed = {each.key: None for each in self._placement.exposed_by(rule)}
+            await self._promoter.evict(self._promoter.coldest(exposed)[:1])
+        guards = self._placement.guarded_by(rule)
+        if hardware.room < 1 or (guards is None and hardware.cover is None):
+            return
+        await (hardware.put_cover(rule) if guards is None else hardware.put_real(rule, guards))
+        self._direct += 1
+
+    async def _modify(self, rule: Rule) -> None:
+        placement = self._placement
+        leaving = placement.with_dependents([placement.real[rule.key]])
+        if await self._may_leave(leaving, self._model.cost(Op.MODIFY, rule)):
+            await self._promoter.evict(leaving)
+        else:
+            entry = Rule(*rule.key, rule.action)
+            await self._hardware.write(Change(Op.MODIFY, entry))
+            placement.place(entry, list(placement.guards[rule.key]))
+
+    async def _take_out(self, rule: Rule, *, free: bool = False) -> None:
+        """The entry of a rule that is being deleted. What relied on it may stay, if guarded."""
+        await self._promoter.evict(self._promoter.reguard(rule.key), free=free)
+        await self._hardware.remove(rule, free=free)
+
+    async def _may_leave(self, rules: list[Rule], other_way_s: float) -> bool:
+        """Whether deleting these is quicker, and the software layer can carry their traffic."""
+        delete, occupancy = self._model.profile.delete, self._model.occupancy
+        if sum(delete.seconds(occupancy - n) for n in range(len(rules))) >= other_way_s:
+            return False
+        going = [self._held[rule.key] for rule in rules]
+        await self._hardware.measure(going)
+        load = [*going, *(h for h in self._promoter.warm if h.rule.key not in self._placement.real)]
+        packets, octets = sum(h.packets_per_s for h in load), sum(h.bytes_per_s for h in load)
+        limits = self._limits
+        return packets <= (limits.packets_per_s or math.inf) and octets <= (
+            limits.bytes_per_s or math.inf
+        )
+
+    def _commit(self, change: Change) -> None:
+        """Make a change in software. From here on it is the logical table's."""
+        op, rule = change.op, change.rule
+        self.tables.apply(change)
+        self.software.target.apply_now(change)
+        if rule.table == self._table and not rule.is_default:
+            if op is Op.INSERT:
+                entry = self._engine.tables[rule.table].entries[rule.match, rule.priority]
+                held = self._held[rule.key] = Held(rule, entry, self._loop.time())
+                self._by_entry[entry], self._promoter.cold[held] = held, None
+                self._placement.add_rule(rule)
+            elif op is Op.MODIFY:
+                self._held[rule.key].rule = rule
+            else:
+                held = self._held.pop(rule.key)
+                del self._by_entry[held.entry]
+                self._promoter.cold.pop(held, None)
+                self._placement.remove_rule(rule)
+            self._promoter.wanted.set()
+        self.on_change(change)

@@ -1,0 +1,45 @@
+"""The two baselines of the fabric paper (section IV), which release a packet without waiting.
+
+It can then overtake its rules, and miss again along a path that is only partly installed.
+"""
+
+from collections import OrderedDict
+from collections.abc import Collection, Iterator
+
+from tcamlab.controller.apps.shortest import ShortestPaths
+from tcamlab.controller.commands import Command, PacketIn, Send
+from tcamlab.controller.view import View
+
+_FLOODS_REMEMBERED = 1 << 16
+_FLOOD_AGAIN_S = 1.0
+
+
+class PathSetup(ShortestPaths):
+    """A packet that misses on the way is sent on along its path."""
+
+    def set_up(
+        self, rules: list[Command], release: Send, packet: PacketIn, net: View
+    ) -> Iterator[Command]:
+        yield from rules
+        yield release
+
+
+class FloodSetup(PathSetup):
+    """It is flooded, as Floodlight does. A switch floods a frame only once a second, so that a
+    loop in the topology cannot melt the testbed."""
+
+    def __init__(self, mazu: Collection[str] = ()) -> None:
+        super().__init__(mazu)
+        self._flooded: OrderedDict[tuple[str, bytes], float] = OrderedDict()
+
+    def set_up(
+        self, rules: list[Command], release: Send, packet: PacketIn, net: View
+    ) -> Iterator[Command]:
+        switch, port, frame, headers = packet
+        if net.is_edge(switch, port) or net.hosts[headers.ipv4_dst].port.switch == switch:
+            yield from super().set_up(rules, release, packet, net)
+        elif net.now - self._flooded.get((switch, frame), -_FLOOD_AGAIN_S) >= _FLOOD_AGAIN_S:
+            self._flooded[switch, frame] = net.now
+            if len(self._flooded) > _FLOODS_REMEMBERED:
+                self._flooded.popitem(last=False)
+            yield from (Send(switch, out, frame) for out in net.neighbours(switch) if out != port)

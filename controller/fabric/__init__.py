@@ -1,0 +1,1 @@
+"""Fabric pipes: the core is programmed ahead, and a new flow touches only its two edges."""

@@ -1,0 +1,216 @@
+"""The fabric as a routing app: flow setup (section V-A), mobility and fast reaction (V-C)."""
+
+from collections import ChainMap, Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from copy import copy
+from typing import Any, cast
+
+from tcamlab.controller.app import App
+from tcamlab.controller.commands import (
+    Command,
+    Host,
+    InOrder,
+    Install,
+    PacketIn,
+    Remember,
+    Remove,
+    Send,
+)
+from tcamlab.controller.fabric import routes
+from tcamlab.controller.fabric.core import CORRECTION_PRIORITY, MARK, Core, depths
+from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
+from tcamlab.controller.mazu.labels import label_of, labelled
+from tcamlab.controller.mazu.supersede import Rewriter
+from tcamlab.controller.view import View
+from tcamlab.core import expiry, frames, program
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.rules import Action, Match, Rule
+
+REDIRECT_S = 1.0
+"""A host's old locator is free again once no packet has used it for this long."""
+_REDIRECT_PRIORITY = 1000 * FLOW_PRIORITY
+
+
+class Fabric(App):
+    def __init__(self, bits: int, host_bits: int, mazu: Collection[str] = ()) -> None:
+        self._bits = bits
+        self._host_bits = host_bits
+        self._supersede = "supersede" in mazu
+        self._planned: tuple[object, Core] | None = None
+
+    def check(self, net: View) -> None:
+        core = self._core(net)
+        ports = Counter(port.switch for port, peer in net.cables.items() if peer is None)
+        for switch, hosts in ports.most_common(1):
+            self._check_hosts(switch, hosts)
+        for switch, profile in net.profiles.items():
+            needed, entries = len(core.pipes(switch, program.PUNT)), profile.tcam.entries
+            if entries is not None and needed > entries:
+                raise TcamlabError(
+                    f"the fabric needs {needed} TCAM entries in {switch}, which has {entries}"
+                )
+
+    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+        rewriter = Rewriter(net, self._supersede)
+        for switch, _, frame, headers in packets:
+            flow = Flow(headers.ipv4_src, headers.ipv4_dst)
+            if (action := self._action(flow.dst, switch, net)) is None:
+                continue
+            is_local = action.name == "decap"
+            frame = (
+                frames.decapsulate(frame) if is_local else frames.encapsulate(frame, action.args[1])
+            )
+            release = Send(switch, action.args[0], frame)
+            if headers.label:  # its egress rule has idled out, or its host has moved on
+                yield InOrder([[self._egress(flow, net, rewriter)], [release]])
+                continue
+            ingress = rewriter.point(switch, labelled(flow_match(flow), 0), action)
+            if not is_local:
+                yield ingress
+            # Both writes go at once, and the packet needs only the one that is ahead of it.
+            yield InOrder([[ingress if is_local else self._egress(flow, net, rewriter)], [release]])
+
+    def on_topology(self, net: View) -> Iterator[Command]:
+        core, working = self._core(net), self._working(net)
+        pipes: list[Command] = []
+        stale: dict[tuple[str, Match], Rule] = {}
+        for switch in filter(net.is_connected, net.profiles):
+            table = net.tables[switch]
+            wanted = {rule.key: rule for rule in core.pipes(switch, table.default(program.TABLE))}
+            pipes += [Install(switch, rule) for rule in wanted.values() if table.find(rule) != rule]
+            for rule in table:
+                if rule.metadata == MARK and rule.priority == CORRECTION_PRIORITY:
+                    stale[switch, rule.match] = rule
+                elif rule.metadata == MARK and rule.key not in wanted:
+                    pipes.append(Remove(switch, rule))
+
+        # Nearest the destination first, so that no packet is turned toward one that turns it back.
+        stages: dict[int, list[Command]] = defaultdict(list)
+        corrected = {match for _, match in stale}
+        for edge in core.edges:
+            tree, match = self._tree(edge, net), core.toward(edge)
+            if tree is core.trees[edge] and match not in corrected:
+                continue
+            depth, corrections = depths(tree, working), core.corrections(edge, tree, working)
+            for switch in filter(net.is_connected, routes.used(tree, working, core.edges)):
+                old = stale.pop((switch, match), None)
+                if (new := corrections.get(switch)) and new != old:
+                    stages[depth[switch]].append(Install(switch, new))
+                elif old and not new:
+                    stages[depth[switch]].append(Remove(switch, old))
+        rewriter = Rewriter(net, self._supersede)
+        flows = [c for flow in net.flows.all() for c in self._follow(flow, net, rewriter)]
+        unused = [Remove(switch, rule) for (switch, _), rule in stale.items()]
+        yield InOrder([pipes, *(stages[depth] for depth in sorted(stages)), flows, unused])
+
+    def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
+        old = net.shared.get(("locator", host.ip))
+        changes = list(self._locate(host, net))
+        yield from changes
+        net = copy(net)  # as it will be once those are carried out
+        net.shared = cast(dict[Hashable, Any], ChainMap(dict(changes), net.shared))
+        rewriter = Rewriter(net, self._supersede)
+        if old and changes:
+            yield from self._redirect(host.ip, old[0], old[1], net)
+        for flow in net.flows.of_host(host.ip):
+            yield from self._follow(flow, net, rewriter)
+
+    def _core(self, net: View) -> Core:
+        cables = net.derived("cables", lambda: sorted(net.cables.items(), key=lambda each: each[0]))
+        if self._planned is None or (self._planned[0] is not cables and self._planned[0] != cables):
+            cabling: dict[str, dict[int, str]] = {switch: {} for switch in net.profiles}
+            for port, peer in cables:
+                if peer is not None:
+                    cabling[port.switch][port.number] = peer.switch
+            edges = {port.switch for port, peer in cables if peer is None}
+            ordered = [switch for switch in net.profiles if switch in edges]
+            self._planned = cables, Core(cabling, ordered, self._bits, self._host_bits)
+        self._planned = cables, self._planned[1]
+        return self._planned[1]
+
+    def _working(self, net: View) -> routes.Graph:
+        return net.derived("working", lambda: {s: net.neighbours(s) for s in net.profiles})
+
+    def _tree(self, edge: str, net: View) -> routes.Tree:
+        def repair() -> routes.Tree:
+            core = self._core(net)
+            return routes.repaired(core.trees[edge], self._working(net), edge, core.edges)
+
+        return net.derived(("fabric", edge), repair)
+
+    def _check_hosts(self, switch: str, hosts: int) -> None:
+        if hosts >> self._host_bits:
+            raise TcamlabError(
+                f"{hosts} hosts on {switch} need {hosts.bit_length()} host bits, "
+                f"not {self._host_bits}"
+            )
+
+    def _locate(self, host: Host, net: View) -> Iterator[Remember]:
+        """Give a host a user id at its edge: the one that its rules have, or else a free one."""
+        edge, ids = host.port.switch, (1 << self._host_bits) - 1
+        old = net.shared.get(("locator", host.ip))
+        if old and old[0] == edge:
+            return
+        taken = dict(net.shared.get(("users", edge), {}))
+        for rule in net.tables[edge]:
+            if rule.metadata != MARK and (uid := label_of(rule)[0] & ids):
+                flow = flow_of(rule)
+                taken.setdefault(uid, flow.dst if flow and not old else None)
+        uid = next((n for n, ip in taken.items() if ip == host.ip), 0)
+        uid = uid or next(n for n in range(1, len(taken) + 2) if n not in taken)
+        self._check_hosts(edge, uid)
+        if old:
+            users = net.shared[("users", old[0])]
+            yield Remember(("users", old[0]), {n: ip for n, ip in users.items() if n != old[1]})
+        yield Remember(("users", edge), {**net.shared.get(("users", edge), {}), uid: host.ip})
+        yield Remember(("locator", host.ip), (edge, uid))
+
+    def _label(self, ip: str, net: View) -> int | None:
+        place, core = net.shared.get(("locator", ip)), self._core(net)
+        return core.locator(*place) if place and place[0] in core.edges else None
+
+    def _action(self, ip: str, switch: str, net: View) -> Action | None:
+        """What takes a packet from this switch to a host, if there is a way."""
+        host, label = net.hosts.get(ip), self._label(ip, net)
+        if host is None or label is None:
+            return None
+        if host.port.switch == switch:
+            return program.decap(host.port.number)
+        port = self._tree(host.port.switch, net).get(switch)
+        return None if port is None else program.encap(port, label)
+
+    def _egress(self, flow: Flow, net: View, rewriter: Rewriter) -> Install:
+        switch, port = net.hosts[flow.dst].port
+        match = labelled(flow_match(flow), self._label(flow.dst, net) or 0)
+        return rewriter.point(switch, match, program.decap(port))
+
+    def _redirect(self, ip: str, edge: str, uid: int, net: View) -> Iterator[Command]:
+        """Send packets in flight on from the old edge. While this rule lasts, the id is taken."""
+        if (action := self._action(ip, edge, net)) and edge in self._core(net).edges:
+            match = labelled(Match(), self._core(net).locator(edge, uid))
+            rule = Rule(program.TABLE, match, _REDIRECT_PRIORITY, action)
+            yield Install(edge, expiry.unevictable(rule, REDIRECT_S))
+
+    def _follow(self, flow: Flow, net: View, rewriter: Rewriter) -> Iterator[Command]:
+        """Bring a flow's rules up to date, after a move or a failure."""
+        if flow.src not in net.hosts:
+            return
+        start = net.hosts[flow.src].port.switch
+        if (action := self._action(flow.dst, start, net)) is None:
+            return
+        wanted = [(start, labelled(flow_match(flow), 0), action)]
+        if action.name == "encap":
+            switch, egress, _ = self._egress(flow, net, Rewriter(net, False))
+            wanted.insert(0, (switch, egress.match, egress.action))
+        old = [
+            Remove(switch, rule)
+            for switch in filter(net.is_connected, net.flows.switches(flow))
+            for rule in net.tables[switch].overlapping(flow_match(flow))
+            if flow_of(rule) == flow and (switch, rule.match) not in [each[:2] for each in wanted]
+        ]
+        present = [net.tables[switch].with_match(match) for switch, match, _ in wanted]
+        if old or any(p and p[-1].action != w[2] for p, w in zip(present, wanted, strict=True)):
+            ingress = [Remove(start, rule) for rule in present[-1]]
+            yield InOrder(
+                [[rewriter.point(*each) for each in wanted], old], otherwise=[*ingress, *old]
+            )

@@ -1,0 +1,137 @@
+"""Partitioning one switch's new rules, and the rules that cover each part (section 6.2).
+
+Sets of rules are integers, a bit for each rule. The space is split on one match bit at a time, as
+the paper splits its rectangles, so parts never overlap. In each part the rules of one next hop go,
+and the others are promoted: they stay behind, above the cover.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from tcamlab.core.overlap import OverlapIndex
+from tcamlab.core.rules import Match, Rule
+
+
+class Part(NamedTuple):
+    hop: Hashable
+    members: int
+    match: Match
+    priority: int
+    """Of the cover: just below its rules, so that whatever outranks them outranks it."""
+
+
+def each_of(members: int) -> Iterator[int]:
+    while members:
+        lowest = members & -members
+        yield lowest.bit_length() - 1
+        members ^= lowest
+
+
+class Partitioner:
+    def __init__(
+        self, rules: Sequence[Rule], installed: Iterable[Rule], blockers: Sequence[Match]
+    ) -> None:
+        """`installed` are in the switch already. No cover there may overlap a blocker."""
+        self._rules = rules
+        self._blockers = blockers
+        self._by_priority: dict[int, int] = {}
+        for number, rule in enumerate(rules):
+            self._by_priority[rule.priority] = self._by_priority.get(rule.priority, 0) | 1 << number
+        self._priorities = sorted(self._by_priority)
+
+        first, varying = rules[0].match, 0
+        for rule in rules:
+            varying |= rule.match.value ^ first.value | rule.match.mask ^ first.mask
+        self._common = Match(first.value & ~varying, first.mask & ~varying)
+        # For each match bit that differs: the rules that want a 0 there, and those that want a 1.
+        self._bits = [(1 << bit, [0, 0]) for bit in each_of(varying)][::-1]
+        for number, rule in enumerate(rules):
+            (value, mask, _), member = rule.match, 1 << number
+            for bit, sides in self._bits:
+                if mask & bit:
+                    sides[bool(value & bit)] |= member
+
+        # The dependency graph: what each rule overlaps and is not below. 0 is an installed rule.
+        numbers = {rule.key: 1 << number for number, rule in enumerate(rules)}
+        old, new = OverlapIndex(installed), OverlapIndex(rules)
+        self._below: dict[int, list[tuple[int, int]]] = {}
+        for number, rule in enumerate(rules):
+            found = [(other.priority, 0) for other in old.overlapping(rule.match)]
+            found += [
+                (o.priority, numbers[o.key]) for o in new.overlapping(rule.match) if o is not rule
+            ]
+            if found := [each for each in found if each[0] <= rule.priority]:
+                self._below[number] = found
+        self._dependent = sum(1 << number for number in self._below)
+        self._known: dict[tuple[int, int, int], list[Part]] = {}
+
+    def pinned(self, hops: Mapping[Hashable, int]) -> int:
+        """The rules that depend on those of several next hops, and all that depend on them."""
+        pinned = 0
+        for number in sorted(self._below, key=lambda each: self._rules[each].priority):
+            below = sum({member for _, member in self._below[number]})
+            if below & pinned or sum(bool(below & members) for members in hops.values()) > 1:
+                pinned |= 1 << number
+        return pinned
+
+    def parts(
+        self, cell: int, hops: Mapping[Hashable, int], present: int, depth: int
+    ) -> list[Part]:
+        """The parts of `cell` that save the most rules. `present` is all that this switch has."""
+        key = cell, present, depth
+        if key not in self._known:
+            self._known[key] = self._best(cell, hops, present, depth)
+        return self._known[key]
+
+    def halves(self, cell: int, hops: Mapping[Hashable, int]) -> Sequence[int]:
+        """Split where that sorts the next hops best. A rule that spans the cut is in neither."""
+        best: tuple[float, int, Sequence[int]] = (0, 0, ())
+        classes = [members for members in hops.values() if members & cell]
+        for _, (zeros, ones) in self._bits:
+            if (low := cell & zeros) and (high := cell & ones):
+                sizes = low.bit_count(), high.bit_count()
+                purity = sum((low & c).bit_count() ** 2 for c in classes) / sizes[0]
+                purity += sum((high & c).bit_count() ** 2 for c in classes) / sizes[1]
+                if (purity, min(sizes)) > best[:2]:
+                    best = purity, min(sizes), (low, high)
+        return best[2]
+
+    def _best(
+        self, cell: int, hops: Mapping[Hashable, int], present: int, depth: int
+    ) -> list[Part]:
+        if cell.bit_count() < 2 or not hops:
+            return []
+        hop = max(hops, key=lambda each: (hops[each] & cell).bit_count())
+        whole = self._part(hop, hops[hop] & cell, present, depth)
+        if whole and whole[0].members == cell:
+            return whole
+        split = [
+            p for half in self.halves(cell, hops) for p in self._best(half, hops, present, depth)
+        ]
+        return max(whole, split, key=lambda parts: sum(p.members.bit_count() - 1 for p in parts))
+
+    def _part(self, hop: Hashable, members: int, present: int, depth: int) -> list[Part]:
+        """A rule cannot go if one that it outranks would stay behind and outrank the cover."""
+        while members.bit_count() >= 2:
+            priority = next(p for p in self._priorities if self._by_priority[p] & members) - 1
+            held = 0
+            for number in each_of(members & self._dependent):
+                for other_priority, other in self._below[number]:
+                    stays = other & present & ~members if other else not depth
+                    if stays and other_priority >= priority:
+                        held |= 1 << number
+            if not held:
+                match = self._bounds(members)
+                blocked = not depth and any(match.overlaps(each) for each in self._blockers)
+                return [] if blocked else [Part(hop, members, match, priority)]
+            members &= ~held
+        return []
+
+    def _bounds(self, members: int) -> Match:
+        value, mask, _ = self._common
+        for bit, (zeros, ones) in self._bits:
+            if not members & ~ones:
+                value, mask = value | bit, mask | bit
+            elif not members & ~zeros:
+                mask |= bit
+        return Match(value, mask)

@@ -1,0 +1,159 @@
+"""Flow engineering (section 6.1): choose paths so that no switch has much to install.
+
+Demands are placed greedily under a bound on each switch's installation time, and the bound is found
+by binary search. Two things go beyond the paper. A switch that a demand cannot avoid does not count
+against the bound, or the ingress alone would set it and nothing else would be spread. And a demand
+first tries the route of the one before, so that neighbouring addresses leave by the same port and
+rule offload can cover them with few rules.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_PRECISION = 1.02
+
+
+class Route(NamedTuple):
+    links: tuple[Hashable, ...]
+    writes: tuple[tuple[str, float], ...]
+    """Each switch that would need a rule, and the seconds that it would take."""
+    first_hop: Hashable = None
+
+
+class Demand(NamedTuple):
+    routes: Sequence[Route]
+    """The candidates. Demands of one kind should share one sequence."""
+    size: float = 1
+
+
+@dataclass(frozen=True)
+class Resources:
+    load: Mapping[Hashable, float] = field(default_factory=dict)
+    """What each link carries already."""
+    capacity: Mapping[Hashable, float] = field(default_factory=dict)
+    """1 where it is not given."""
+    room: Mapping[str, float] = field(default_factory=dict)
+    """Free TCAM entries. Unlimited where it is not given."""
+
+
+def balance(demands: Sequence[Demand], resources: Resources) -> list[int]:
+    """The usual choice, blind to installation: each takes the route whose links are least used."""
+    load, capacity = defaultdict(float, resources.load), resources.capacity
+    chosen = [0] * len(demands)
+    for index in _largest_first(demands):
+        routes, size = demands[index]
+        use = [
+            (max([(load[x] + size) / capacity.get(x, 1) for x in r.links] or [0]), len(r.links))
+            for r in routes
+        ]
+        chosen[index] = use.index(min(use))
+        for link in routes[chosen[index]].links:
+            load[link] += size
+    return chosen
+
+
+def utilisation(demands: Sequence[Demand], chosen: Sequence[int], resources: Resources) -> float:
+    load = defaultdict(float, resources.load)
+    for (routes, size), choice in zip(demands, chosen, strict=True):
+        for link in routes[choice].links:
+            load[link] += size
+    return max((value / resources.capacity.get(x, 1) for x, value in load.items()), default=0)
+
+
+def install_times(demands: Sequence[Demand], chosen: Sequence[int]) -> dict[str, float]:
+    times: dict[str, float] = defaultdict(float)
+    for demand, choice in zip(demands, chosen, strict=True):
+        for switch, seconds in demand.routes[choice].writes:
+            times[switch] += seconds
+    return times
+
+
+def engineer(
+    demands: Sequence[Demand], usual: Sequence[int], resources: Resources, slack: float = 0
+) -> list[int]:
+    """A route for each demand. No link is used more than `usual` uses its busiest, plus `slack`."""
+    bound = utilisation(demands, usual, resources) * (1 + slack) + 1e-9
+    search = _Search(demands, resources, bound)
+    best, times = list(usual), install_times(demands, usual)
+    limit = high = max(times.values(), default=0)
+    low = high / (len(demands) + 1) / 2
+    while low and high > low * _PRECISION:
+        middle = math.sqrt(low * high)
+        found = search.place(middle)
+        if found is None or max(install_times(demands, found).values(), default=0) > limit + 1e-9:
+            low = middle
+        else:
+            best, high = found, middle
+    return best
+
+
+class _Search:
+    def __init__(self, demands: Sequence[Demand], resources: Resources, bound: float) -> None:
+        self._demands = demands
+        self._resources = resources
+        self._bound = bound
+        self._order = _largest_first(demands)
+        self._forced: dict[str, float] = defaultdict(float)
+        self._forced_entries: Counter[str] = Counter()
+        self._optional: dict[int, list[list[tuple[str, float]]]] = {}
+        shared: dict[int, list[tuple[str, float]]] = {}
+        for routes, _ in demands:
+            if id(routes) not in shared:
+                common = set(routes[0].writes).intersection(*(r.writes for r in routes))
+                shared[id(routes)] = [write for write in routes[0].writes if write in common]
+                self._optional[id(routes)] = [
+                    [w for w in r.writes if w not in common] for r in routes
+                ]
+            for switch, seconds in shared[id(routes)]:
+                self._forced[switch] += seconds
+                self._forced_entries[switch] += 1
+
+    def place(self, limit: float) -> list[int] | None:
+        load, capacity = defaultdict(float, self._resources.load), self._resources.capacity
+        times, entries = defaultdict(float, self._forced), self._forced_entries.copy()
+        chosen, last = [0] * len(self._demands), None
+
+        def spare(route: Route) -> float:
+            room = (self._bound * capacity.get(x, 1) - load[x] for x in route.links)
+            return min(room, default=math.inf)
+
+        def fits(demand: Demand, choice: int) -> bool:
+            return spare(demand.routes[choice]) >= demand.size and all(
+                times[switch] + seconds <= limit
+                and entries[switch] < self._resources.room.get(switch, math.inf)
+                for switch, seconds in self._optional[id(demand.routes)][choice]
+            )
+
+        for index in self._order:
+            demand = self._demands[index]
+            routes = demand.routes
+            if (
+                last is not None
+                and self._demands[last].routes is routes
+                and fits(demand, chosen[last])
+            ):
+                choice = chosen[last]
+            else:
+                hop = None if last is None else self._demands[last].routes[chosen[last]].first_hop
+                ranked = [
+                    (len(route.links), route.first_hop != hop, -spare(route), each)
+                    for each, route in enumerate(routes)
+                    if fits(demand, each)
+                ]
+                if not ranked:
+                    return None
+                choice = min(ranked)[-1]
+            chosen[last := index] = choice
+            for link in routes[choice].links:
+                load[link] += demand.size
+            for switch, seconds in self._optional[id(routes)][choice]:
+                times[switch] += seconds
+                entries[switch] += 1
+        return chosen
+
+
+def _largest_first(demands: Sequence[Demand]) -> list[int]:
+    return sorted(range(len(demands)), key=lambda index: -demands[index].size)

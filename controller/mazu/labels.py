@@ -1,0 +1,52 @@
+"""What tunnel labels mean, in `tunnels` routing and in rule offload.
+
+| Label | A packet that |
+|---|---|
+| 0 | has no tunnel header |
+| top bit set | is in a tunnel, which switches on the way forward by label |
+| next bit set, even | a covering rule has sent to the switch that holds its rule |
+| any of those but a tunnel's, plus 1 | was sent so, matched nothing there, and has come back |
+"""
+
+from functools import lru_cache
+
+from tcamlab.controller.flows import field
+from tcamlab.core.rules import Match, Rule
+
+TUNNEL = 1 << 31
+OFFLOADED = 1 << 30
+RETURNED = 1
+
+EXACT = (1 << 32) - 1
+EITHER_WAY = EXACT ^ RETURNED
+
+UNDERLAY_PRIORITY = 1 << 30
+"""Above all flows, so that on Broadcom no flow's insert has to move the tunnels' rules."""
+
+
+def labelled(match: Match, label: int, mask: int = EXACT) -> Match:
+    """`match`, with this in place of whatever it said of the label."""
+    shift, rest = _label_bits()
+    return Match(match.value & rest | label << shift, match.mask & rest | mask << shift)
+
+
+def at_ingress(match: Match) -> Match:
+    """For packets from hosts, whether or not a covering rule has sent them out and back."""
+    return labelled(match, 0, EITHER_WAY)
+
+
+def label_of(rule: Rule) -> tuple[int, int]:
+    """The value and mask with which a rule matches the label."""
+    shift, _ = _label_bits()
+    return rule.match.value >> shift & EXACT, rule.match.mask >> shift & EXACT
+
+
+def is_cover(rule: Rule) -> bool:
+    action = rule.action
+    return action.name == "encap" and action.args[1] & (TUNNEL | OFFLOADED | RETURNED) == OFFLOADED
+
+
+@lru_cache(maxsize=1)
+def _label_bits() -> tuple[int, int]:
+    shift = field("label").shift
+    return shift, ~(EXACT << shift)

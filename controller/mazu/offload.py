@@ -1,0 +1,278 @@
+"""Rule offload (section 6.2): let the next switches of a tunnel install an ingress's rules.
+
+A covering rule at the ingress sends packets one hop on, under a label of their own. There they meet
+the offloaded rules, which do what that switch would have done with them in their tunnel. That
+switch may offload in turn. A cover also catches packets that no offloaded rule matches: they are
+sent back, skip the covers, and meet the fate they always had.
+
+The paper bounds the rules at each switch. We bound the time, by each switch's own cost model, and
+search for the lowest bound. If none beats installing everything at the ingress, nothing moves.
+"""
+
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import count
+from typing import NamedTuple
+
+from tcamlab.controller.commands import Port
+from tcamlab.controller.flows import field as key_field
+from tcamlab.controller.mazu import labels
+from tcamlab.controller.mazu.covers import Part, Partitioner, each_of
+from tcamlab.controller.table import Table
+from tcamlab.core import program
+from tcamlab.core.rules import Action, Match, Rule
+
+DEPTH = 3
+"""How many switches along a tunnel may take rules: the paper's k."""
+_SEARCH_STEPS = 7
+_LOWEST = 3  # under it are a cover's priority, and that of the rule that sends packets back
+
+
+class Plan(NamedTuple):
+    downstream: dict[str, list[Rule]]
+    """No packet reaches these until the ingress's covers are in."""
+    ingress: dict[str, list[Rule]]
+
+
+class _Root:
+    """The rules of one ingress, and where their tunnels lead."""
+
+    def __init__(self, switch: str, rules: Sequence[Rule], planner: "_Planner") -> None:
+        self.switch, self.rules = switch, rules
+        self.costs: dict[float, int] = defaultdict(int)
+        self.actions: list[list[Action]] = []
+        self.hops: list[dict[Port, int]] = [defaultdict(int) for _ in range(DEPTH)]
+        for number, rule in enumerate(rules):
+            self.costs[planner.cost(switch, rule.priority)] |= 1 << number
+            way = planner.follow(switch, rule) if rule.priority > 1 and _survives(rule) else []
+            self.actions.append([action for _, action in way])
+            for depth, (port, _) in enumerate(way):
+                self.hops[depth][port] |= 1 << number
+        ingress = labels.at_ingress(Match())
+        old = [r for r in planner.tables[switch].overlapping(ingress) if not planner.is_gone(r)]
+        blockers = [r for r in old if labels.is_cover(r) or planner.is_spared(r)]
+        blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
+        self.partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
+        self.movable = ~self.partitioner.pinned(dict(self.hops[0].items()))
+        self.floor = min(rule.priority for rule in rules)
+
+
+@dataclass
+class _Job:
+    """Some of an ingress's rules, at one switch."""
+
+    root: _Root
+    switch: str
+    members: int
+    depth: int = 0
+    parts: list[Part] = field(default_factory=list)
+    children: dict[Hashable, "_Job"] = field(default_factory=dict)
+
+
+def offload(
+    new: Mapping[str, Sequence[Rule]],
+    tables: Mapping[str, Table],
+    peer: Callable[[Port], Port | None],
+    *,
+    core_limit: int = 1000,
+    is_spared: Callable[[Rule], bool] = lambda rule: False,
+    is_gone: Callable[[Rule], bool] = lambda rule: False,
+) -> Plan:
+    """Spread new rules, which match `labels.at_ingress`, along the tunnels that they lead into.
+
+    `peer` gives the far end of a working link. No ingress sends more than `core_limit` rules to one
+    switch, and no cover catches the packets of an installed rule that `is_spared`.
+    """
+    return _Planner(tables, peer, core_limit, is_spared, is_gone).plan(new)
+
+
+class _Planner:
+    def __init__(
+        self,
+        tables: Mapping[str, Table],
+        peer: Callable[[Port], Port | None],
+        core_limit: int,
+        is_spared: Callable[[Rule], bool],
+        is_gone: Callable[[Rule], bool],
+    ) -> None:
+        self.tables, self.is_spared, self.is_gone = tables, is_spared, is_gone
+        self.cost = cache(lambda switch, priority: tables[switch].insert_cost(priority))
+        self._peer = cache(peer)
+        self._core_limit = core_limit
+        self._top = cache(self._find_top)
+        self._takes_rules = cache(self._find_takes_rules)
+
+    def plan(self, new: Mapping[str, Sequence[Rule]]) -> Plan:
+        busiest_first = sorted((s for s in new if new[s]), key=lambda s: -len(new[s]))
+        roots = [_Root(switch, new[switch], self) for switch in busiest_first]
+        high, best = self._attempt(roots, math.inf)
+        low, shortest = high / 64, high
+        for _ in range(_SEARCH_STEPS if high else 0):
+            bound = math.sqrt(low * high)
+            seconds, jobs = self._attempt(roots, bound)
+            if seconds < shortest:
+                shortest, best = seconds, jobs
+            low, high = (low, bound) if seconds <= bound else (bound, min(high, shortest))
+        plan = Plan(defaultdict(list), defaultdict(list))
+        taken: set[tuple[str, int]] = set()
+        for job in best:
+            self._write(job, 0, plan, taken)
+        return plan
+
+    def follow(self, switch: str, rule: Rule) -> list[tuple[Port, Action]]:
+        """Each port by which a rule's packets leave, and what the switch behind it does to them."""
+        way: list[tuple[Port, Action]] = []
+        action = rule.action
+        while len(way) < DEPTH and action.name == "encap" and action.args[1] & labels.TUNNEL:
+            port, label = Port(switch, action.args[0]), action.args[1]
+            if (far := self._peer(port)) is None or not self._takes_rules(far.switch):
+                break
+            switch = far.switch
+            hit = self._top(switch, labels.labelled(Match(), label))
+            hit = hit or self._find_top(switch, labels.labelled(rule.match, label))
+            if hit is None or hit.action.name not in ("forward", "encap", "decap"):
+                break
+            is_transit = hit.action.name == "forward"
+            action = program.encap(hit.action.args[0], label) if is_transit else hit.action
+            way.append((port, action))
+        return way
+
+    def _find_top(self, switch: str, match: Match) -> Rule | None:
+        """The rule that all these packets hit, if there is one such."""
+        top = max(self.tables[switch].overlapping(match), key=lambda r: r.priority, default=None)
+        return top if top and top.match.covers(match) else None
+
+    def _find_takes_rules(self, switch: str) -> bool:
+        """Not if a rule that ignores labels might take the packets first."""
+        ours = labels.labelled(Match(), labels.OFFLOADED, labels.TUNNEL | labels.OFFLOADED)
+        overlapping = self.tables[switch].overlapping(ours)
+        return all(labels.label_of(rule)[1] >= labels.EITHER_WAY for rule in overlapping)
+
+    def _priority(self, job: _Job, priority: int) -> int:
+        """Downstream only the order matters, and on Broadcom low priorities are cheapest."""
+        if not job.depth:
+            return priority
+        is_low_cheap = self.tables[job.switch].model.profile.tcam.displaces == "lower"
+        return priority + _LOWEST - (job.root.floor if is_low_cheap else 1)
+
+    def _seconds(self, job: _Job, members: int) -> float:
+        if job.depth:
+            return members.bit_count() * self.cost(job.switch, self._priority(job, job.root.floor))
+        return sum(cost * (members & some).bit_count() for cost, some in job.root.costs.items())
+
+    def _attempt(self, roots: list[_Root], bound: float) -> tuple[float, list[_Job]]:
+        """Offload until each switch is within the bound, or can do no more. Gives the worst."""
+        jobs = [_Job(root, root.switch, (1 << len(root.rules)) - 1) for root in roots]
+        seconds = defaultdict(float, {job.switch: self._seconds(job, job.members) for job in jobs})
+        entries = Counter({root.switch: len(root.rules) for root in roots})
+        waiting = deque(jobs)
+        while waiting:
+            job = waiting.popleft()
+            if seconds[job.switch] > bound and job.depth < DEPTH:
+                self._shed(job, bound, seconds, entries)
+                waiting += job.children.values()
+        return max(seconds.values(), default=0), jobs
+
+    def _shed(
+        self, job: _Job, bound: float, seconds: dict[str, float], entries: Counter[str]
+    ) -> None:
+        root, partitioner, depth = job.root, job.root.partitioner, job.depth
+        hops: dict[Hashable, int] = {
+            port: members
+            for port, all_members in root.hops[depth].items()
+            if port.switch == job.switch and (members := all_members & job.members & root.movable)
+        }
+        parts = list(partitioner.parts(sum(hops.values()), hops, job.members, depth))
+        while parts and (excess := seconds[job.switch] - bound) > 0:
+            part = max(parts, key=lambda each: each.members.bit_count())
+            parts.remove(part)
+            assert isinstance(part.hop, Port)
+            far = self._peer(part.hop)
+            assert far is not None
+            child = job.children.get(part.hop) or _Job(root, far.switch, 0, depth + 1)
+            size, is_new = part.members.bit_count(), not child.members
+            saved = self._seconds(job, part.members) - self.cost(
+                job.switch, self._priority(job, part.priority)
+            )
+            added = self._seconds(child, part.members) + is_new * self.cost(far.switch, 1)
+            goes_on = sum(
+                part.members & ~sum(level.values()) == 0 for level in root.hops[depth + 1 :]
+            )
+            fits = (
+                seconds[far.switch] + added <= bound * (1 + goes_on / 2)
+                and entries[far.switch] + size + is_new <= self.tables[far.switch].room
+                and child.members.bit_count() + size <= self._core_limit
+            )
+            if not fits or (saved > 2 * excess and size > 4):
+                for half in partitioner.halves(part.members, hops):
+                    parts += partitioner.parts(half, hops, job.members, depth)
+            elif saved > 0:
+                job.parts.append(part)
+                job.children[part.hop] = child
+                child.members |= part.members
+                seconds[job.switch] -= saved
+                seconds[far.switch] += added
+                entries[job.switch] -= size - 1
+                entries[far.switch] += size + is_new
+
+    def _write(self, job: _Job, label: int, plan: Plan, taken: set[tuple[str, int]]) -> None:
+        """Turn a job into rules. A cover lives as long as the longest-lived of its rules."""
+        root, out = job.root, (plan.downstream if job.depth else plan.ingress)[job.switch]
+        kept = job.members
+        for port, child in job.children.items():
+            assert isinstance(port, Port)
+            back = self._peer(port)
+            assert back is not None
+            onward = self._free_label(child.switch, taken)
+            for part in job.parts:
+                if part.hop == port:
+                    model = max((root.rules[n] for n in each_of(part.members)), key=_lifetime)
+                    priority = self._priority(job, part.priority)
+                    match, action = (
+                        labels.labelled(part.match, label),
+                        program.encap(port.number, onward),
+                    )
+                    out.append(model._replace(match=match, priority=priority, action=action))
+            plan.downstream[child.switch].append(returning(onward, back.number, label))
+            self._write(child, onward, plan, taken)
+            kept &= ~child.members
+        for number in each_of(kept):
+            rule = root.rules[number]
+            if job.depth:
+                match = labels.labelled(rule.match, label, labels.EITHER_WAY)
+                action = root.actions[number][job.depth - 1]
+                rule = Rule(
+                    rule.table, match, self._priority(job, rule.priority), action, *rule[4:]
+                )
+            out.append(rule)
+
+    def _free_label(self, switch: str, taken: set[tuple[str, int]]) -> int:
+        for label in count(labels.OFFLOADED, 2):
+            match = labels.labelled(Match(), label, labels.EITHER_WAY)
+            if (switch, label) not in taken and not any(self.tables[switch].overlapping(match)):
+                taken.add((switch, label))
+                return label
+        raise AssertionError
+
+
+def returning(label: int, port: int = 0, to_label: int = 0) -> Rule:
+    """The rule that sends back whatever a cover caught in vain."""
+    match = labels.labelled(Match(), label, labels.EITHER_WAY)
+    return Rule(program.TABLE, match, 1, program.encap(port, to_label | labels.RETURNED))
+
+
+def _lifetime(rule: Rule) -> float:
+    return rule.idle_timeout_ns or math.inf
+
+
+def _survives(rule: Rule) -> bool:
+    """Whether an ingress rule treats a packet the same after a trip to the next switch and back."""
+    port = key_field("ingress_port")
+    return (
+        labels.label_of(rule) == (0, labels.EITHER_WAY)
+        and not rule.match.mask >> port.shift & port.ones
+        and rule.action.name != "forward"
+    )

@@ -1,0 +1,5 @@
+from tcamlab.controller.timeouts.policy import TimeoutPolicy
+
+
+class Steered(TimeoutPolicy):
+    pass

@@ -1,0 +1,45 @@
+"""Running experiments and scenarios from Python."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tcamlab.testbed.experiments import find_experiment
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.experiments.scenario import from_scenario
+from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.runs.data import Row
+from tcamlab.testbed.scenario.model import Scenario
+from tcamlab.testbed.terminal import show, table
+
+
+class Outcome(NamedTuple):
+    rows: list[Row]
+    warnings: list[str]
+    report: Path
+
+    def show(self) -> None:
+        """Print it as `tcamlab experiment` would."""
+        columns = list(dict.fromkeys(column for row in self.rows for column in row))
+        show(table(columns, ([row.get(column) for column in columns] for row in self.rows)))
+        show(*(f"warning: {warning}" for warning in self.warnings), f"report: {self.report}")
+
+
+def run(
+    what: Scenario | str,
+    *,
+    clock: Clock = "virtual",
+    seed: int = 1,
+    target: TargetName = "auto",
+    out: Path | str | None = None,
+    **settings: Any,
+) -> Outcome:
+    """Run a scenario, a scenario file, or an experiment by name, into a new run folder.
+
+    `settings` are as for `--set`, and a list gives a row for each of its values.
+    """
+    experiment = from_scenario(what) if isinstance(what, Scenario) else find_experiment(what)
+    chosen = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
+    folder = Plan.make(experiment, chosen, clock, seed, target).run(Path(out) if out else None)
+    if folder.run.status == "interrupted":
+        raise KeyboardInterrupt
+    return Outcome(folder.run.rows, folder.run.warnings, folder.path / "report.html")

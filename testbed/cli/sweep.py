@@ -1,0 +1,67 @@
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.cli import flags, results
+from tcamlab.testbed.experiments import find_experiment
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.sweep.pools import on_dask, on_processes
+from tcamlab.testbed.sweep.run import Pool, Sweep
+
+
+@click.command("sweep")
+@click.argument("name")
+@click.argument(
+    "captures", nargs=-1, type=click.Path(exists=True, dir_okay=False, resolve_path=True)
+)
+@results.clock
+@click.option("--seed", type=int, default=1, help="The first seed.")
+@click.option("--seeds", type=click.IntRange(1, 100_000), default=5, help="How many, for each row.")
+@flags.target
+@results.settings
+@click.option(
+    "--jobs", type=click.IntRange(1), help="Local processes.  [default: one for each core]"
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path, file_okay=False),
+    metavar="DIR",
+    help="The run folder. If it holds this same sweep, that is resumed.  [default: in runs/]",
+)
+@flags.as_json
+def command(
+    name: str,
+    captures: tuple[str, ...],
+    clock: Clock,
+    seed: int,
+    seeds: int,
+    target: TargetName,
+    settings: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> int:
+    """Run an experiment, a scenario file or `replay CAPTURE...` over settings and seeds."""
+    chosen: dict[str, list[Any]] = {**results.chosen_values(settings)}
+    if (name == "replay") != bool(captures):
+        raise TcamlabError("`sweep replay` takes captures, and no other sweep does")
+    if captures:
+        chosen["captures"] = [captures]
+    if clock == "live" and (scheduler or (jobs or 1) > 1):
+        raise TcamlabError("live points run one at a time here, or they would spoil each other")
+    sweep = Sweep(Plan.make(find_experiment(name), chosen, clock, seed, target), seeds, out)
+    pool: Pool = partial(on_processes, jobs=1 if clock == "live" else jobs or os.cpu_count() or 1)
+    if scheduler:
+        pool = partial(on_dask, address=scheduler)
+    with results.progress(len(sweep.waiting)) as finished:
+        folder = sweep.run(pool, finished)
+    if folder.run.status != "complete":
+        click.echo(f"to resume, run the same command with --out {folder.path}", err=True)
+    return results.print_run(folder, as_json)

@@ -1,0 +1,67 @@
+"""What `fairness` and `batching` share: our learning switch, under the load generator."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from tcamlab.agent.server import serving
+from tcamlab.controller import ControllerOptions
+from tcamlab.controller.controller import Controller
+from tcamlab.controller.session import Switch
+from tcamlab.core.device import Device
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.profile import load_profile
+from tcamlab.testbed.experiments.frame import Case, Delay, Lab, Seconds
+from tcamlab.testbed.loadgen import PORTS, LoadGenerator
+from tcamlab.testbed.options import VIRTUAL_DELAYS
+from tcamlab.testbed.virtual.channel import VirtualChannel
+
+_FLOWS = 16  # few, so that a long run measures dispatch and not the growth of tables
+
+
+class LoadCase(Case):
+    load: Annotated[float, Field(gt=0, le=100)] = 2
+    """The offered rate, as a multiple of the controller's capacity."""
+    rates: Literal["uniform", "skewed"] = "skewed"
+    switches: Annotated[int, Field(ge=1, le=2000)] = 79
+    workers: Annotated[int, Field(ge=1, le=64)] = 1
+    batch_cost_ms: Delay = VIRTUAL_DELAYS["batch_cost_ms"]
+    """A worker's service time for each batch."""
+    request_cost_ms: Annotated[float, Field(ge=0.001, le=1000)] = VIRTUAL_DELAYS["request_cost_ms"]
+    """And for each request. With `workers`, it sets the capacity."""
+    delay_bound_ms: Annotated[float, Field(gt=0, le=10_000)] = 3
+    duration_s: Seconds = 0.5
+
+    @property
+    def capacity(self) -> float:
+        """Requests a second, with batches so large that their fixed cost is nothing."""
+        return self.workers * 1000 / self.request_cost_ms
+
+
+@asynccontextmanager
+async def loaded(
+    case: LoadCase, lab: Lab, chosen: Mapping[str, Any]
+) -> AsyncIterator[tuple[LoadGenerator, Controller]]:
+    shared = {"workers", "batch_cost_ms", "request_cost_ms", "delay_bound_ms"}
+    values = {"apps": ["learning"], "timeouts": "static:1h", **case.model_dump(include=shared)}
+    options = ControllerOptions.check({**values, **chosen}, "bad setting")
+    generator = LoadGenerator(case.switches, _FLOWS)
+    async with AsyncExitStack() as stack:
+        devices: list[Device] = []
+        if lab.is_live:
+            address = await stack.enter_async_context(serving(generator, "127.0.0.1:0", PORTS))
+            for _ in generator.device_ids:
+                devices.append(remote := GrpcDevice(address))
+                stack.push_async_callback(remote.close)
+        else:
+            delay_ms = lab.options(case).virtual_delay_ms("control_delay_ms", case.control_delay_ms)
+            channel = VirtualChannel(delay_ms / 1000)
+            channel.plug(generator)
+            devices = [channel] * len(generator.device_ids)
+        switches = [
+            Switch(f"s{number}", device, number, load_profile("ideal"))
+            for number, device in zip(generator.device_ids, devices, strict=True)
+        ]
+        yield generator, await stack.enter_async_context(Controller(switches, options, links=[]))

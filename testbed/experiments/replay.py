@@ -1,0 +1,45 @@
+"""Your captures, through a switch and its controller, under each timeout policy and TCAM size.
+
+The cost is misses, plus packets dropped because the TCAM was full, plus evictions.
+"""
+
+import atexit
+from functools import lru_cache
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
+from tcamlab.testbed.experiments.timeouts import PolicyCase, play, plots
+from tcamlab.testbed.replay.trace import FlowKind, Trace
+from tcamlab.testbed.runs.data import Result
+
+
+class ReplayCase(PolicyCase):
+    captures: tuple[str, ...] = ()
+    """The files that form the trace."""
+    flow: FlowKind = "pair"
+
+
+@lru_cache(maxsize=1)
+def read_trace(captures: tuple[str, ...], flow: FlowKind) -> Trace:
+    """Kept for the next case, which will mostly want the same."""
+    if not captures:
+        raise TcamlabError("replay needs a capture: tcamlab replay FILE...")
+    trace = Trace()
+    atexit.register(trace.__exit__)
+    trace.read(captures, flow)
+    return trace
+
+
+async def measure(case: ReplayCase, lab: Lab) -> Result:
+    return await play(read_trace(case.captures, case.flow), case, lab)
+
+
+EXPERIMENT = Experiment(
+    "replay",
+    __doc__,
+    ReplayCase,
+    grid(policy=["steered"], tcam_size=[750]),
+    measure,
+    plots,
+    clocks=("virtual",),
+)

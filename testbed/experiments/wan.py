@@ -1,0 +1,129 @@
+"""The tunneled WAN of Mazu, section 7.2.1. docs/mazu.md lists what we had to assume."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise, permutations
+from random import Random
+from typing import Literal, NamedTuple
+
+import networkx as nx
+
+from tcamlab.controller import Install, Port, View
+from tcamlab.controller.mazu import labels
+from tcamlab.controller.mazu.engineering import Route
+from tcamlab.core import program
+from tcamlab.core.rules import Action
+from tcamlab.testbed.experiments.updates import LOW, Tunnels, UpdateCase, ingress_rule
+from tcamlab.testbed.topo.model import Topology
+
+NODES = 25
+_CORE, _CORE_DEGREE, _UPLINKS = 150, 3, 3
+_INTERMEDIATE = range(5, 11)
+
+Pair = tuple[int, int]
+
+
+class Workload(NamedTuple):
+    """A row of the paper's table 3."""
+
+    popularity: int
+    high_popularity: int
+    flows: int
+    high_flows: int
+    rerouted: int
+    low_rules: tuple[int, int]
+
+
+WORKLOADS = {
+    f"s{3 * volume + index + 1}": Workload(*traffic, rules)
+    for volume, traffic in enumerate([(10, 5, 50, 12, 70), (20, 7, 200, 17, 220)])
+    for index, rules in enumerate([(0, 50), (100, 200), (300, 500)])
+}
+
+
+class WanCase(UpdateCase):
+    workload: Literal["s1", "s2", "s3", "s4", "s5", "s6"] = "s1"
+
+
+@dataclass(frozen=True)
+class Wan:
+    topology: Topology
+    underlay: list[Install]
+    entrances: dict[Pair, Action]
+    capacity: dict[Hashable, float]
+
+    def present(self, workload: Workload, rng: Random) -> list[Install]:
+        """The tunnels, and at each end point the low-priority rules that new ones displace."""
+        return self.underlay + [
+            Install(name(node), ingress_rule(program.DROP, LOW - 10, ipv4_dst=0xC6120000 + number))
+            for node in range(NODES)
+            for number in range(rng.randint(*workload.low_rules))
+        ]
+
+    def routes(self, ways: list[list[int]], priority: int, view: View) -> list[Route]:
+        """A way is a list of end points. All but the last need a rule."""
+        return [
+            Route(
+                tuple(pairwise(way)),
+                tuple((name(n), view.tables[name(n)].insert_cost(priority)) for n in way[:-1]),
+                (way[0], self.entrances[way[0], way[1]].args[0]),
+            )
+            for way in ways
+        ]
+
+
+def name(node: int) -> str:
+    return f"s{node + 1}"
+
+
+def prefix(node: int) -> str:
+    return f"10.{node}.0.0/16"
+
+
+def flow_match(pair: Pair, number: int) -> dict[str, str]:
+    """Flows are between pairs of hosts, of which an end point has some dozens."""
+    source, target = divmod(number, 16)
+    return {"ipv4_src": f"10.{pair[0]}.0.{source}", "ipv4_dst": f"10.{pair[1]}.0.{target}"}
+
+
+def detours(pair: Pair) -> list[list[int]]:
+    return [[pair[0], via, pair[1]] for via in range(NODES) if via not in pair]
+
+
+def volumes(most_popular: int, mean: int, rng: Random) -> dict[Pair, int]:
+    """Flows between each pair, in proportion to the product of their popularities."""
+    popularity = [rng.randint(1, most_popular) for _ in range(NODES)]
+    products = {(a, b): popularity[a] * popularity[b] for a, b in permutations(range(NODES), 2)}
+    scale = mean * len(products) / sum(products.values())
+    return {pair: min(2 * mean, max(1, round(each * scale))) for pair, each in products.items()}
+
+
+@lru_cache(maxsize=2)
+def build(seed: int) -> Wan:
+    rng, topology = Random(f"{seed}/wan"), Topology()
+    core = nx.random_regular_graph(_CORE_DEGREE, _CORE, seed=rng)
+    while not nx.is_connected(core):
+        core = nx.random_regular_graph(_CORE_DEGREE, _CORE, seed=rng)
+    core = nx.relabel_nodes(core, lambda node: node + NODES)
+    ports: dict[Pair, Port] = {}
+    uplinks = {node: rng.sample(sorted(core), _UPLINKS) for node in range(NODES)}
+    for _ in range(NODES + _CORE):
+        topology.add_switch()
+    for a, b in [*sorted(core.edges), *((n, up) for n in uplinks for up in uplinks[n])]:
+        ports[a, b], ports[b, a], _ = topology.add_link(name(a), name(b))
+
+    tunnels, entrances = Tunnels(), {}
+    shortest = dict(nx.all_pairs_shortest_path(core))
+    for a, b in permutations(range(NODES), 2):
+        paths = [shortest[x][y] for x in uplinks[a] for y in uplinks[b]]
+        path = rng.choice([p for p in paths if len(p) in _INTERMEDIATE] or [max(paths, key=len)])
+        entrances[a, b] = tunnels.add([ports[hop] for hop in pairwise([a, *path, b])])
+    for node in range(NODES):
+        port = topology.add_host(name(node)).port
+        rule = ingress_rule(
+            program.decap(port.number), labels.UNDERLAY_PRIORITY, ipv4_dst=prefix(node)
+        )
+        tunnels.rules.append(Install(port.switch, rule))
+    capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in entrances}
+    return Wan(topology, tunnels.rules, entrances, capacity)

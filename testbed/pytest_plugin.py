@@ -1,0 +1,36 @@
+"""The `tcamlab_network` fixture. pytest loads this everywhere, so it imports the rest late."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from tcamlab.testbed.blocking import Testbed
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption(
+        "--tcamlab-clock",
+        choices=["virtual", "live"],
+        default="virtual",
+        help="the clock of tcamlab_network, where a test names none",
+    )
+
+
+@pytest.fixture
+def tcamlab_network(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Testbed"]]:
+    """Call it with the settings of a `Testbed` to start one. It stops when the test ends."""
+    from tcamlab.testbed.blocking import Testbed
+    from tcamlab.testbed.live.requirements import live_obstacle
+
+    with ExitStack() as stack:
+
+        def start(**settings: Any) -> Testbed:
+            settings.setdefault("clock", request.config.getoption("--tcamlab-clock"))
+            if settings["clock"] == "live" and (obstacle := live_obstacle()):
+                pytest.skip(obstacle)
+            return stack.enter_context(Testbed(**settings))
+
+        yield start

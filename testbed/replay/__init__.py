@@ -1,0 +1,1 @@
+"""Replaying captures and generated traces through a switch and its controller."""

@@ -1,0 +1,65 @@
+"""From a captured packet to the flow that it belongs to."""
+
+from collections.abc import Callable
+
+_IP_TYPES = (b"\x08\x00", b"\x86\xdd")
+_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
+_WITH_PORTS = (6, 17, 132)
+_IPV6_FRAGMENT = 44
+_IPV6_EXTENSIONS = (0, 43, 60)
+
+
+def _typed(type_at: int, payload_at: int) -> Callable[[bytes], int]:
+    def find(data: bytes) -> int:
+        kind, at = data[type_at : type_at + 2], payload_at
+        while kind in _VLAN_TYPES:
+            kind, at = data[at + 2 : at + 4], at + 4
+        return at if kind in _IP_TYPES else len(data)
+
+    return find
+
+
+def _loopback(data: bytes) -> int:
+    """The address family is in the capturing machine's byte order, and IPv6's number varies."""
+    return 4 if sum(data[:4]) in (2, 10, 23, 24, 28, 30) else len(data)
+
+
+LINK_TYPES: dict[int, Callable[[bytes], int]] = {
+    1: _typed(12, 14),
+    113: _typed(14, 16),
+    276: _typed(0, 20),
+    **dict.fromkeys((0, 108), _loopback),
+    **dict.fromkeys((12, 14, 101, 228, 229), lambda data: 0),
+}
+"""For each link type, where a packet's IP header begins: past its end if it has none."""
+LINK_NAMES = "Ethernet, Linux cooked v1 and v2, raw IP and loopback"
+
+
+def ip_pair(data: bytes, at: int) -> bytes | None:
+    """None if the packet is not IP, or was cut before the end of its addresses."""
+    if len(data) >= at + 20 and data[at] >> 4 == 4:
+        return data[at + 12 : at + 20]
+    if len(data) >= at + 40 and data[at] >> 4 == 6:
+        return data[at + 8 : at + 40]
+    return None
+
+
+def five_tuple(data: bytes, at: int) -> bytes | None:
+    """A later fragment has no ports, and so is a flow of its own, as it is to a switch."""
+    pair = ip_pair(data, at)
+    if pair is None:
+        return None
+    if len(pair) == 8:
+        protocol, is_first = data[at + 9], not int.from_bytes(data[at + 6 : at + 8]) & 0x1FFF
+        at += 4 * (data[at] & 15)
+    else:
+        protocol, is_first, at = data[at + 6], True, at + 40
+        while is_first and protocol in (*_IPV6_EXTENSIONS, _IPV6_FRAGMENT) and len(data) >= at + 4:
+            if protocol == _IPV6_FRAGMENT:
+                is_first = not int.from_bytes(data[at + 2 : at + 4]) >> 3
+            protocol, at = data[at], at + 8 + 8 * data[at + 1]
+    return (
+        pair
+        + bytes([protocol])
+        + (data[at : at + 4] if is_first and protocol in _WITH_PORTS else b"")
+    )

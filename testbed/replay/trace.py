@@ -1,0 +1,99 @@
+"""A trace: the time and flow of each packet, in order, and nothing else.
+
+Captures are read once, into a temporary file of 12 bytes a packet. So standard input can serve
+several policies, a bad file is refused before anything runs, and memory does not grow with packets.
+"""
+
+import heapq
+import os
+import struct
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Literal, Self
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.replay.captures import read_capture
+from tcamlab.testbed.replay.flow_keys import LINK_NAMES, LINK_TYPES, five_tuple, ip_pair
+
+FlowKind = Literal["pair", "5-tuple"]
+
+_PACKET = struct.Struct("=dI")
+_CHUNK = 4096
+_SORT_WINDOW = 2048
+_STEP_BACK_NS = 10 * 10**9
+"""A larger step back in time is a clock that was reset, and not packets out of order."""
+_LONGEST_GAP_NS = 2 * 10**15
+"""Longer than any timeout. Closing gaps to it changes no result, and keeps the clock precise."""
+
+
+class Trace:
+    def __init__(self) -> None:
+        self.packets = self.skipped = self.flows = 0
+        self.warnings: list[str] = []
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def __iter__(self) -> Iterator[tuple[float, int]]:
+        """Seconds from the start, and the flow's number."""
+        size = _CHUNK * _PACKET.size
+        for offset in range(0, self.packets * _PACKET.size, size):
+            yield from _PACKET.iter_unpack(os.pread(self._file.fileno(), size, offset))
+
+    def extend(self, packets: Iterable[tuple[float, object]]) -> None:
+        numbers: dict[object, int] = {}
+        for at, flow in packets:
+            self._file.write(_PACKET.pack(at, numbers.setdefault(flow, len(numbers))))
+            self.packets += 1
+        self._file.flush()
+        self.flows = len(numbers)
+
+    def read(self, captures: Sequence[str], kind: FlowKind) -> None:
+        """Merge captures by time, in whatever order they are named."""
+        if list(captures).count("-") > 1:
+            raise TcamlabError("standard input can be read only once")
+        key = ip_pair if kind == "pair" else five_tuple
+        streams = [_sorted(self._keyed(name, key)) for name in captures]
+        self.extend(_from_zero(heapq.merge(*streams, key=lambda packet: packet[0])))
+
+    def _keyed(
+        self, name: str, key: Callable[[bytes, int], bytes | None]
+    ) -> Iterator[tuple[int, int, bytes]]:
+        shift = resets = 0
+        latest = None
+        for index, (at, link_type, data) in enumerate(read_capture(name, self.warnings.append)):
+            if link_type not in LINK_TYPES:
+                raise TcamlabError(
+                    f"{name} has the unsupported link type {link_type}; we read {LINK_NAMES}"
+                )
+            if (flow := key(data, LINK_TYPES[link_type](data))) is None:
+                self.skipped += 1
+                continue
+            if latest is not None and at + shift < latest - _STEP_BACK_NS:
+                shift, resets = latest - at, resets + 1
+            latest = at + shift
+            yield latest, index, flow
+        if resets:
+            self.warnings.append(f"{name}: time went back by over 10 s, {resets} times; ignored")
+
+
+def _sorted(packets: Iterator[tuple[int, int, bytes]]) -> Iterator[tuple[int, int, bytes]]:
+    waiting = sorted(islice(packets, _SORT_WINDOW))
+    for packet in packets:
+        yield heapq.heappushpop(waiting, packet)
+    yield from sorted(waiting)
+
+
+def _from_zero(packets: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[float, bytes]]:
+    elapsed, latest = 0, None
+    for at, _, flow in packets:
+        if latest is None:
+            latest = at
+        elif at > latest:
+            elapsed, latest = elapsed + min(at - latest, _LONGEST_GAP_NS), at
+        yield elapsed / 1e9, flow

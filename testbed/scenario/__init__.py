@@ -1,0 +1,1 @@
+"""Scenarios: a network, its traffic and a timeline of events, on either clock."""

@@ -1,0 +1,191 @@
+"""What a scenario is. docs/scenarios.md describes the file."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tcamlab.controller import ControllerOptions
+from tcamlab.controller.options import Dispatch, Routing
+from tcamlab.controller.registry import build_apps
+from tcamlab.controller.timeouts import policy_factory
+from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.profile import DEFAULT_PROFILE
+from tcamlab.core.settings import Settings
+from tcamlab.core.textfile import read_toml
+from tcamlab.testbed.experiments.frame import Case, Lab, ProfileName, Rate, Seconds
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.topo.model import Topology
+
+FORMAT = 1
+Time = Annotated[float, Field(ge=0, le=86_400)]
+_NODES = {"switch-down": 1, "switch-up": 1, "move-host": 2, "link-down": 2, "link-up": 2}
+_OF_NETWORK = {"topo", "profile", "profiles", "tcam_size", "shadow"}
+
+
+class Traffic(Settings):
+    """Flows of small datagrams, each between a different pair of hosts."""
+
+    sources: tuple[str, ...] = ()
+    """Hosts, or switches for all their hosts. By default every host."""
+    targets: tuple[str, ...] = ()
+    flows: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    """Pairs, drawn at random. By default all."""
+    packets_per_s: Rate = 20
+    """Of each flow."""
+    start_s: Time = 0
+    arrivals_per_s: Rate = 100
+    """How fast the flows start, as a Poisson process."""
+    packets: Annotated[int, Field(ge=1)] | None = None
+    """Of each flow. By default it lasts to the end."""
+
+    def pairs(self, topology: Topology) -> list[tuple[str, str]]:
+        def hosts(names: tuple[str, ...]) -> list[str]:
+            for name in set(names) - topology.hosts.keys() - topology.switches.keys():
+                raise TcamlabError(
+                    unknown("host or switch", name, [*topology.hosts, *topology.switches])
+                )
+            return [
+                h.name
+                for h in topology.hosts.values()
+                if not names or h.name in names or h.port.switch in names
+            ]
+
+        sources, targets = hosts(self.sources), hosts(self.targets)
+        if len(sources) * len(targets) > 5_000_000:
+            raise TcamlabError("traffic may choose among at most 5,000,000 pairs of hosts")
+        pairs = [(a, b) for a in sources for b in targets if a != b]
+        if len(pairs) < (self.flows or 1):
+            raise TcamlabError(f"these hosts make {len(pairs)} flows, not {self.flows or 1}")
+        return pairs
+
+
+class Event(Settings):
+    at_s: Time
+    do: Literal[
+        "link-down",
+        "link-up",
+        "switch-down",
+        "switch-up",
+        "move-host",
+        "restart-controller",
+        "burst",
+    ]
+    nodes: tuple[str, ...] = ()
+    """A link's two switches, a switch, or a host and its new switch. With none, `link-down` takes
+    the link that most flows cross, in the core if there is one, and `link-up` restores all."""
+    downtime_s: Time = 0
+    """Of the controller."""
+    traffic: Traffic | None = None
+    """Of a burst."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        wanted = _NODES.get(self.do, 0)
+        if len(self.nodes) != wanted and (self.nodes or not self.do.startswith("link")):
+            raise ValueError(f"{self.do} takes {wanted} nodes, not {len(self.nodes)}")
+        if (self.do == "burst") != (self.traffic is not None):
+            raise ValueError("a burst, and only a burst, takes traffic")
+        return self
+
+    def check_nodes(self, topology: Topology) -> None:
+        if self.do == "move-host":
+            topology.host(self.nodes[0])
+            if topology.switch(self.nodes[1]) not in topology.edges():
+                raise TcamlabError(f"{self.nodes[1]} is not an edge switch")
+        elif len(self.nodes) == 2:
+            topology.links_between(*self.nodes)
+        elif self.nodes:
+            topology.switch(self.nodes[0])
+
+
+class Scenario(Case):
+    """Its settings have the names of `tcamlab run`'s flags."""
+
+    topo: str = "linear:3"
+    profile: ProfileName = DEFAULT_PROFILE
+    profiles: dict[str, ProfileName] = Field(default_factory=dict)
+    tcam_size: Annotated[int, Field(ge=1)] | None = None
+    shadow: bool = False
+    routing: Routing | None = None
+    mazu: tuple[str, ...] | str | None = None
+    timeouts: str | None = None
+    dispatch: Dispatch | None = None
+    weights: dict[str, float] | None = None
+    workers: int | None = None
+    apps: tuple[str, ...] | None = None
+    duration_s: Seconds = 5
+    traffic: tuple[Traffic, ...] = (Traffic(),)
+    events: tuple[Event, ...] = ()
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Each is a row of the result: its name, and the settings that it changes."""
+    variant: str = ""
+    """Which of them to run."""
+
+    @classmethod
+    def read(cls, path: Path | str) -> Self:
+        path = Path(path)
+        values = read_toml(path)
+        if (version := values.pop("format", None)) != FORMAT:
+            found = "is missing" if version is None else f"is {version!r}"
+            raise TcamlabError(f"{path}: format {found}; this release reads `format = {FORMAT}`")
+        return cls.check(_beside(values, path.parent), str(path))
+
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        """Everything that could be wrong is found now, and not minutes into a run."""
+        where = ""
+        try:
+            if self.variant and self.variant not in self.variants:
+                raise TcamlabError(unknown("variant", self.variant, self.variants))
+            for name in self.variants:
+                self._changed(name)
+            options, topology = self.options(Lab()), load_topology(self.topo)
+            assert options.controller is not None
+            policy_factory(options.controller.timeouts)
+            build_apps(options.controller)
+            for name in (*self.profiles, *(self.weights or ())):
+                topology.switch(name)
+            for number, each in enumerate(self.traffic):
+                where = f"traffic[{number}]: "
+                each.pairs(topology)
+            for number, event in enumerate(self.events):
+                where = f"events[{number}]: "
+                event.check_nodes(topology)
+                if event.traffic:
+                    event.traffic.pairs(topology)
+                if event.at_s >= self.duration_s:
+                    raise TcamlabError(f"at_s is past duration_s, {self.duration_s:g}")
+        except TcamlabError as error:
+            raise ValueError(f"{where}{error}") from None
+        return self
+
+    def chosen(self) -> "Scenario":
+        return self._changed(self.variant) if self.variant else self
+
+    def options(self, lab: Lab) -> NetworkOptions:
+        ours = self.model_dump(include=set(ControllerOptions.model_fields), exclude_none=True)
+        return lab.options(
+            self,
+            **self.model_dump(include=_OF_NETWORK),
+            controller=ControllerOptions.check(ours, "the controller"),
+            spare_ports=sum(event.do == "move-host" for event in self.events),
+        )
+
+    def _changed(self, name: str) -> "Scenario":
+        values = {**self.model_dump(), **self.variants[name], "variants": {}, "variant": ""}
+        return Scenario.check(values, f"variants.{name}")
+
+
+def _beside(value: Any, folder: Path, key: str = "") -> Any:
+    """Find the files that a scenario names from its own folder first."""
+    if isinstance(value, dict):
+        return {k: _beside(v, folder, key if key == "profiles" else k) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_beside(each, folder, key) for each in value]
+    if key in ("topo", "profile", "profiles", "apps", "timeouts") and isinstance(value, str):
+        file = value.partition(":")[0]
+        if Path(file).suffix and len(file) < 256 and (folder / file).is_file():
+            return str(folder / value)
+    return value

@@ -1,0 +1,58 @@
+"""Making a scenario's events happen."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from tcamlab.controller.flows import Flow
+from tcamlab.controller.mazu import consistent, underlay
+from tcamlab.core.delay import sleep_until
+from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.network import Network
+from tcamlab.testbed.scenario.flows import Flows
+from tcamlab.testbed.scenario.model import Event
+
+
+async def play_events(events: Sequence[Event], network: Network, flows: Flows) -> None:
+    """In order. A controller's downtime holds up nothing but its own next restart."""
+    loop, restarting = asyncio.get_running_loop(), asyncio.Lock()
+
+    async def restart(downtime_s: float) -> None:
+        async with restarting:
+            await network.restart_controller(downtime_s)
+
+    restarts = []
+    for event in sorted(events, key=lambda each: each.at_s):
+        await sleep_until(flows.start + event.at_s)
+        nodes, up = event.nodes, event.do.endswith("-up")
+        match event.do:
+            case "link-up" if not nodes:
+                for a, b, _ in sorted(network.failed_links):
+                    await network.set_link(a.switch, b.switch, True)
+            case "link-down" | "link-up":
+                running = (f for f in flows.all if f.is_active(loop.time() - flows.start))
+                near, far = nodes or _busiest_link(network, ((f.source, f.target) for f in running))
+                await network.set_link(near, far, up)
+            case "switch-down" | "switch-up":
+                await network.set_switch(nodes[0], up)
+            case "move-host":
+                await network.move_host(*nodes)
+            case "restart-controller":
+                restarts.append(loop.create_task(restart(event.downtime_s)))
+    await asyncio.gather(*restarts)
+
+
+def _busiest_link(network: Network, pairs: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+    """By the controller's rules, so that it is a fair blow to any kind of routing."""
+    view, hosts = network.controller.view, network.topology.hosts
+    versions, edges = consistent.in_force(view), set(network.topology.edges())
+    crossings: Counter[tuple[str, ...]] = Counter()
+    for source, target in pairs:
+        if hosts[target].ip in view.hosts:
+            flow = Flow(hosts[source].ip, hosts[target].ip)
+            for hop in underlay.trace(flow, hosts[source].port.switch, versions, view).hops:
+                if far := view.peer(hop):
+                    crossings[tuple(sorted((hop.switch, far.switch)))] += 1
+    if not crossings:
+        raise TcamlabError("link-down names no nodes, and no flow crosses any link at that time")
+    return max(crossings, key=lambda link: (edges.isdisjoint(link), crossings[link]))
