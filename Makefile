@@ -61,6 +61,7 @@ test: lint $(SHELL_VENV)/installed
 
 p4:
 	@tools/compile-p4 p4/switch.p4 p4/compiled
+	@for source in tests/p4/*.p4; do tools/compile-p4 $$source tests/p4/compiled; done
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .ruff_cache .hypothesis

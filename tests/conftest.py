@@ -1,10 +1,6 @@
 """`async def` tests run on the virtual clock, or on the live one if they are marked for it."""
 
 import inspect
-import os
-
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -16,6 +16,11 @@ from tcamlab.core import frames, program
 from tcamlab.core.grpc_device import GrpcDevice
 from tcamlab.core.profile import load_profile
 from tcamlab.core.rules import Change, Op
+from tcamlab.core.client import Client
+from tcamlab.testbed.experiments import find_experiment
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.project.programs import load_program
+from tcamlab.testbed.runs.data import tidy
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.virtual.network import VirtualNetwork
 
@@ -175,3 +180,31 @@ class Hosts:
     def _heard(self, name, frame, at):
         if frame[12:14] != b"\x08\x06":
             self.received.append((name, frame, at))
+
+
+def own_program(name):
+    return load_program(ROOT / "tests/p4/compiled" / f"{name}.json")
+
+
+def rows_of(name, clock="virtual", seed=1, target="auto", **settings):
+    """An experiment's rows, with no run folder."""
+    chosen = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
+    plan = Plan.make(find_experiment(name), chosen, clock, seed, target)
+    return [tidy(plan.measure(case).row) for case in plan.cases]
+
+
+def as_people_save(text):
+    """The same text, as bytes in the ways that editors save it."""
+    windows = text.replace("\n", "\r\n")
+    return [text.encode(), windows.encode("utf-8-sig"), windows.encode("utf-16")]
+
+
+async def in_switches(network):
+    """What each switch really holds, beside what the controller believes."""
+    real, believed = {}, {}
+    for name in network.topology.switches.keys() - network.failed_switches:
+        client = Client(network.devices[name], network.topology.switches[name])
+        await client.load_schema()
+        real[name] = {entry.rule for entry in await client.read()}
+        believed[name] = set(network.controller.view.tables[name])
+    return real, believed

@@ -60,6 +60,7 @@ class VirtualNetwork(Network):
         super().__init__(options, topology)
         self.agents: dict[str, Agent] = {}
         self.targets: dict[str, EmbeddedTarget] = {}
+        self.frames_carried = 0
         self._loop = asyncio.get_running_loop()
         self._link_delay_s = options.virtual_delay_ms("link_delay_ms", options.link_delay_ms) / 1e3
         self._channels: dict[str, VirtualChannel] = {}
@@ -176,6 +177,7 @@ class VirtualNetwork(Network):
         if cable is None or not cable.up:
             self._lost["failed_link"] += 1
             return
+        self.frames_carried += 1
         leaves = now = self._loop.time()
         if cable.seconds_per_byte:
             if cable.busy_until > now + _BUFFER_S:
