@@ -6,6 +6,7 @@ from functools import partial
 
 from finsy.proto import p4r
 
+from tcamlab.agent.externs import ARRAYS, select_cells
 from tcamlab.agent.store import Step, Store
 from tcamlab.agent.target import Target, Usage
 from tcamlab.core import codec, expiry
@@ -30,8 +31,7 @@ class Entities:
                 return codec.decode_change(self._schema, update)
             if kind == "direct_counter_entry":
                 return self._counter_step(update)
-            if kind is None:
-                raise codec.invalid("the entity is empty")
+            self._check_other(update.entity)
             return partial(self._write_other, update)
         except RpcError as error:
             return error
@@ -52,6 +52,13 @@ class Entities:
         _set_idle_time(entry, usage)
         if expiry.expires(rule) and self._schema.tables[rule.table].has_counter:
             codec.encode_counts(usage.counts, entry.counter_data)
+
+    def _check_other(self, entity: p4r.Entity) -> None:
+        """BMv2 would answer a bad index with a bare UNKNOWN."""
+        if (kind := entity.WhichOneof("entity")) is None:
+            raise codec.invalid("the entity is empty")
+        if (name := kind.removesuffix("_entry")) in ARRAYS:
+            select_cells(self._schema, name, getattr(entity, kind))
 
     async def _write_other(self, update: p4r.Update) -> None:
         for target in self._targets:
@@ -82,8 +89,7 @@ class Entities:
             return await self._read_counters(entity.direct_counter_entry.table_entry)
         if kind == "direct_meter_entry":
             return await self._read_meters(entity.direct_meter_entry.table_entry)
-        if kind is None:
-            raise codec.invalid("the entity is empty")
+        self._check_other(entity)
         return await self._targets[0].read_other(entity)
 
     async def _read_entries(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:

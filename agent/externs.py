@@ -13,7 +13,7 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Counts
 from tcamlab.core.schema import Param, Schema
 
-_ARRAYS = ("counter", "meter", "register")
+ARRAYS = ("counter", "meter", "register")
 _LAST_PORT = 511
 
 
@@ -31,7 +31,7 @@ class Externs:
             self._replicate(update.type, entry)
             return
         name = kind.removesuffix("_entry")
-        if name not in (*_ARRAYS, "direct_meter"):
+        if name not in (*ARRAYS, "direct_meter"):
             raise _unsupported(kind)
         if update.type != p4r.Update.MODIFY:
             raise codec.invalid(f"a {name} takes only MODIFY")
@@ -57,7 +57,7 @@ class Externs:
             found = p4r.Entity(direct_meter_entry=entry)
             _show(name, self._metered(entry.table_entry).meter, found.direct_meter_entry)
             yield found
-        elif name in _ARRAYS:
+        elif name in ARRAYS:
             for declared, cells, indexes in self._cells(name, entry):
                 for index in indexes:
                     found = p4r.Entity()
@@ -66,30 +66,13 @@ class Externs:
                     shown.index.index = index
                     _show(name, cells.get(index), shown)
                     yield found
-        else:
-            raise _unsupported(kind)
+        # A program with anything else was refused at load, so there is none to read.
 
     def _cells(self, name: str, entry: Any) -> Iterator[tuple[Any, dict[int, Any], range]]:
         """Each array that an entry names, with its cells and the indexes meant."""
-        wanted = getattr(entry, f"{name}_id")
-        arrays = [
-            a for a in getattr(self._schema.p4info, f"{name}s") if wanted in (0, a.preamble.id)
-        ]
-        if wanted and not arrays:
-            raise RpcError(Code.NOT_FOUND, f"no such {name} id")
-        for declared in arrays:
-            indexes = range(declared.size)
-            if entry.HasField("index"):
-                if entry.index.index < 0:
-                    raise codec.invalid("an index cannot be negative")
-                if entry.index.index >= declared.size:
-                    raise RpcError(Code.OUT_OF_RANGE, f"the {name} has {declared.size} cells")
-                indexes = range(entry.index.index, entry.index.index + 1)
-            yield (
-                declared,
-                getattr(self._engine, f"{name}s").get(declared.preamble.name, {}),
-                indexes,
-            )
+        cells = getattr(self._engine, f"{name}s")
+        for declared, indexes in select_cells(self._schema, name, entry):
+            yield declared, cells.get(declared.preamble.name, {}), indexes
 
     def _metered(self, key: p4r.TableEntry) -> Entry:
         declared = codec.find_table(self._schema, key.table_id)
@@ -154,6 +137,24 @@ class Externs:
                 found = p4r.Entity()
                 getattr(found.packet_replication_engine_entry, kind).CopyFrom(stored[each])
                 yield found
+
+
+def select_cells(schema: Schema, name: str, entry: Any) -> list[tuple[Any, range]]:
+    """The arrays and indexes that a counter, meter or register entry names."""
+    wanted, found = getattr(entry, f"{name}_id"), []
+    for declared in getattr(schema.p4info, f"{name}s"):
+        if wanted in (0, declared.preamble.id):
+            indexes = range(declared.size)
+            if entry.HasField("index"):
+                if entry.index.index < 0:
+                    raise codec.invalid("an index cannot be negative")
+                if entry.index.index >= declared.size:
+                    raise RpcError(Code.OUT_OF_RANGE, f"the {name} has {declared.size} cells")
+                indexes = range(entry.index.index, entry.index.index + 1)
+            found.append((declared, indexes))
+    if wanted and not found:
+        raise RpcError(Code.NOT_FOUND, f"no such {name} id")
+    return found
 
 
 def _replicas(given: Iterable[p4r.Replica]) -> list[tuple[int, int]]:

@@ -33,9 +33,9 @@ class TcamModel:
         tcam = self.profile.tcam
         priorities = self._priorities[rule.table]
         if tcam.displaces == "lower":
-            return bisect_left(priorities, rule.priority) // tcam.slice_entries
+            return bisect_left(priorities, rule.rank) // tcam.slice_entries
         if tcam.displaces == "higher":
-            return (len(priorities) - bisect_right(priorities, rule.priority)) // tcam.slice_entries
+            return (len(priorities) - bisect_right(priorities, rule.rank)) // tcam.slice_entries
         return 0
 
     def cost(self, op: Op, rule: Rule) -> float:
@@ -49,8 +49,8 @@ class TcamModel:
     def apply(self, op: Op, rule: Rule) -> None:
         priorities = self._priorities[rule.table]
         if op is Op.INSERT:
-            insort(priorities, rule.priority)
+            insort(priorities, rule.rank)
             self.occupancy += 1
         elif op is Op.DELETE:
-            del priorities[bisect_right(priorities, rule.priority) - 1]
+            del priorities[bisect_right(priorities, rule.rank) - 1]
             self.occupancy -= 1

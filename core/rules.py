@@ -88,6 +88,11 @@ class Rule(NamedTuple):
         """What identifies the entry: two rules with one key cannot both be installed."""
         return self[:3]
 
+    @property
+    def rank(self) -> int:
+        """The higher wins. A table that has no priorities goes by the longest prefix."""
+        return self.priority or self.match.mask.bit_count()
+
 
 class Counts(NamedTuple):
     packets: int = 0

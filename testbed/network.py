@@ -16,6 +16,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.client import Client
 from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError, TcamlabError
+from tcamlab.core.pipeline import Pipeline
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.project.provision import provisions
@@ -167,12 +168,12 @@ class Network(ABC):
             self._controller = controller
             await controller.start(absent=self.failed_switches)
 
-    async def client(self, name: str) -> Client:
-        """Become the primary of a switch that has no controller, and load our program."""
+    async def client(self, name: str, pipeline: Pipeline | None = None) -> Client:
+        """Become the primary of a switch that has no controller, and load a program: ours."""
         client = Client(self.devices[name], self.topology.switches[name])
         self._stack.callback(client.close)
         await client.become_primary()
-        await client.set_pipeline(program.pipeline())
+        await client.set_pipeline(pipeline or program.pipeline())
         return client
 
     async def proxy_client(self, name: str, switch: Client) -> Client:

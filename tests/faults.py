@@ -44,7 +44,9 @@ async def random_event(network, rng):
         name = rng.choice([*topology.switches, *sorted(network.failed_switches) * 6])
         await network.set_switch(name, name in network.failed_switches)
     elif choice < 0.85:
-        await network.move_host(rng.choice(list(topology.hosts)), rng.choice(list(network.spare_ports)))
+        await network.move_host(
+            rng.choice(list(topology.hosts)), rng.choice(list(network.spare_ports))
+        )
     else:
         await network.restart_controller(rng.choice([0, 0.3]))
 

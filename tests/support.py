@@ -13,15 +13,15 @@ import pytest
 from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.controller import ControllerOptions
 from tcamlab.core import frames, program
+from tcamlab.core.client import Client
 from tcamlab.core.grpc_device import GrpcDevice
 from tcamlab.core.profile import load_profile
 from tcamlab.core.rules import Change, Op
-from tcamlab.core.client import Client
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.project.programs import load_program
 from tcamlab.testbed.runs.data import tidy
-from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.virtual.network import VirtualNetwork
 
 ROOT = Path(__file__).parent.parent
@@ -127,10 +127,10 @@ class Bench:
 
 
 @asynccontextmanager
-async def bench(profile="ideal", kind=VirtualNetwork, **options):
+async def bench(profile="ideal", kind=VirtualNetwork, pipeline=None, **options):
     options = {"control_delay_ms": 0, "link_delay_ms": 0, "topo": "single:3", **options}
     async with kind(NetworkOptions(profile=profile, controller=None, **options)) as network:
-        yield Bench(network, await network.client("s1"))
+        yield Bench(network, await network.client("s1", pipeline))
 
 
 @asynccontextmanager

@@ -73,7 +73,7 @@ class Placement:
         return [
             rule
             for rule in self._real_index.overlapping(new.match)
-            if rule.priority < new.priority
+            if rule.rank < new.rank
             and not any(_contains(key[1], new.match, rule.match) for key in self.guards[rule.key])
         ]
 
@@ -89,7 +89,7 @@ class Placement:
                 if rule.key not in found:
                     found[rule.key] = rule
                     frontier.append(rule.key)
-        return sorted(found.values(), key=lambda rule: rule.priority)
+        return sorted(found.values(), key=lambda rule: rule.rank)
 
     def place(self, rule: Rule, guards: Iterable[RuleKey]) -> None:
         """Record a real entry, or give one new guards."""
@@ -125,7 +125,7 @@ class Placement:
         above = [
             other
             for other in self._logical.overlapping(rule.match)
-            if other.priority > rule.priority and other.key != without
+            if other.rank > rule.rank and other.key != without
         ]
         needs: list[Rule] = []
         # The widest overlaps first, since they often contain the others.

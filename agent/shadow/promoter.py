@@ -173,7 +173,7 @@ class Promoter:
         """Falling priority puts guards first, and displaces least on Broadcom. On Intel rising
         priority does, and a rule that comes before its guard there waits for the next round."""
         rising = self._hardware.tcam.model.profile.tcam.displaces == "higher"
-        return sorted(steps.values(), key=lambda step: step[0].priority, reverse=not rising)
+        return sorted(steps.values(), key=lambda step: step[0].rank, reverse=not rising)
 
     async def _install(self, rule: Rule, as_real: bool) -> bool:
         hardware, placement = self._hardware, self._placement

@@ -24,11 +24,12 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
 control OurIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     direct_counter(CounterType.packets_and_bytes) acl_counter;
-    direct_meter<bit<2>>(MeterType.packets) acl_meter;
+    direct_meter<bit<8>>(MeterType.packets) acl_meter;
     counter(4, CounterType.packets_and_bytes) seen;
     meter(4, MeterType.packets) policer;
 
     action mark(bit<8> value) { hdr.data.result = value; }
+    action police() { acl_meter.read(hdr.data.result); }
     action only_default() { hdr.data.result = 0xdd; }
 
     table hosts {
@@ -44,7 +45,7 @@ control OurIngress(inout headers_t hdr, inout metadata_t meta, inout standard_me
     }
     table acl {
         key = { hdr.data.a: optional; hdr.data.b: range; hdr.data.address: ternary; }
-        actions = { mark; NoAction; }
+        actions = { mark; police; NoAction; }
         counters = acl_counter;
         meters = acl_meter;
         support_timeout = true;

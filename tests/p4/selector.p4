@@ -14,10 +14,11 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
 control OurIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     action send(bit<9> port) { std.egress_spec = port; }
+    action_profile(16) members;
     table choose {
         key = { hdr.data.key: ternary; }
         actions = { send; }
-        implementation = action_profile(16);
+        implementation = members;
     }
     apply {
         choose.apply();

@@ -1,0 +1,106 @@
+"""An agent in front of another switch, behind TLS, and under finsy."""
+
+import asyncio
+
+import finsy as fy
+import pytest
+import trustme
+
+from tcamlab.core import program
+from tcamlab.core.client import Client
+from tcamlab.core.errors import RpcError, TcamlabError
+from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.rules import Change, Op
+from tcamlab.core.tls import Tls
+from tests.support import ROOT, assert_refused, deletes, inserts, nth_rule, served, tcamlab
+
+pytestmark = pytest.mark.live
+
+
+async def primary(device):
+    client = Client(device, 1)
+    await client.become_primary()
+    return client
+
+
+async def test_it_takes_over_the_program_and_entries_of_a_running_switch(target):
+    async with served(target) as behind:
+        owner = await primary(behind)
+        await owner.set_pipeline(program.pipeline(), cookie=5)
+        await owner.write(
+            [*inserts(map(nth_rule, range(3))), Change(Op.MODIFY, program.default(program.DROP))]
+        )
+        with pytest.raises(TcamlabError, match="cannot take over"):
+            await served(target, upstream=behind.address).__aenter__()
+        owner.close()
+        await asyncio.sleep(0.1)
+        async with served(target, "bcm-1.3", upstream=behind.address) as front:
+            client = await primary(front)
+            assert await client.load_schema() == 5
+            assert program.default(program.DROP) in [
+                e.rule for e in await client.read(defaults=True)
+            ]
+            await client.write([*deletes([nth_rule(0)]), *inserts([nth_rule(7)])])
+            assert (await front.stats())["entries"] == 3
+            assert {e.rule.key for e in await owner.read()} == {nth_rule(n).key for n in (1, 2, 7)}
+
+
+def identity(folder, name, issuer, trusted):
+    cert, paths = (
+        issuer.issue_cert("127.0.0.1"),
+        Tls(*(folder / f"{name}.{x}" for x in Tls._fields)),
+    )
+    for blob, path in zip(
+        (cert.cert_chain_pems[0], cert.private_key_pem, trusted.cert_pem), paths, strict=True
+    ):
+        blob.write_to_path(path)
+    return paths
+
+
+async def test_with_tls_only_a_client_that_the_authority_signed_gets_in(tmp_path):
+    ours, other = trustme.CA(), trustme.CA()
+    async with served("embedded", tls=identity(tmp_path, "server", ours, ours)) as plain:
+        stranger = GrpcDevice(plain.address, identity(tmp_path, "stranger", other, ours))
+        friend = GrpcDevice(plain.address, identity(tmp_path, "friend", ours, ours))
+        for device in (plain, stranger):
+            with pytest.raises(RpcError, match="UNAVAILABLE"):
+                await device.stats()
+        assert (await friend.stats())["profile"] == "ideal"
+        await asyncio.gather(stranger.close(), friend.close())
+
+
+def test_listening_beyond_loopback_is_refused_unless_asked_for(tmp_path):
+    assert_refused(tcamlab("switch", "--listen", "0.0.0.0:0"), "not on loopback", "--allow-remote")
+    assert_refused(tcamlab("switch", "--tls-cert", "x"), "go together")
+    (junk := tmp_path / "junk").write_text("junk")
+    flags = [f"--tls-{name}={junk}" for name in Tls._fields]
+    assert_refused(tcamlab("switch", "--listen", "127.0.0.1:0", *flags), "must be a PEM")
+
+
+async def test_finsy_drives_a_full_session(target):
+    compiled = ROOT / "p4/compiled"
+    options = fy.SwitchOptions(
+        p4info=compiled / "switch.p4info.txtpb", p4blob=compiled / "switch.json"
+    )
+    entry = fy.P4TableEntry(
+        "tcam",
+        match=fy.Match(ipv4_dst="10.0.0.0/8"),
+        action=fy.Action("forward", port=2),
+        priority=3,
+        idle_timeout_ns=20_000_000,
+    )
+    async with (
+        served(target, "bcm-1.3") as device,
+        fy.Switch("s1", device.address, options) as switch,
+    ):
+        idle, packets = switch.read_idle_timeouts(), switch.read_packets()
+        await switch.insert([entry])
+        assert [each.priority async for each in switch.read(fy.P4TableEntry("tcam"))] == [3]
+        with pytest.raises(fy.P4ClientError, match="ALREADY_EXISTS"):
+            await switch.insert([entry])
+        assert (await anext(idle)).table_entry[0].priority == 3
+        heard = asyncio.ensure_future(anext(packets))
+        await switch.write([fy.P4PacketOut(b"round trip", egress_port=255, padding=0)])
+        assert (await heard).payload == b"round trip"
+        await switch.delete_all()
+        assert [each async for each in switch.read(fy.P4TableEntry("tcam"))] == []

@@ -1,0 +1,192 @@
+"""The techniques on Mininet, on both targets. Timings belong to the benchmarks."""
+
+import asyncio
+import json
+import os
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from tcamlab.controller import ControllerOptions
+from tcamlab.core import expiry, program
+from tcamlab.core.rules import Change, Op
+from tcamlab.testbed import classbench
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.options import NetworkOptions
+from tests.agent.test_shadow import PORTS, scan, tangled_rules
+from tests.support import (
+    TCAMLAB,
+    Hosts,
+    bench,
+    in_switches,
+    inserts,
+    now,
+    nth_frame,
+    nth_rule,
+    rows_of,
+    tcamlab,
+    until,
+)
+
+pytestmark = pytest.mark.mininet
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--routing=fabric", "--shadow", "--mazu=all"], ["--mazu=all", "--workers=2"]],
+    ids=["fabric", "tunnels"],
+)
+def test_full_size_tcp_survives_a_handover_and_a_core_failure(target, flags, tmp_path):
+    sent, received = tmp_path / "sent", tmp_path / "received"
+    sent.write_bytes(os.urandom(300_000))
+    slowly = (
+        f"(for n in 0 1 2; do dd if={sent} bs=100000 skip=$n count=1 2>/dev/null; sleep 1; done)"
+    )
+    script = f"""
+        h2 socat -u TCP-LISTEN:5000 CREATE:{received} &
+        h1 {slowly} | socat -u - TCP:10.0.0.2:5000,retry=50,interval=0.1 &
+        sh sleep 0.5; move h2 s3; sh sleep 0.5; link s1 s4 down; h2 wait; pingall; rules s1
+    """
+    done = tcamlab(
+        "run",
+        "--target",
+        target,
+        "--topo=leafspine:3,2,1",
+        "--spare-ports=1",
+        *flags,
+        "--exec",
+        script,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert received.read_bytes() == sent.read_bytes()
+    assert ("where" in done.stdout) == ("--shadow" in flags)
+
+
+async def test_the_software_layer_forwards_rightly_under_traffic(target):
+    rng, heard, sent, history = Random(1), {}, [], [{}]
+    rules = tangled_rules(rng, 30)
+    packets = [classbench.packet_for(rule.match, rng) for rule in rules]
+    options = {"target": target, "shadow": True, "tcam_size": 10, "topo": f"single:{PORTS}"}
+    async with bench("shadowswitch-hw", LiveNetwork, **options) as switch:
+        acknowledged = 0
+        for port in range(2, PORTS + 1):
+
+            def note(frame, _, port=port):
+                heard[int.from_bytes(frame[-4:])] = port, len(history)
+
+            switch.network.nic(f"h{port}").listen(note)
+
+        async def send():
+            while True:
+                key, frame = rng.choice(packets)
+                switch.send(frame + len(sent).to_bytes(4))
+                sent.append((key, acknowledged))
+                await asyncio.sleep(0.002)
+
+        sender = asyncio.create_task(send())
+        for rule in rng.choices(rules, k=80):
+            after = dict(history[-1])
+            op = Op.DELETE if after.pop(rule.key, None) else Op.INSERT
+            history.append(after if op is Op.DELETE else {**after, rule.key: rule})
+            await switch.client.write([Change(op, rule)])
+            acknowledged += 1
+            await asyncio.sleep(0.04)
+        sender.cancel()
+        await asyncio.sleep(0.3)
+        moves = (await switch.stats())["shadow"]
+    for number, (key, first) in enumerate(sent):
+        port, last = heard.get(number, (None, first + 4))
+        allowed = {scan(table.values(), key) for table in history[first:last]}
+        assert allowed & ({program.forward(port)} if port else {program.DROP, program.PUNT})
+    assert min(moves["promotions"], moves["demotions"]) > 3
+    assert 0 < moves["software_packets"] < len(sent)
+
+
+async def test_a_rule_that_is_hit_stays_and_an_idle_one_goes_no_sooner_than_its_time(target):
+    async with bench("ideal", LiveNetwork, target=target) as switch:
+        start = now()
+        await switch.client.write(inserts(expiry.expiring(nth_rule(n), 0.5) for n in (1, 2)))
+        while now() < start + 1.5:
+            switch.send(nth_frame(1))
+            await asyncio.sleep(0.01)
+        [(at, notice)] = switch.idle
+        assert (notice.rule.key, at - start >= 0.5) == (nth_rule(2).key, True)
+
+
+def test_write_latency_sees_every_rule_and_reports_its_lag(target):
+    [row] = rows_of(
+        "write-latency",
+        "live",
+        target=target,
+        profile="bcm-1.3",
+        operation="insert",
+        order="increasing",
+        burst=100,
+    )
+    assert row["total_ms"] >= 750
+    assert row["write_lag_ms"] > 0
+
+
+async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(target, caplog):
+    options = NetworkOptions(
+        topo="ring:4", target=target, controller=ControllerOptions(timeouts="static:60s")
+    )
+    async with LiveNetwork(options) as network:
+        hosts = Hosts(network)
+        await network.announce_hosts()
+        assert await hosts.unreachable(wait_s=0.7) == []
+        pid = network.children["s2"].process.pid
+        if target == "bmv2":
+            pid = int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
+        os.kill(pid, signal.SIGKILL)
+        await until(lambda: "s2 has died" in caplog.text and "lost control of s2" in caplog.text)
+        await network.settle(0.2)
+        assert await hosts.unreachable(wait_s=0.7) == [
+            pair for pair in hosts.pairs() if "h2" in pair
+        ]
+        await network.set_switch("s2", True)
+        await until(lambda: network.controller.view.is_connected("s2"))
+        await network.settle(0.2)
+        assert await hosts.unreachable(wait_s=0.7) == []
+        real, believed = await in_switches(network)
+        assert real == believed
+
+
+@contextmanager
+def started(*arguments, **options):
+    with subprocess.Popen(
+        [*TCAMLAB, *arguments], stdout=subprocess.PIPE, text=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@pytest.mark.parametrize("app", ["routing", "learning"])
+async def test_the_controller_alone_discovers_a_ring(app):
+    async with LiveNetwork(
+        NetworkOptions(topo="ring:3", target="embedded", controller=None)
+    ) as network:
+        hosts = Hosts(network)
+        with started("controller", "--app", app, *network.addresses.values()) as controller:
+            assert "controlling 3 switches" in await asyncio.to_thread(controller.stdout.readline)
+            await asyncio.sleep(2)
+            for name in network.topology.hosts:
+                network.announce(name)
+            await asyncio.sleep(0.5)
+            assert await hosts.unreachable(wait_s=1) == []
+
+
+def test_the_load_generator_drives_worker_processes():
+    flags = ["--listen=127.0.0.1:0", "--switches=3", "--rate=100", "--duration=1", "--json"]
+    with started("load", *flags, stderr=subprocess.PIPE) as load:
+        address = load.stderr.readline().split()[-1]
+        with started("controller", "--app=learning", "--workers=2", f"{address}@1-4"):
+            [row] = json.load(load.stdout)["rows"]
+    assert row["requests_per_s"] > 50
+    assert row["updates_per_s"] > 0
