@@ -57,6 +57,17 @@ class DelayLine:
 
 async def sleep_until(due: float) -> None:
     """Sleep to a time and not for a span, so that overheads cannot add up."""
-    remaining = due - asyncio.get_running_loop().time()
-    if remaining > 0:
-        await asyncio.sleep(remaining)
+    loop = asyncio.get_running_loop()
+    if due > loop.time():
+        reached = loop.create_future()
+        timer = loop.call_at(due, _reach, reached)
+        try:
+            await reached
+        except asyncio.CancelledError:
+            timer.cancel()
+            raise
+
+
+def _reach(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)

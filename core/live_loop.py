@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import uvloop
 
-from tcamlab.core.timers import TimerHeap
+from tcamlab.core.timers import TimerHeap, collect_less_often
 
 T = TypeVar("T")
 
@@ -38,6 +38,7 @@ def new_live_loop() -> asyncio.AbstractEventLoop:
 class _PreciseLoop(uvloop.Loop):
     def __init__(self) -> None:
         super().__init__()
+        collect_less_often()
         self._libc = ctypes.CDLL(None, use_errno=True)
         self._fd = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
         if self._fd < 0:

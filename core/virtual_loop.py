@@ -12,7 +12,7 @@ from collections.abc import Callable, Coroutine
 from contextvars import Context
 from typing import Any, TypeVar
 
-from tcamlab.core.timers import TimerHeap
+from tcamlab.core.timers import TimerHeap, collect_less_often
 
 T = TypeVar("T")
 
@@ -28,6 +28,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
     def __init__(self) -> None:
         super().__init__()
+        collect_less_often()
         self._now = 0.0
         self._timers = TimerHeap(self)
 

@@ -62,16 +62,9 @@ class Engine:
         self._ingress = names["ingress"]
         self._again: deque[tuple[Any, ...]] = deque()
 
-    def watch(self, name: str, on_hit: Callable[[Entry], None]) -> None:
-        """Hear of each packet that hits an entry of one table."""
-        lookup = self.tables[name].lookup
-
-        def watched(key: int) -> Entry | None:
-            if (entry := lookup(key)) is not None:
-                on_hit(entry)
-            return entry
-
-        self._names[f"lookup_{list(self.tables).index(name)}"] = watched
+    def intercept(self, name: str, lookup: Callable[[int], Entry | None]) -> None:
+        """Have the program call this in place of one table's `lookup`."""
+        self._names[f"lookup_{list(self.tables).index(name)}"] = lookup
 
     def process(self, port: int, frame: bytes, now: float) -> list[tuple[int, bytes]]:
         """Run one frame through the program. Returns the port and bytes of what comes out."""

@@ -1,5 +1,7 @@
 """A match-action table of the engine."""
 
+from collections.abc import Callable
+
 from tcamlab.agent.engine.control import TableLayout
 from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.engine.source import Json
@@ -36,6 +38,7 @@ class Table:
         for part, width in zip(declared["key"], self.widths, strict=True):
             mask = int(part["mask"], 16) if part.get("mask") else (1 << width) - 1
             self._key_mask = self._key_mask << width | mask
+        self.on_modify: Callable[[], None] = lambda: None
         self.default = Entry(-1, ())
         if default := declared.get("default_entry"):
             self.set_action(self.default, self._declared_action(default))
@@ -60,6 +63,7 @@ class Table:
 
     def set_action(self, entry: Entry, action: Action) -> None:
         entry.action, entry.args = self._numbers.get(action.name, -1), action.args
+        self.on_modify()
 
     def has_action(self, name: str) -> bool:
         return name in self._numbers

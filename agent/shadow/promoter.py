@@ -11,6 +11,7 @@ from contextlib import suppress
 from itertools import islice
 
 from tcamlab.agent.shadow.hardware import Hardware, Held
+from tcamlab.agent.tables import Tables
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Rule, RuleKey
 
@@ -25,7 +26,7 @@ _MARGIN, _MARGIN_PACKETS = 1.25, 2
 
 
 class Promoter:
-    def __init__(self, hardware: Hardware, held: Mapping[RuleKey, Held]) -> None:
+    def __init__(self, hardware: Hardware, held: Mapping[RuleKey, Held], tables: Tables) -> None:
         self.cold: dict[Held, None] = {}
         """Rules that may be only in software, oldest first."""
         self.warm: dict[Held, None] = {}
@@ -34,6 +35,7 @@ class Promoter:
         self._hardware = hardware
         self._placement = hardware.placement
         self._held = held
+        self._tables = tables
         self._time = asyncio.get_running_loop().time
 
     async def run(self) -> None:
@@ -79,8 +81,9 @@ class Promoter:
         return self._held.get(key) is held and not is_placed
 
     def _is_miss(self, rule: Rule) -> bool:
-        """Such a rule is its own cover, and needs no guards."""
-        return rule.action == self._hardware.cover
+        """A rule that does what a miss does may as well be a cover, which needs no guards."""
+        cover = self._hardware.cover
+        return cover is not None and rule.action in (cover, self._tables.default(rule.table).action)
 
     async def _round(self) -> bool:
         hardware, placement = self._hardware, self._placement

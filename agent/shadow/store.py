@@ -26,6 +26,7 @@ from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 from tcamlab.core.tasks import Tasks
 
 _MOST_WAITING = 1 << 20
+_LOOK_AHEAD = 64
 
 
 class ShadowStore:
@@ -50,15 +51,16 @@ class ShadowStore:
         self._placement = self._hardware.placement
         self._model = self._hardware.tcam.model
         self._limits = self._model.profile.software
-        self._promoter = Promoter(self._hardware, self._held)
+        self._promoter = Promoter(self._hardware, self._held, self.tables)
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
         self._holding = AsyncExitStack()
         self._has_tcam = False
+        self._coming: tuple[Sequence[Step], int] = (), 0
         self._free_at = -math.inf
         self._waiting = self._applied = self._refused = self._direct = 0
         self._engine = software.target.loaded
-        self._engine.watch(contract.table, self._hit)
+        self._engine.intercept(contract.table, self._lookup)
         self._tasks.spawn(self._promoter.run())
 
     def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
@@ -161,17 +163,19 @@ class ShadowStore:
     def _is_held(self, rule: Rule) -> bool:
         return not rule.is_default and rule.key in self._held
 
-    def _hit(self, entry: Entry) -> None:
-        if held := self._by_entry.get(entry):
-            self._promoter.warm[held] = None
+    def _lookup(self, key: int) -> Entry | None:
+        if (entry := self._engine.tables[self._table].lookup(key)) is not None:
+            self._promoter.warm[self._by_entry[entry]] = None
             self._promoter.wanted.set()
+        return entry
 
     async def _write(self, steps: Sequence[Step], arrived: float) -> Results:
         results: Results = []
         try:
             async with self.settled, self._holding:
                 self._has_tcam = False
-                for step in steps:
+                for place, step in enumerate(steps, 1):
+                    self._coming = steps, place
                     self._free_at = max(self._free_at, arrived) + self._limits.write_ms / 1000
                     await sleep_until(self._free_at)
                     results.append(await self._attempt(step))
@@ -229,7 +233,8 @@ class ShadowStore:
         exposed = placement.exposed_by(rule)
         if exposed and rule.key not in placement:
             leaving = placement.with_dependents(exposed)
-            if not await self._may_leave(leaving, self._model.cost(Op.INSERT, rule)):
+            direct_s = self._model.cost(Op.INSERT, rule) * (1 + self._others_exposing(exposed))
+            if not await self._may_leave(leaving, direct_s):
                 await self._install_directly(change)
             if rule.key not in placement:
                 await self._promoter.evict(placement.exposed_by(rule))
@@ -237,6 +242,16 @@ class ShadowStore:
             placement.rely(below.key, rule.key)
         if rule.key not in self._held:
             self._commit(change)
+
+    def _others_exposing(self, entries: list[Rule]) -> int:
+        """The inserts still to come in this Write that the same deletes would serve."""
+        steps, place = self._coming
+        return sum(
+            isinstance(step, Change)
+            and step.op is Op.INSERT
+            and all(step.rule.rank > e.rank and step.rule.match.overlaps(e.match) for e in entries)
+            for step in steps[place : place + _LOOK_AHEAD]
+        )
 
     async def _install_directly(self, change: Change) -> None:
         """Does nothing if there is no room, or if the rule lacks guards and there are no covers."""

@@ -20,6 +20,7 @@ from tcamlab.testbed.terminal import cell, show, table
 @flags.seed
 @flags.target
 @results.settings
+@results.jobs
 @results.out
 @flags.as_json
 def command(
@@ -28,6 +29,7 @@ def command(
     seed: int,
     target: TargetName,
     settings: tuple[str, ...],
+    jobs: int | None,
     out: Path | None,
     as_json: bool,
 ) -> int:
@@ -39,7 +41,7 @@ def command(
     if "target" in chosen:
         raise TcamlabError("the target is not a setting: use --target")
     plan = Plan.make(find_experiment(name), chosen, clock, seed, target)
-    return results.run_and_print(plan, out, as_json)
+    return results.run_and_print(plan, out, as_json, jobs)
 
 
 def _list(clock: Clock, as_json: bool) -> None:

@@ -24,6 +24,7 @@ _UNLIMITED = 131_072
 )
 @click.option("--belady", is_flag=True, help="Add the fewest misses that any policy could have.")
 @flags.seed
+@results.jobs
 @results.out
 @flags.as_json
 def command(
@@ -34,6 +35,7 @@ def command(
     flow: FlowKind,
     belady: bool,
     seed: int,
+    jobs: int | None,
     out: Path | None,
     as_json: bool,
 ) -> int:
@@ -42,4 +44,4 @@ def command(
     single = {"captures": captures, "profile": profile, "flow": flow, "belady": belady}
     chosen = {"policy": policy, "tcam_size": sizes, **{key: [v] for key, v in single.items()}}
     plan = Plan.make(EXPERIMENT, chosen, seed=seed)
-    return results.run_and_print(plan, out, as_json, read_trace(captures, flow).warnings)
+    return results.run_and_print(plan, out, as_json, jobs, read_trace(captures, flow).warnings)

@@ -13,6 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.runs.data import Row
 from tcamlab.testbed.runs.folder import RunFolder
 from tcamlab.testbed.terminal import cell, show, table
@@ -35,6 +36,12 @@ out = click.option(
     type=click.Path(path_type=Path, file_okay=False),
     metavar="DIR",
     help="The run folder, or where to make it if it has contents.  [default: in runs/]",
+)
+
+jobs = click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    help="Processes, on the virtual clock.  [default: one for each core]",
 )
 
 _WITH_COMMAS = ("topo", "mazu")
@@ -79,9 +86,11 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
         yield starting
 
 
-def run_and_print(plan: Plan, out: Path | None, as_json: bool, warnings: Iterable[str] = ()) -> int:
+def run_and_print(
+    plan: Plan, out: Path | None, as_json: bool, jobs: int | None, warnings: Iterable[str] = ()
+) -> int:
     with progress(len(plan.cases)) as starting:
-        folder = plan.run(out, starting, warnings)
+        folder = plan.run(out, starting, warnings, jobs or default_jobs())
     return print_run(folder, as_json)
 
 

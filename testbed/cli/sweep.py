@@ -1,4 +1,3 @@
-import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.sweep.pools import on_dask, on_processes
 from tcamlab.testbed.sweep.run import Pool, Sweep
 
@@ -24,9 +24,7 @@ from tcamlab.testbed.sweep.run import Pool, Sweep
 @click.option("--seeds", type=click.IntRange(1, 100_000), default=5, help="How many, for each row.")
 @flags.target
 @results.settings
-@click.option(
-    "--jobs", type=click.IntRange(1), help="Local processes.  [default: one for each core]"
-)
+@results.jobs
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option(
     "--out",
@@ -57,7 +55,7 @@ def command(
     if clock == "live" and (scheduler or (jobs or 1) > 1):
         raise TcamlabError("live points run one at a time here, or they would spoil each other")
     sweep = Sweep(Plan.make(find_experiment(name), chosen, clock, seed, target), seeds, out)
-    pool: Pool = partial(on_processes, jobs=1 if clock == "live" else jobs or os.cpu_count() or 1)
+    pool: Pool = partial(on_processes, jobs=1 if clock == "live" else jobs or default_jobs())
     if scheduler:
         pool = partial(on_dask, address=scheduler)
     with results.progress(len(sweep.waiting)) as finished:

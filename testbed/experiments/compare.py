@@ -25,7 +25,7 @@ TECHNIQUES: dict[str, dict[str, Any]] = {
     "timeouts": {"timeouts": "steered"},
     "maestro": {"dispatch": "round-robin"},
 }
-_FAILURE_S, _DURATION_S = 4.5, 8
+_FAILURE_S, _DURATION_S = 4.5, 7
 
 
 def _names(techniques: str) -> list[str]:
@@ -44,23 +44,22 @@ class CompareCase(Case):
     techniques: Annotated[str, AfterValidator(_known)] = "none"
     """none, all, or any of shadow, mazu, fabric, timeouts and maestro, joined by +."""
     profile: ProfileName = "bcm-1.0"
-    topo: str = "fattree:4,4"
-    tcam_size: Annotated[int, Field(ge=1)] = 128
-    long_flows: Annotated[int, Field(ge=1, le=100_000)] = 40
-    short_flows_per_s: Rate = 90
+    topo: str = "fattree:4,5"
+    tcam_size: Annotated[int, Field(ge=1)] = 256
+    long_flows: Annotated[int, Field(ge=1, le=100_000)] = 30
+    short_flows_per_s: Rate = 180
 
     def scenario(self) -> Scenario:
-        short = int(self.short_flows_per_s * (_DURATION_S - 1))
+        short = int(self.short_flows_per_s * (_DURATION_S - 0.5))
         values = {
             **self.model_dump(include={"profile", "topo", "tcam_size", *Case.model_fields}),
             **_NONE,
             "duration_s": _DURATION_S,
             "traffic": [
-                {"flows": self.long_flows, "packets_per_s": 50},
+                {"flows": self.long_flows, "packets_per_s": 100, "start_s": _FAILURE_S - 1},
                 {
                     "flows": short,
-                    "packets": 3,
-                    "start_s": 1,
+                    "packets": 2,
                     "arrivals_per_s": self.short_flows_per_s,
                 },
             ],
@@ -92,5 +91,10 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_cases=grid(techniques=["none", "all"]),
-    live_defaults={"tcam_size": 64, "long_flows": 16, "short_flows_per_s": 40},
+    live_defaults={
+        "tcam_size": 128,
+        "long_flows": 12,
+        "short_flows_per_s": 60,
+        "topo": "fattree:4,3",
+    },
 )

@@ -1,7 +1,9 @@
 """Running an experiment's cases, each on a loop of its own, so that no row depends on another."""
 
 import platform
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +17,7 @@ from tcamlab.core.virtual_loop import run_virtual
 from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab
 from tcamlab.testbed.live.requirements import check_live
 from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.processes import process_pool
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder
 from tcamlab.testbed.runs.report import write_report
@@ -93,14 +96,16 @@ class Plan:
         out: Path | None,
         starting: Callable[[Row], None] = lambda row: None,
         warnings: Iterable[str] = (),
+        jobs: int = 1,
     ) -> RunFolder:
         """Measure every case into a new run folder. If interrupted, its status says so."""
         folder = RunFolder.create(self.new_run(), out)
         folder.run.warnings += warnings
         try:
-            for case in self.cases:
-                starting(self.columns(case))
-                folder.add(self.measure(case))
+            with self._results(jobs) as results:
+                for case in self.cases:
+                    starting(self.columns(case))
+                    folder.add(next(results))
             folder.run.status = "complete"
         except (KeyboardInterrupt, SystemExit):
             folder.run.status = "interrupted"
@@ -111,6 +116,24 @@ class Plan:
             folder.save()
             report(folder, self.experiment)
         return folder
+
+    @contextmanager
+    def _results(self, jobs: int) -> Iterator[Iterator[Result]]:
+        """Virtual rows depend on nothing but their settings, so several can be made at once."""
+        jobs = min(jobs, len(self.cases))
+        if jobs < 2 or self.clock == "live" or sys.platform != "linux":
+            yield map(self.measure, self.cases)
+            return
+        # Forked, so that the workers have this plan, and any trace that it has read.
+        with process_pool(jobs, "fork", _PLAN.append, self) as pool:
+            yield pool.map(_measure_case, range(len(self.cases)))
+
+
+_PLAN: list[Plan] = []
+
+
+def _measure_case(index: int) -> Result:
+    return _PLAN[0].measure(_PLAN[0].cases[index])
 
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:

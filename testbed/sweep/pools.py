@@ -1,9 +1,7 @@
 """Where a sweep's points run: on local processes, or on a Dask cluster."""
 
-import multiprocessing
-import signal
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple
 
@@ -11,6 +9,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.processes import process_pool
 
 
 class Point(NamedTuple):
@@ -43,24 +42,18 @@ def on_processes(points: Sequence[Point], jobs: int) -> Iterator[tuple[int, Outc
     left, suspects = list(range(len(points))), 0
     while left:
         batch, size = (left[:1], 1) if suspects else (list(left), jobs)
-        before = set(multiprocessing.active_children())
-        context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(size, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
         try:
-            futures = {pool.submit(measure, points[index]): index for index in batch}
-            for future in as_completed(futures):
-                outcome = future.result()
-                left.remove(futures[future])
-                yield futures[future], outcome
+            with process_pool(size, "spawn") as pool:
+                futures = {pool.submit(measure, points[index]): index for index in batch}
+                for future in as_completed(futures):
+                    outcome = future.result()
+                    left.remove(futures[future])
+                    yield futures[future], outcome
         except BrokenProcessPool:
             if suspects:
                 yield left.pop(0), {"error": "its process died"}
             else:
                 suspects = jobs + 2
-        finally:
-            for process in set(multiprocessing.active_children()) - before:
-                process.kill()
-            pool.shutdown(cancel_futures=True)
         suspects = max(0, suspects - 1)
 
 

@@ -38,7 +38,7 @@ def parse_shape(delay: object = None, bandwidth_mbps: object = None) -> Shape:
         bandwidth = 0
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise TcamlabError(f"a bandwidth is a number of Mbit/s above 0, not {bandwidth_mbps!r}")
-    return Shape(float(found[1]) * {"us": 1e-3, "s": 1e3}.get(found[2], 1), bandwidth)
+    return Shape(round(float(found[1]) * {"us": 1e-3, "s": 1e3}.get(found[2], 1), 6), bandwidth)
 
 
 class SwitchSetup(NamedTuple):

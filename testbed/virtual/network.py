@@ -9,6 +9,7 @@ from random import Random
 
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.embedded import EmbeddedTarget
+from tcamlab.agent.engine.memo import Memo
 from tcamlab.agent.proxy import Proxy
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
@@ -75,8 +76,9 @@ class VirtualNetwork(Network):
         return await super().drops() + self._lost
 
     def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
-        """Unplug a switch's links, and give a function that puts a frame straight into a port."""
+        """Unplug a switch's links, and give a quick way to put the same frames in again."""
         self.targets[switch].transmit = lambda port, frame: None
+        Memo(self.targets[switch].loaded)
         return self.targets[switch].receive
 
     def _connect(self) -> None:

@@ -4,11 +4,12 @@ from random import Random
 import pytest
 
 from tcamlab.agent.engine import Engine
+from tcamlab.agent.engine.memo import Memo
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.testbed.virtual.network import VirtualNetwork
 from tests import differential
-from tests.support import nth_frame
+from tests.support import nth_frame, nth_rule
 
 
 async def test_the_engine_gives_bmv2s_recorded_answers():
@@ -51,3 +52,28 @@ def test_names_in_the_json_never_reach_the_generated_code():
     engine = Engine(text, Random())
     assert "SystemExit" not in engine.source
     assert engine.process(1, nth_frame(1), 0) == [(255, b"\x00\x80" + nth_frame(1))]
+
+
+def test_a_memo_changes_no_output_and_no_counter():
+    rng, outcomes = Random(1), []
+    steps = [(rng.random(), rng.randrange(5), rng.randrange(1, 4)) for _ in range(2000)]
+    for remembering in (False, True):
+        engine, out = Engine(program.pipeline().json_text, Random()), []
+        if remembering:
+            Memo(engine)
+        table = engine.tables[program.TABLE]
+        for at, (choice, flow, port) in enumerate(steps):
+            rule = nth_rule(flow, port=port)
+            entry = table.entries.get((rule.match, 1))
+            if choice > 0.1:
+                out.append(engine.process(port, nth_frame(flow), at))
+                out.append(entry and (entry.packets, entry.bytes, entry.last_hit))
+            elif entry is None:
+                table.insert(rule.match, 1, rule.action, at)
+            elif choice > 0.05:
+                table.set_action(table.default if choice > 0.09 else entry, rule.action)
+            else:
+                table.delete(rule.match, 1)
+        outcomes.append(out)
+    assert outcomes[0] == outcomes[1]
+    assert engine.process.__self__ is not engine

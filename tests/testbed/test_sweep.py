@@ -55,7 +55,8 @@ def test_a_point_that_fails_or_kills_its_process_does_not_sink_the_rest(tmp_path
     for name, body in (("raises", "raise KeyError('no')"), ("dies", "import os; os._exit(1)")):
         policies.append(str(tmp_path / f"{name}.py"))
         (tmp_path / f"{name}.py").write_text(
-            f"import tcamlab.controller as c\nclass P(c.TimeoutPolicy):\n  def __init__(self, *_): {body}\n"
+            "from tcamlab.controller import TimeoutPolicy\n"
+            f"class P(TimeoutPolicy):\n  def __init__(self, *_): {body}\n"
         )
     settings = [f"--set=policy={policy}" for policy in reversed(policies)]
     done = tcamlab(

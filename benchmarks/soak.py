@@ -1,0 +1,77 @@
+"""Ten minutes of flow churn and link flaps: `python -m benchmarks.soak [SECONDS [TARGET]]`.
+
+Memory must stay flat, and every lost packet must be in a named counter or on a failed link. The
+kernel counts the frames that an interface could not send for lack of a carrier.
+"""
+
+import asyncio
+import sys
+from pathlib import Path
+from random import Random
+
+from benchmarks.common import resident_mb
+from tcamlab.controller import ControllerOptions
+from tcamlab.core.live_loop import run_live
+from tcamlab.testbed import traffic
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.terminal import show, table
+
+PACKETS_PER_S, FLOWS_PER_S, FLAP_S = 400, 40, 3
+
+
+def lost_on_links(network: LiveNetwork) -> int:
+    lost = 0
+    for node in network.topology.switches:
+        for line in Path(f"/proc/{network.cabling.pid(node)}/net/dev").read_text().splitlines()[2:]:
+            lost += int(line.split()[12])
+    return lost
+
+
+async def soak(seconds: float, target: str) -> bool:
+    controller = ControllerOptions.check({"mazu": "all"}, "soak")
+    values = {"topo": "leafspine:3,2,8", "tcam_size": 100, "shadow": True, "target": target}
+    rng, sent, received, memory = Random(1), 0, 0, []
+    async with LiveNetwork(
+        NetworkOptions.check({**values, "controller": controller}, "soak")
+    ) as network:
+        hosts, active = list(network.topology.hosts.values()), []
+
+        def heard(frame: bytes, _: float) -> None:
+            nonlocal received
+            received += traffic.read_stamp(frame) is not None
+
+        def send(number: int) -> None:
+            nonlocal sent
+            if number % (PACKETS_PER_S // FLOWS_PER_S) == 0:
+                active[:] = [*active[-19:], rng.sample(hosts, 2)]
+            source, far = rng.choice(active)
+            network.nic(source.name).send(traffic.stamped(traffic.headers_between(source, far), 0))
+            sent += 1
+
+        async def flap() -> None:
+            for turn in range(int(seconds / FLAP_S / 2)):
+                a, b, _ = rng.choice(network.topology.links)
+                for up in (False, True):
+                    await network.set_link(a.switch, b.switch, up)
+                    await asyncio.sleep(FLAP_S)
+                if (turn + 1) % max(1, int(seconds / FLAP_S / 20)) == 0:
+                    children = sum(resident_mb(c.process.pid) for c in network.children.values())
+                    memory.append((2 * FLAP_S * (turn + 1), resident_mb(), children))
+
+        for host in hosts:
+            network.nic(host.name).listen(heard)
+        await network.announce_hosts()
+        await asyncio.gather(traffic.play(traffic.evenly(PACKETS_PER_S, seconds), send), flap())
+        await network.settle(1)
+        drops = await network.drops()
+        drops["failed_link"] = max(drops.pop("transmit_failed", 0), lost_on_links(network))
+    show(table(("s", "controller MB", "agents and proxy MB"), memory))
+    unexplained = sent - received - drops.total()
+    show(f"{sent} sent, {received} received; lost: {dict(drops)}; unexplained: {unexplained}")
+    return unexplained == 0
+
+
+if __name__ == "__main__":
+    seconds, target = [*sys.argv[1:], *("600", "auto")[len(sys.argv) - 1 :]]
+    sys.exit(not run_live(soak(float(seconds), target)))

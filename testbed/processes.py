@@ -1,0 +1,45 @@
+"""A pool of worker processes that never outlives its owner."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+_MOST_BY_DEFAULT = 16
+
+
+def default_jobs() -> int:
+    return min(os.cpu_count() or 1, _MOST_BY_DEFAULT)
+
+
+@contextmanager
+def process_pool(
+    size: int, start: str, prepare: Callable[..., object] | None = None, *args: Any
+) -> Iterator[ProcessPoolExecutor]:
+    """On the way out, it does not wait for work in progress."""
+    before = set(multiprocessing.active_children())
+    context = multiprocessing.get_context(start)
+    pool = ProcessPoolExecutor(size, context, partial(_begin, prepare, *args))
+    try:
+        yield pool
+    finally:
+        for process in set(multiprocessing.active_children()) - before:
+            process.kill()
+        pool.shutdown(cancel_futures=True)
+
+
+def _begin(prepare: Callable[..., object] | None, *args: Any) -> None:
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the owner to handle
+    threading.Thread(target=follow_parent, daemon=True).start()
+    if prepare:
+        prepare(*args)
