@@ -204,7 +204,7 @@ class Agent:
             targets.append(software.target)
         else:
             store = new_tcam(self._target)
-        timers = IdleTimers(store, self._report_idle)
+        timers = IdleTimers(store, self._report_idle, self._target.look_every_s)
         store.on_change = timers.track
         self._loaded = _Loaded(config, store, Entities(store, targets), timers)
         return store

@@ -1,6 +1,7 @@
 """The embedded engine as a target."""
 
 import asyncio
+import math
 from collections.abc import Callable, Mapping, Sequence
 from random import Random
 
@@ -22,6 +23,7 @@ class EmbeddedTarget:
     """Frames come in through `receive` and leave through `transmit`, whatever the links are."""
 
     name = "embedded"
+    look_every_s = math.inf
 
     def __init__(self, transmit: Callable[[int, bytes], None], cpu: int, rng: Random) -> None:
         self.on_packet: PacketSink = lambda packet, arrived: None

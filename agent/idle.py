@@ -18,6 +18,7 @@ from tcamlab.core.rules import Change, Op, Rule, RuleKey
 from tcamlab.core.tasks import Tasks
 
 _RETRY_S = 0.01
+_GRID_S = 0.5
 _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
 
@@ -30,8 +31,11 @@ class _Timer:
 
 
 class IdleTimers:
-    def __init__(self, store: Store, notify: Callable[[list[tuple[Rule, Usage]]], None]) -> None:
+    def __init__(
+        self, store: Store, notify: Callable[[list[tuple[Rule, Usage]]], None], look_every_s: float
+    ) -> None:
         self._store = store
+        self._look_every_s = look_every_s
         self._notify = notify
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
@@ -62,6 +66,8 @@ class IdleTimers:
         return self._timers.get(timer.rule.key) is timer
 
     def _schedule(self, timer: _Timer, deadline: float) -> None:
+        if deadline > (look := self._loop.time() + self._look_every_s):
+            deadline = look - look % _GRID_S  # so that many rules share one Read
         if len(self._heap) > 2 * len(self._timers) + 1000:
             self._heap = sorted(item for item in self._heap if self._is_live(item[2]))
         heapq.heappush(self._heap, (deadline, next(self._order), timer))

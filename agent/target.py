@@ -33,6 +33,8 @@ class Target(TableTarget, Protocol):
 
     name: str
     cpu_port: int
+    look_every_s: float
+    """An entry's last hit is exact only if `usage` is asked for it this often."""
     on_packet: PacketSink
     on_digest: Callable[[p4r.StreamMessageResponse], None]
 

@@ -1,29 +1,65 @@
 """A P4Runtime switch, such as BMv2, as a target."""
 
 import asyncio
+import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 from finsy.proto import p4r
 
 from tcamlab.agent.target import PacketSink, Usage
+from tcamlab.core import codec
 from tcamlab.core.client import Client
 from tcamlab.core.device import Device
 from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.pipeline import Pipeline
-from tcamlab.core.rules import Change, Op, Rule
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 # BMv2's idle notices come up to a second late, so the agent keeps the timers. But BMv2 tells an
 # entry's time since its last hit only if the entry has a timeout, so each gets one of 24 days.
 _NEVER_NS = (2**31 - 1) * 1_000_000
+# It works that time out in 32 bits of nanoseconds, so the answer is right only modulo 4.29 s.
+_WRAP_S = 2**32 / 1e9
+_WRAPPED_ABOVE_S = _NEVER_NS / 1e9 - 2 * _WRAP_S
+_SAME_HIT_S = 0.005
+
+
+@dataclass(slots=True)
+class _Known:
+    """What the last look at an entry showed."""
+
+    question: p4r.Entity
+    usage: Usage
+
+    def update(self, entry: p4r.TableEntry, now: float) -> Usage:
+        """Dated from the reply, a hit can only seem later than it was: no rule expires early."""
+        counts = codec.decode_counts(entry.counter_data)
+        idle_s = entry.time_since_last_hit.elapsed_ns / 1e9
+        last_hit = now - idle_s
+        if idle_s > _WRAPPED_ABOVE_S:
+            # A packet that hits during the Read makes the time negative, and the answer the limit.
+            is_now = entry.time_since_last_hit.elapsed_ns >= _NEVER_NS
+            last_hit = now if is_now else now - idle_s % _WRAP_S
+            if entry.HasField("counter_data"):
+                was_hit = is_now or counts != self.usage.counts
+            else:
+                was_hit = abs(math.remainder(last_hit - self.usage.last_hit, _WRAP_S)) > _SAME_HIT_S
+            last_hit = last_hit if was_hit else self.usage.last_hit
+        self.usage = Usage(counts, last_hit)
+        return self.usage
 
 
 class UpstreamTarget:
+    look_every_s = _WRAP_S - 0.5
+
     def __init__(self, name: str, device: Device, device_id: int, cpu_port: int) -> None:
         self.name = name
         self.cpu_port = cpu_port
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_packet: PacketSink = lambda packet, arrived: None
         self._time = asyncio.get_running_loop().time
+        self._inserted: dict[RuleKey, float] = {}
+        self._known: dict[RuleKey, _Known] = {}
         self._client = Client(device, device_id)
         # BMv2 writes packet-ins from its forwarding path, so they are always taken at once.
         self._client.on_packet = lambda packet: self.on_packet(packet, self._time())
@@ -49,26 +85,36 @@ class UpstreamTarget:
         await self._client.verify_pipeline(_unwrapped(pipeline))
 
     async def load(self, pipeline: Pipeline) -> None:
+        self._known.clear()
+        self._inserted.clear()
         await self._client.set_pipeline(_unwrapped(pipeline))
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        results: Sequence[RpcError | None] = [None] * len(changes)
         try:
             await self._client.write(map(self._translate, changes))
-        except WriteError as error:
-            return error.results
         except RpcError as error:
-            return [error] * len(changes)
-        return [None] * len(changes)
+            results = error.results if isinstance(error, WriteError) else [error] * len(changes)
+        for change, failure in zip(changes, results, strict=True):
+            if change.op is Op.DELETE and not failure:
+                self._known.pop(change.rule.key, None)
+                self._inserted.pop(change.rule.key, None)
+            elif change.op is Op.INSERT and not failure:
+                self._inserted[change.rule.key] = self._time()
+        return results
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        entries = await self._client.read(rules, usage=True)
-        # Dated from the reply, a hit can only seem later than it was: no rule expires early.
+        known = [self._known.get(rule.key) or self._remember(rule) for rule in rules]
+        request = p4r.ReadRequest(device_id=self._client.device_id)
+        request.entities.extend(each.question for each in known)
+        answers = await self._client.device.read(request)
+        if len(answers) != len(rules):
+            raise RpcError(Code.INTERNAL, f"{self.name} has lost an entry")
         now = self._time()
-        found = {entry.rule.key: Usage(entry.counts, now - entry.idle_s) for entry in entries}
-        try:
-            return [found[rule.key] for rule in rules]
-        except KeyError:
-            raise RpcError(Code.INTERNAL, f"{self.name} has lost an entry") from None
+        return [
+            each.update(answer.table_entry, now)
+            for each, answer in zip(known, answers, strict=True)
+        ]
 
     async def write_other(self, update: p4r.Update) -> None:
         request = self._client.write_request()
@@ -90,6 +136,14 @@ class UpstreamTarget:
 
     def drops(self) -> Mapping[str, int]:
         return {}
+
+    def _remember(self, rule: Rule) -> _Known:
+        question = p4r.Entity()
+        self._client.ask_for(rule, question.table_entry, usage=True)
+        known = _Known(question, Usage(Counts(), self._inserted.get(rule.key, self._time())))
+        if not rule.is_default:
+            self._known[rule.key] = known
+        return known
 
     def _translate(self, change: Change) -> Change:
         op, rule = change.op, change.rule

@@ -13,7 +13,7 @@ from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.grpc_wire import CODES
 from tcamlab.core.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Rule
-from tcamlab.core.schema import Param, Schema
+from tcamlab.core.schema import Param, Schema, TableSchema
 
 log = logging.getLogger(__name__)
 
@@ -122,22 +122,24 @@ class Client:
         request = p4r.ReadRequest(device_id=self.device_id)
         schema = self.schema
         for wanted in schema.tables.values() if rules is None else rules:
-            entry = request.entities.add().table_entry
-            if isinstance(wanted, Rule):
-                codec.encode_key(schema, wanted, entry)
-            else:
-                entry.table_id = wanted.id
-            table = schema.tables_by_id[entry.table_id]
-            if usage and table.has_counter:
-                entry.counter_data.SetInParent()
-            if usage and table.has_idle_timeout and not entry.is_default_action:
-                entry.time_since_last_hit.SetInParent()
+            self.ask_for(wanted, request.entities.add().table_entry, usage=usage)
         for table in schema.tables.values() if defaults else ():
             entry = request.entities.add().table_entry
             entry.table_id, entry.is_default_action = table.id, True
         if not request.entities:
             return []
         return [self._entry(entity.table_entry) for entity in await self.device.read(request)]
+
+    def ask_for(self, wanted: Rule | TableSchema, entry: p4r.TableEntry, *, usage: bool) -> None:
+        if isinstance(wanted, Rule):
+            codec.encode_key(self.schema, wanted, entry)
+        else:
+            entry.table_id = wanted.id
+        table = self.schema.tables_by_id[entry.table_id]
+        if usage and table.has_counter:
+            entry.counter_data.SetInParent()
+        if usage and table.has_idle_timeout and not entry.is_default_action:
+            entry.time_since_last_hit.SetInParent()
 
     def send(self, message: p4r.StreamMessageRequest) -> bool:
         return self._stream is not None and self._stream.send(message)

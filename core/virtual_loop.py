@@ -44,7 +44,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         """Move the clock forward without a turn of the loop, if nothing is due on the way."""
         if self._ready or self._timers.next_at <= when:
             return False
-        self._now = max(self._now, when)
+        if when > self._now:
+            self._now = when
         return True
 
     def _run_once(self) -> None:

@@ -6,6 +6,8 @@ and the others are promoted: they stay behind, above the cover.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 from tcamlab.core.overlap import OverlapIndex
@@ -27,6 +29,14 @@ def each_of(members: int) -> Iterator[int]:
         members ^= lowest
 
 
+def bounds(rules: Sequence[Rule]) -> Match:
+    """The narrowest match that covers them all."""
+    first, mask = rules[0].match.value, -1
+    for rule in rules:
+        mask &= rule.match.mask & ~(rule.match.value ^ first)
+    return Match(first & mask, mask)
+
+
 class Partitioner:
     def __init__(
         self, rules: Sequence[Rule], installed: Iterable[Rule], blockers: Sequence[Match]
@@ -39,10 +49,8 @@ class Partitioner:
             self._by_priority[rule.priority] = self._by_priority.get(rule.priority, 0) | 1 << number
         self._priorities = sorted(self._by_priority)
 
-        first, varying = rules[0].match, 0
-        for rule in rules:
-            varying |= rule.match.value ^ first.value | rule.match.mask ^ first.mask
-        self._common = Match(first.value & ~varying, first.mask & ~varying)
+        self._common = bounds(rules)
+        varying = reduce(or_, (rule.match.mask for rule in rules)) & ~self._common.mask
         # For each match bit that differs: the rules that want a 0 there, and those that want a 1.
         self._bits = [(1 << bit, [0, 0]) for bit in each_of(varying)][::-1]
         for number, rule in enumerate(rules):

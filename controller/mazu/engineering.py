@@ -7,13 +7,14 @@ first tries the route of the one before, so that neighbouring addresses leave by
 rule offload can cover them with few rules.
 """
 
+import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_PRECISION = 1.02
+_PRECISION = 1.05
 
 
 class Route(NamedTuple):
@@ -43,13 +44,25 @@ def balance(demands: Sequence[Demand], resources: Resources) -> list[int]:
     """The usual choice, blind to installation: each takes the route whose links are least used."""
     load, capacity = defaultdict(float, resources.load), resources.capacity
     chosen = [0] * len(demands)
+    ranked: list[tuple[float, int, int]] = []
+    last = None
+
+    def rank(choice: int) -> tuple[float, int, int]:
+        links = routes[choice].links
+        return (
+            max([(load[x] + size) / capacity.get(x, 1) for x in links] or [0]),
+            len(links),
+            choice,
+        )
+
     for index in _largest_first(demands):
         routes, size = demands[index]
-        use = [
-            (max([(load[x] + size) / capacity.get(x, 1) for x in r.links] or [0]), len(r.links))
-            for r in routes
-        ]
-        chosen[index] = use.index(min(use))
+        if demands[index] is not last:
+            ranked, last = sorted(map(rank, range(len(routes)))), demands[index]
+        # Use only grows, so a route whose rank is up to date and first is the best.
+        while (fresh := rank(ranked[0][-1])) != ranked[0]:
+            heapq.heapreplace(ranked, fresh)
+        chosen[index] = fresh[-1]
         for link in routes[chosen[index]].links:
             load[link] += size
     return chosen
@@ -114,18 +127,19 @@ class _Search:
     def place(self, limit: float) -> list[int] | None:
         load, capacity = defaultdict(float, self._resources.load), self._resources.capacity
         times, entries = defaultdict(float, self._forced), self._forced_entries.copy()
+        room, bound = self._resources.room, self._bound
         chosen, last = [0] * len(self._demands), None
 
-        def spare(route: Route) -> float:
-            room = (self._bound * capacity.get(x, 1) - load[x] for x in route.links)
-            return min(room, default=math.inf)
-
-        def fits(demand: Demand, choice: int) -> bool:
-            return spare(demand.routes[choice]) >= demand.size and all(
-                times[switch] + seconds <= limit
-                and entries[switch] < self._resources.room.get(switch, math.inf)
-                for switch, seconds in self._optional[id(demand.routes)][choice]
-            )
+        def spare(demand: Demand, choice: int) -> float:
+            """What the route's links could still take, or nothing if its switches could not."""
+            for switch, seconds in self._optional[id(demand.routes)][choice]:
+                if times[switch] + seconds > limit or entries[switch] >= room.get(switch, math.inf):
+                    return 0
+            least = math.inf
+            for link in demand.routes[choice].links:
+                if (free := bound * capacity.get(link, 1) - load[link]) < least:
+                    least = free
+            return least
 
         for index in self._order:
             demand = self._demands[index]
@@ -133,15 +147,15 @@ class _Search:
             if (
                 last is not None
                 and self._demands[last].routes is routes
-                and fits(demand, chosen[last])
+                and spare(demand, chosen[last]) >= demand.size
             ):
                 choice = chosen[last]
             else:
                 hop = None if last is None else self._demands[last].routes[chosen[last]].first_hop
                 ranked = [
-                    (len(route.links), route.first_hop != hop, -spare(route), each)
+                    (len(route.links), route.first_hop != hop, -free, each)
                     for each, route in enumerate(routes)
-                    if fits(demand, each)
+                    if (free := spare(demand, each)) >= demand.size
                 ]
                 if not ranked:
                     return None

@@ -13,14 +13,14 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from itertools import count
 from typing import NamedTuple
 
 from tcamlab.controller.commands import Port
 from tcamlab.controller.flows import field as key_field
 from tcamlab.controller.mazu import labels
-from tcamlab.controller.mazu.covers import Part, Partitioner, each_of
+from tcamlab.controller.mazu.covers import Part, Partitioner, bounds, each_of
 from tcamlab.controller.table import Table
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule
@@ -42,22 +42,31 @@ class _Root:
 
     def __init__(self, switch: str, rules: Sequence[Rule], planner: "_Planner") -> None:
         self.switch, self.rules = switch, rules
+        self.floor = min(rule.priority for rule in rules)
         self.costs: dict[float, int] = defaultdict(int)
-        self.actions: list[list[Action]] = []
-        self.hops: list[dict[Port, int]] = [defaultdict(int) for _ in range(DEPTH)]
         for number, rule in enumerate(rules):
             self.costs[planner.cost(switch, rule.priority)] |= 1 << number
+        self.actions: list[list[Action]] = []
+        self.hops: list[dict[Port, int]] = [defaultdict(int) for _ in range(DEPTH)]
+        self.movable = 0
+        self._planner = planner
+
+    @cached_property
+    def partitioner(self) -> Partitioner:
+        """Most of the work, and so left until this ingress has to offload. It fills in the rest."""
+        switch, rules, planner = self.switch, self.rules, self._planner
+        for number, rule in enumerate(rules):
             way = planner.follow(switch, rule) if rule.priority > 1 and _survives(rule) else []
             self.actions.append([action for _, action in way])
             for depth, (port, _) in enumerate(way):
                 self.hops[depth][port] |= 1 << number
-        ingress = labels.at_ingress(Match())
-        old = [r for r in planner.tables[switch].overlapping(ingress) if not planner.is_gone(r)]
+        reach = labels.at_ingress(bounds(rules))
+        old = [r for r in planner.tables[switch].overlapping(reach) if not planner.is_gone(r)]
         blockers = [r for r in old if labels.is_cover(r) or planner.is_spared(r)]
         blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
-        self.partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
-        self.movable = ~self.partitioner.pinned(dict(self.hops[0].items()))
-        self.floor = min(rule.priority for rule in rules)
+        partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
+        self.movable = ~partitioner.pinned(dict(self.hops[0].items()))
+        return partitioner
 
 
 @dataclass
@@ -102,6 +111,7 @@ class _Planner:
         self.cost = cache(lambda switch, priority: tables[switch].insert_cost(priority))
         self._peer = cache(peer)
         self._core_limit = core_limit
+        self._ways: dict[tuple[str, Action], list[tuple[Port, Action]]] = {}
         self._top = cache(self._find_top)
         self._takes_rules = cache(self._find_takes_rules)
 
@@ -124,20 +134,25 @@ class _Planner:
 
     def follow(self, switch: str, rule: Rule) -> list[tuple[Port, Action]]:
         """Each port by which a rule's packets leave, and what the switch behind it does to them."""
+        if (switch, rule.action) in self._ways:
+            return self._ways[switch, rule.action]
         way: list[tuple[Port, Action]] = []
-        action = rule.action
+        action, start, by_label_alone = rule.action, switch, True
         while len(way) < DEPTH and action.name == "encap" and action.args[1] & labels.TUNNEL:
             port, label = Port(switch, action.args[0]), action.args[1]
             if (far := self._peer(port)) is None or not self._takes_rules(far.switch):
                 break
             switch = far.switch
             hit = self._top(switch, labels.labelled(Match(), label))
+            by_label_alone &= hit is not None
             hit = hit or self._find_top(switch, labels.labelled(rule.match, label))
             if hit is None or hit.action.name not in ("forward", "encap", "decap"):
                 break
             is_transit = hit.action.name == "forward"
             action = program.encap(hit.action.args[0], label) if is_transit else hit.action
             way.append((port, action))
+        if by_label_alone:
+            self._ways[start, rule.action] = way
         return way
 
     def _find_top(self, switch: str, match: Match) -> Rule | None:

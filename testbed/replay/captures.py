@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import Any, NamedTuple
 
 from tcamlab.core.errors import TcamlabError
 
@@ -47,15 +47,15 @@ def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[Record]:
     shown, count = "standard input" if name == "-" else name, 0
     try:
         with ExitStack() as stack:
-            file: IO[bytes] | gzip.GzipFile
+            file: Any
             file = sys.stdin.buffer if name == "-" else stack.enter_context(Path(name).open("rb"))
-            if isinstance(file, io.BufferedReader) and file.peek(1)[:1] == b"\x1f":
+            if file.peek(1)[:1] == b"\x1f":
                 file = stack.enter_context(gzip.GzipFile(fileobj=file))
             magic = file.read(4)
             if magic not in _PCAP and magic != _SECTION:
                 cause = f"it begins with {magic!r}" if magic else "it is empty"
                 raise TcamlabError(f"{shown} is not a pcap or pcapng capture: {cause}")
-            for record in _pcap(file.read, magic) if magic in _PCAP else _pcapng(file.read):
+            for record in _pcap(file, magic) if magic in _PCAP else _pcapng(file.read):
                 count += 1
                 yield record
     except EOFError:
@@ -68,24 +68,36 @@ def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[Record]:
         raise TcamlabError(f"cannot read {shown}: {error.strerror}") from None
 
 
-def _exactly(read: Callable[[int], bytes], size: int) -> bytes:
+def _check_size(size: int) -> None:
     if not 0 <= size <= MAX_RECORD_BYTES:
         raise _Damaged(f"a record claims {size:,} bytes, and the limit is {MAX_RECORD_BYTES:,}")
+
+
+def _exactly(read: Callable[[int], bytes], size: int) -> bytes:
+    _check_size(size)
     data = read(size)
     if len(data) < size:
         raise EOFError
     return data
 
 
-def _pcap(read: Callable[[int], bytes], magic: bytes) -> Iterator[Record]:
+def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[Record]:
+    """In chunks, since two reads for each packet would be most of the cost."""
     order, tick_ns = _PCAP[magic]
-    link_type = struct.unpack(f"{order}16xI", _exactly(read, 20))[0] & 0xFFFF
-    unpack = struct.Struct(f"{order}III4x").unpack
-    while header := read(16):
-        if len(header) < 16:
-            raise EOFError
-        seconds, ticks, size = unpack(header)
-        yield seconds * 1_000_000_000 + ticks * tick_ns, link_type, _exactly(read, size)
+    link_type = struct.unpack(f"{order}16xI", _exactly(file.read, 20))[0] & 0xFFFF
+    unpack, data, at = struct.Struct(f"{order}III4x").unpack_from, b"", 0
+    while chunk := file.read1(1 << 18):
+        data, at = data[at:] + chunk, 0
+        filled = len(data)
+        while at + 16 <= filled:
+            seconds, ticks, size = unpack(data, at)
+            if (end := at + 16 + size) > filled:
+                _check_size(size)
+                break
+            yield seconds * 1_000_000_000 + ticks * tick_ns, link_type, data[at + 16 : end]
+            at = end
+    if at < len(data):
+        raise EOFError
 
 
 def _pcapng(read: Callable[[int], bytes]) -> Iterator[Record]:

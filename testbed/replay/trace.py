@@ -47,9 +47,12 @@ class Trace:
 
     def extend(self, packets: Iterable[tuple[float, object]]) -> None:
         numbers: dict[object, int] = {}
-        for at, flow in packets:
-            self._file.write(_PACKET.pack(at, numbers.setdefault(flow, len(numbers))))
-            self.packets += 1
+        pack, stream = _PACKET.pack, iter(packets)
+        while chunk := [
+            pack(at, numbers.setdefault(flow, len(numbers))) for at, flow in islice(stream, _CHUNK)
+        ]:
+            self._file.write(b"".join(chunk))
+            self.packets += len(chunk)
         self._file.flush()
         self.flows = len(numbers)
 
@@ -83,10 +86,13 @@ class Trace:
 
 
 def _sorted(packets: Iterator[tuple[int, int, bytes]]) -> Iterator[tuple[int, int, bytes]]:
-    waiting = sorted(islice(packets, _SORT_WINDOW))
-    for packet in packets:
-        yield heapq.heappushpop(waiting, packet)
-    yield from sorted(waiting)
+    """A packet is put in its place if it is no further from it than the window."""
+    waiting: list[tuple[int, int, bytes]] = []
+    while chunk := list(islice(packets, _SORT_WINDOW)):
+        waiting = sorted(waiting + chunk)
+        yield from waiting[:-_SORT_WINDOW]
+        del waiting[:-_SORT_WINDOW]
+    yield from waiting
 
 
 def _from_zero(packets: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[float, bytes]]:
@@ -95,5 +101,8 @@ def _from_zero(packets: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[floa
         if latest is None:
             latest = at
         elif at > latest:
-            elapsed, latest = elapsed + min(at - latest, _LONGEST_GAP_NS), at
+            elapsed, latest = (
+                elapsed + (at - latest if at - latest < _LONGEST_GAP_NS else _LONGEST_GAP_NS),
+                at,
+            )
         yield elapsed / 1e9, flow

@@ -190,3 +190,14 @@ def test_the_load_generator_drives_worker_processes():
             [row] = json.load(load.stdout)["rows"]
     assert row["requests_per_s"] > 50
     assert row["updates_per_s"] > 0
+
+
+async def test_a_timeout_longer_than_bmv2s_clock_can_count(target):
+    async with bench("ideal", LiveNetwork, target=target) as switch:
+        await switch.client.write(inserts([expiry.expiring(nth_rule(1), 5.5)]))
+        await asyncio.sleep(0.3)
+        hit = now()
+        switch.send(nth_frame(1))
+        [(at, notice)] = await until(lambda: switch.idle, 30)
+        assert at - hit >= 5.5
+        assert notice.idle_s == pytest.approx(at - hit, abs=2)
