@@ -258,7 +258,8 @@ class Tcam:
                 self._record(each.undo)
         for each, error in zip(due, results, strict=True):
             if not error:
-                self._lag.record(now - each.at)
+                if self._in_tcam(each.change.rule):
+                    self._lag.record(now - each.at)
                 self.on_change(each.change)
             self._finish(each.job, error)
 

@@ -19,8 +19,8 @@ from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 # entry's time since its last hit only if the entry has a timeout, so each gets one of 24 days.
 _NEVER_NS = (2**31 - 1) * 1_000_000
 # It works that time out in 32 bits of nanoseconds, so the answer is right only modulo 4.29 s.
-_WRAP_S = 2**32 / 1e9
-_WRAPPED_ABOVE_S = _NEVER_NS / 1e9 - 2 * _WRAP_S
+_WRAP_NS = 2**32
+_WRAP_S = _WRAP_NS / 1e9
 _SAME_HIT_S = 0.005
 
 
@@ -34,12 +34,12 @@ class _Known:
     def update(self, entry: p4r.TableEntry, now: float) -> Usage:
         """Dated from the reply, a hit can only seem later than it was: no rule expires early."""
         counts = codec.decode_counts(entry.counter_data)
-        idle_s = entry.time_since_last_hit.elapsed_ns / 1e9
-        last_hit = now - idle_s
-        if idle_s > _WRAPPED_ABOVE_S:
+        idle_ns = entry.time_since_last_hit.elapsed_ns
+        last_hit = now - idle_ns / 1e9
+        if idle_ns > _NEVER_NS - 2 * _WRAP_NS:
             # A packet that hits during the Read makes the time negative, and the answer the limit.
-            is_now = entry.time_since_last_hit.elapsed_ns >= _NEVER_NS
-            last_hit = now if is_now else now - idle_s % _WRAP_S
+            is_now = idle_ns >= _NEVER_NS
+            last_hit = now if is_now else now - idle_ns % _WRAP_NS / 1e9
             if entry.HasField("counter_data"):
                 was_hit = is_now or counts != self.usage.counts
             else:

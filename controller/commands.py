@@ -89,3 +89,13 @@ class InOrder(NamedTuple):
 
 
 Command: TypeAlias = Install | Remove | Send | Remember | Learn | Attach | Pause | InOrder
+
+
+def count_rules(commands: Sequence[Command]) -> int:
+    """How many rules are to be installed or removed, if nothing fails."""
+    return sum(
+        sum(map(count_rules, each.stages))
+        if isinstance(each, InOrder)
+        else isinstance(each, Install | Remove)
+        for each in commands
+    )

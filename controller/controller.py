@@ -13,7 +13,7 @@ from typing import Any, Self
 from finsy.proto import p4r
 
 from tcamlab.controller.app import App, Apps
-from tcamlab.controller.commands import Command, Host, Port
+from tcamlab.controller.commands import Command, Host, Port, count_rules
 from tcamlab.controller.executor import Executor
 from tcamlab.controller.intake import Intake
 from tcamlab.controller.mazu.reorder import Reorder
@@ -95,6 +95,7 @@ class Controller:
             session.on_synced = self._caches[name].resync
         self._repair_wanted = asyncio.Event()
         self._repairing = False
+        self._repair_cost_s = options.repair_cost_ms / 1000
         self._first_repair: asyncio.Future[TcamlabError | None] = self._loop.create_future()
 
     @property
@@ -224,7 +225,11 @@ class Controller:
             await self._repair_wanted.wait()
             self._repair_wanted.clear()
             self._repairing = True
-            error = await self._carry_out(self._ask("on_topology"))
+            commands = self._ask("on_topology")
+            planned_at = self._loop.time() + self._repair_cost_s * count_rules(commands)
+            for session in self._sessions.values():
+                session.writer.held_until = planned_at
+            error = await self._carry_out(commands)
             self._repairing = False
             if not self._first_repair.done():
                 self._first_repair.set_result(error)

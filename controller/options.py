@@ -52,6 +52,8 @@ class ControllerOptions(Settings):
     """A worker's service time for each batch, on top of what it really takes."""
     request_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
     """The same, for each packet-in."""
+    repair_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
+    """The same, for each rule that is planned after a change of topology."""
     seed: int = 1
 
     @model_validator(mode="before")

@@ -43,6 +43,8 @@ class Writer:
         self.planner: Planner | None = None
         self.on_gone: Callable[[Rule], None] = lambda rule: None
         """Called when the switch refuses a rule that was already in our copy of its table."""
+        self.held_until = 0.0
+        """Nothing is sent before this time, which stands for that of planning."""
         self.writes = self.updates = self.refused = 0
         self._switch = switch
         self._client = client
@@ -134,7 +136,10 @@ class Writer:
         """After the current batch, so that it makes one Write."""
         if not self._flushing and self._ready and self._in_flight < WINDOW:
             self._flushing = True
-            self._loop.call_soon(self._flush)
+            if self.held_until > self._loop.time():
+                self._loop.call_at(self.held_until, self._flush)
+            else:
+                self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
         self._flushing = False

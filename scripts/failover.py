@@ -16,7 +16,7 @@ scenario = Scenario(
     timeouts="static:60s",
     duration_s=12,
     # From each host of s1 to each host of s2.
-    traffic=(Traffic(sources=("s1",), targets=("s2",), packets_per_s=8),),
+    traffic=(Traffic(sources=("s1",), targets=("s2",), packets_per_s=4),),
     # With no nodes named, the link that most flows cross.
     events=(Event(at_s=4, do="link-down"),),
     variants={"plain": {}, "mazu": {"mazu": "all"}},

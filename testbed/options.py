@@ -18,6 +18,7 @@ VIRTUAL_DELAYS = {
     "link_delay_ms": 0.02,
     "batch_cost_ms": 0.1,
     "request_cost_ms": 0.05,
+    "repair_cost_ms": 0.3,
 }
 """What the virtual clock assumes where a setting is left out: about what the live testbed takes."""
 

@@ -6,7 +6,7 @@ the app keeps no state: it reads where a flow goes from the rules.
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from ipaddress import IPv4Address
+from socket import inet_aton
 
 from tcamlab.controller.app import App
 from tcamlab.controller.apps.shortest import UTILISATION_SLACK
@@ -68,7 +68,10 @@ class Tunnels(App):
             if far and net.is_connected(far.switch):
                 dead.append(Remove(far.switch, returning(cover.action.args[1])))
         update = self._reroute(net.flows.all(), net, versions, self._mazu, dead)
-        yield InOrder([consistent.stamp(versions, net), update])
+        behind = [
+            s for s, t in net.tables.items() if t.default(program.SETTINGS).args[0] != versions
+        ]
+        yield InOrder([consistent.stamp(versions, net) if behind else [], update])
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
         yield from self._reroute(net.flows.of_host(host.ip), net, consistent.in_force(net), (), [])
@@ -191,9 +194,9 @@ def _usual_path(start: str, host: Host, net: View) -> list[Port] | None:
     return net.derived(("tunnel", start, end), lambda: net.path(start, end, f"{start}>{end}"))
 
 
-def _locality(flow: Flow, net: View) -> tuple[str, str, IPv4Address, IPv4Address]:
+def _locality(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:
     source, target = net.hosts[flow.src].port.switch, net.hosts[flow.dst].port.switch
-    return source, target, IPv4Address(flow.dst), IPv4Address(flow.src)
+    return source, target, inet_aton(flow.dst), inet_aton(flow.src)
 
 
 def _engineered(

@@ -115,6 +115,9 @@ class Scenario(Case):
     weights: dict[str, float] | None = None
     workers: int | None = None
     apps: tuple[str, ...] | None = None
+    batch_cost_ms: float | None = None
+    request_cost_ms: float | None = None
+    repair_cost_ms: float | None = None
     duration_s: Seconds = 5
     traffic: tuple[Traffic, ...] = (Traffic(),)
     events: tuple[Event, ...] = ()

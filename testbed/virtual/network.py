@@ -102,7 +102,7 @@ class VirtualNetwork(Network):
     def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
         costs = {
             name: self.options.virtual_delay_ms(name, None)
-            for name in ("batch_cost_ms", "request_cost_ms")
+            for name in ("batch_cost_ms", "request_cost_ms", "repair_cost_ms")
             if name not in given.model_fields_set
         }
         return super()._controller_options(given).model_copy(update=costs)
