@@ -125,7 +125,15 @@ class Entities:
     async def _meter_of(self, rule: Rule) -> list[p4r.Entity]:
         entity = p4r.Entity()
         codec.encode_key(self._schema, rule, entity.direct_meter_entry.table_entry)
-        return await self._targets[0].read_other(entity)
+        found = await self._targets[0].read_other(entity)
+        # For an entry that matches everything, BMv2 answers with the whole table.
+        key = entity.direct_meter_entry.table_entry
+        keys = (each.direct_meter_entry.table_entry for each in found)
+        return [
+            each
+            for each, k in zip(found, keys, strict=True)
+            if (k.priority, len(k.match)) == (key.priority, len(key.match))
+        ]
 
     async def _read_counters(self, wanted: p4r.TableEntry) -> list[p4r.Entity]:
         if wanted.table_id and not codec.find_table(self._schema, wanted.table_id).has_counter:

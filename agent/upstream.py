@@ -31,6 +31,10 @@ class _Known:
     question: p4r.Entity
     usage: Usage
 
+    @property
+    def matches_all(self) -> bool:
+        return not (self.question.table_entry.match or self.question.table_entry.is_default_action)
+
     def update(self, entry: p4r.TableEntry, now: float) -> Usage:
         """Dated from the reply, a hit can only seem later than it was: no rule expires early."""
         counts = codec.decode_counts(entry.counter_data)
@@ -106,8 +110,14 @@ class UpstreamTarget:
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
         known = [self._known.get(rule.key) or self._remember(rule) for rule in rules]
         request = p4r.ReadRequest(device_id=self._client.device_id)
-        request.entities.extend(each.question for each in known)
-        answers = await self._client.device.read(request)
+        request.entities.extend(each.question for each in known if not each.matches_all)
+        answers = await self._client.device.read(request) if request.entities else []
+        for place, each in enumerate(known):
+            if each.matches_all:  # asking for it is asking for the whole table
+                priority = each.question.table_entry.priority
+                whole = [entity.table_entry for entity in await self.read_other(each.question)]
+                ours = (e for e in whole if not e.match and e.priority == priority)
+                answers[place:place] = [p4r.Entity(table_entry=entry) for entry in ours]
         if len(answers) != len(rules):
             raise RpcError(Code.INTERNAL, f"{self.name} has lost an entry")
         now = self._time()

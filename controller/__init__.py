@@ -15,6 +15,7 @@ from tcamlab.controller.commands import (
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
 from tcamlab.controller.view import View
+from tcamlab.core.errors import TcamlabError
 from tcamlab.core.program import DROP, PUNT, forward, rule
 from tcamlab.core.rules import Rule
 
@@ -34,6 +35,7 @@ __all__ = [
     "Remove",
     "Rule",
     "Send",
+    "TcamlabError",
     "TimeoutPolicy",
     "View",
     "forward",

@@ -99,7 +99,7 @@ class Apps:
 def _checked(commands: Iterable[Command] | None, net: View) -> list[Command]:
     checked = list(commands or ())
     for command in checked:
-        if isinstance(command, Install | Remove | Send):
+        if isinstance(command, (Install, Remove, Send)):
             if command.switch not in net.profiles:
                 raise TcamlabError(f"there is no switch {command.switch!r}")
         elif isinstance(command, InOrder):

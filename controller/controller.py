@@ -5,6 +5,7 @@ so nothing that keeps the view true ever waits behind them.
 """
 
 import asyncio
+import time
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 from random import Random
@@ -33,6 +34,7 @@ from tcamlab.core.virtual_loop import VirtualLoop
 
 TICK_S = 0.25
 _REPAIR_RETRY_S = 1.0
+_STRAIN_WINDOW_S, _STRAINED, _STRAINED_PACKETS = 0.25, 0.6, 300
 
 
 class Controller:
@@ -179,6 +181,8 @@ class Controller:
             raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
             self._tasks.spawn(self.intake.work(number))
+        if not isinstance(self._loop, VirtualLoop):
+            self._tasks.spawn(self._watch_strain())
         if any(type(app).on_tick is not App.on_tick for app in self._apps.apps):
             self._tasks.spawn(self._tick())
 
@@ -236,6 +240,17 @@ class Controller:
             elif error:
                 self._executor.report(error)
                 self._loop.call_later(_REPAIR_RETRY_S, self._topology_changed)
+
+    async def _watch_strain(self) -> None:
+        """Tell the writers when packet-ins alone keep this thread busy."""
+        while True:
+            before = self._loop.time(), time.thread_time(), self.intake.handled
+            await asyncio.sleep(_STRAIN_WINDOW_S)
+            now = self._loop.time()
+            busy = (time.thread_time() - before[1]) / (now - before[0])
+            if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
+                for session in self._sessions.values():
+                    session.writer.strained_until = now + 2 * _STRAIN_WINDOW_S
 
     async def _tick(self) -> None:
         while True:

@@ -24,6 +24,7 @@ Planner: TypeAlias = Callable[[Sequence[Change], int], Sequence[int]]
 """Given the waiting changes and the Writes in flight, picks the next Write's, by index."""
 
 WINDOW = 8
+_GATHER_S = 0.1
 _MOST_WAITING = 50_000
 _MOST_PER_WRITE = 5_000
 
@@ -44,7 +45,8 @@ class Writer:
         self.on_gone: Callable[[Rule], None] = lambda rule: None
         """Called when the switch refuses a rule that was already in our copy of its table."""
         self.held_until = 0.0
-        """Nothing is sent before this time, which stands for that of planning."""
+        """Nothing is sent before this time, while updates gather or planning is charged for."""
+        self.strained_until = 0.0
         self.writes = self.updates = self.refused = 0
         self._switch = switch
         self._client = client
@@ -143,6 +145,10 @@ class Writer:
 
     def _flush(self) -> None:
         self._flushing = False
+        # A call costs many times what an update does. So while the controller's own
+        # processor is the bottleneck, let more updates gather for each.
+        if (now := self._loop.time()) < self.strained_until:
+            self.held_until = max(self.held_until, now + _GATHER_S)
         while self._ready and self._in_flight < WINDOW:
             ready = self._ready
             chosen: Sequence[int] = range(len(ready))

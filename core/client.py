@@ -146,12 +146,10 @@ class Client:
 
     def packet_out(self, port: int, frame: bytes) -> bool:
         """Send a frame out of a port. False if the channel was down or full."""
-        message = p4r.StreamMessageRequest()
-        packet = message.packet
-        packet.payload = frame
-        for param in self.schema.packet_out:
-            value = port if param.name == "egress_port" else 0
-            packet.metadata.add(metadata_id=param.id, value=codec.to_bytes(value))
+        message = p4r.StreamMessageRequest.FromString(
+            codec.packet_out_form(self.schema.packet_out, port)
+        )
+        message.packet.payload = frame
         return self.send(message)
 
     def ingress_port(self, packet: p4r.PacketIn) -> int:

@@ -5,6 +5,7 @@ whatever is malformed. Encoding writes every number in its shortest form.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from finsy.proto import p4i, p4r
 
@@ -53,22 +54,32 @@ def encode_key(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
         return
     entry.priority = rule.priority
     values, masks, ranges = rule.match
+    template, places = _key_form(table, masks, ranges)
+    entry.MergeFromString(template)
+    match = entry.match
+    for index, kind, shift, ones in places:
+        getattr(match[index], kind).value = to_bytes(values >> shift & ones)
+
+
+@lru_cache(maxsize=4096)
+def _key_form(
+    table: TableSchema, masks: int, ranges: tuple[Range, ...]
+) -> tuple[bytes, list[tuple[int, str, int, int]]]:
+    """All of a key but its values, and where those go. Many rules share few forms."""
+    entry, places = p4r.TableEntry(), []
     for field_id, _, kind, _, shift, ones in table.fields.values():
         if mask := masks >> shift & ones:
-            value = to_bytes(values >> shift & ones)
+            places.append((len(entry.match), _KIND_NAMES[kind], shift, ones))
             field = entry.match.add(field_id=field_id)
             if kind is Kind.TERNARY:
-                ternary = field.ternary
-                ternary.value, ternary.mask = value, to_bytes(mask)
+                field.ternary.mask = to_bytes(mask)
             elif kind is Kind.LPM:
-                field.lpm.value, field.lpm.prefix_len = value, mask.bit_count()
-            else:
-                getattr(field, _KIND_NAMES[kind]).value = value
-        elif kind is Kind.RANGE:
-            for bounds in ranges:
-                if bounds.shift == shift:
-                    span = entry.match.add(field_id=field_id).range
-                    span.low, span.high = to_bytes(bounds.low), to_bytes(bounds.high)
+                field.lpm.prefix_len = mask.bit_count()
+        for bounds in ranges:
+            if bounds.shift == shift:
+                span = entry.match.add(field_id=field_id).range
+                span.low, span.high = to_bytes(bounds.low), to_bytes(bounds.high)
+    return entry.SerializeToString(), places
 
 
 def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
@@ -184,6 +195,16 @@ def decode_change(schema: Schema, update: p4r.Update) -> Change:
     if meter and not table.has_meter:
         raise invalid("this table has no direct meter")
     return Change(op, rule, counts, meter)
+
+
+@lru_cache(maxsize=4096)
+def packet_out_form(header: tuple[Param, ...], port: int) -> bytes:
+    """A stream message for a packet-out by this port, but for its payload."""
+    message = p4r.StreamMessageRequest()
+    for param in header:
+        value = port if param.name == "egress_port" else 0
+        message.packet.metadata.add(metadata_id=param.id, value=to_bytes(value))
+    return message.SerializeToString()
 
 
 def decode_metadata(header: Sequence[Param], given: Iterable[p4r.PacketMetadata]) -> list[int]:

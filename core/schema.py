@@ -54,7 +54,7 @@ class ActionSchema(NamedTuple):
     params: tuple[Param, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class TableSchema:
     id: int
     name: str
@@ -184,6 +184,8 @@ def _show(value: int, field: Field) -> str:
     """P4Info does not say which fields are addresses, so go by their width."""
     if field.width == 48:
         return value.to_bytes(6).hex(":")
+    if field.width == 32 and field.name in ("label", "versions"):
+        return f"{value:#x}"
     if field.width in (32, 128):
         return str(ip_address(value.to_bytes(field.width // 8)))
     return f"{value:#06x}" if field.name.lower().endswith("type") else str(value)

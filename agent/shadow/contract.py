@@ -57,10 +57,10 @@ def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contrac
 
 
 def packet_out(schema: Schema, port: int, frame: bytes) -> p4r.PacketOut:
-    packet = p4r.PacketOut(payload=frame)
-    for param in schema.packet_out:
-        value = port if param.name == "egress_port" else 0
-        packet.metadata.add(metadata_id=param.id, value=codec.to_bytes(value))
+    packet = p4r.StreamMessageRequest.FromString(
+        codec.packet_out_form(schema.packet_out, port)
+    ).packet
+    packet.payload = frame
     return packet
 
 

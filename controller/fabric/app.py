@@ -141,7 +141,7 @@ class Fabric(App):
     def _check_hosts(self, switch: str, hosts: int) -> None:
         if hosts >> self._host_bits:
             raise TcamlabError(
-                f"{hosts} hosts on {switch} need {hosts.bit_length()} host bits, "
+                f"{hosts} host ports on {switch} need {hosts.bit_length()} host bits, "
                 f"not {self._host_bits}"
             )
 

@@ -15,14 +15,15 @@ from tcamlab.controller.timeouts.policy import History, Removal, TimeoutPolicy
 
 SHORTEST_S, LONGEST_S = 0.05, 300.0
 
-_TARGET = 0.88
-_PROPORTIONAL, _INTEGRAL_PER_S = 7.0, 1.4  # on the logarithm of the horizon
+_TARGETS = 0.85, 1.0  # of occupancy
+_BOLDER_PER_S, _SHYER = 0.003, 5  # the target creeps up, and an eviction takes entries off it
+_PROPORTIONAL, _INTEGRAL_PER_S = 4.0, 0.6  # on the logarithm of the horizon
 _MEMORY = 0.7  # the weight of a flow's earlier gaps against its latest
 _MARGIN = 3.5  # a timeout, over the flow's usual gap
 _NEAR, _FAR = (0.65, 1.25), 0.15  # timeouts as shares of the horizon, by whether gaps are inside it
 _NEWCOMERS = 0.5  # the most of the TCAM that the rules of new flows may sit idle in
-_RATE_WINDOW_S = 10.0
-_LEARNING = 0.01
+_RATE_WINDOW_S = 1.5
+_LEARNING = 0.04
 _CANDIDATES = 8
 
 
@@ -40,6 +41,7 @@ class Steered(TimeoutPolicy):
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
         self._level = 0.0
+        self._target = _TARGETS[0]
         self._horizon = 1.0
         self._steered_at: float | None = None
         self._going_on = 0.5  # the share of new flows that do
@@ -67,6 +69,8 @@ class Steered(TimeoutPolicy):
         return min(max(seconds, SHORTEST_S), LONGEST_S)
 
     def removed(self, flow: Hashable, removal: Removal) -> None:
+        if removal.evicted and self.capacity:
+            self._target = max(_TARGETS[0], self._target - _SHYER / self.capacity)
         if past := self.history.get(flow):
             past.last_packet = self.now - removal.idle_s
             if past.gap is None and not removal.evicted:
@@ -88,7 +92,8 @@ class Steered(TimeoutPolicy):
         self._steered_at, kept = self.now, math.exp(-elapsed / _RATE_WINDOW_S)
         self._arrivals *= kept
         self._window_s = self._window_s * kept + _RATE_WINDOW_S * (1 - kept)
-        spare = _TARGET - self.occupancy / capacity
+        self._target = min(_TARGETS[1], self._target + _BOLDER_PER_S * elapsed)
+        spare = self._target - self.occupancy / capacity
         level = self._level + _INTEGRAL_PER_S * min(elapsed, 1) * spare
         self._level = min(max(level, math.log(0.1)), math.log(120))
         self._horizon = math.exp(self._level + _PROPORTIONAL * spare)

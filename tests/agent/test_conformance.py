@@ -191,7 +191,8 @@ async def test_counters_and_meters(target):
     acl = "table_entry { table_id: $acl priority: 1 }"
     config = "config { cir: 1 cburst: 1 pir: 1 pburst: 2 }"
     async with session(target) as s:
-        await s.must("INSERT", entry("acl", "priority: 1", 1))
+        other = entry("acl", span(r"\5", r"\t") + " priority: 2", 2)
+        await s.must("INSERT", entry("acl", "priority: 1", 1), other)
         await s.must(
             "MODIFY",
             "counter_entry { counter_id: $seen index { index: 2 } data { packet_count: 10 } }",
@@ -210,7 +211,11 @@ async def test_counters_and_meters(target):
         assert direct.direct_counter_entry.data.packet_count == 2
         [plain], [full] = (
             await s.read(acl),
-            await s.read(entry("acl", "counter_data { } meter_config { } time_since_last_hit { }")),
+            await s.read(
+                entry(
+                    "acl", "priority: 1 counter_data { } meter_config { } time_since_last_hit { }"
+                )
+            ),
         )
         assert not plain.table_entry.HasField("counter_data")
         assert (

@@ -182,7 +182,7 @@ def test_handover_and_state_experiments():
     ("topo", "network", "controller", "message"),
     [
         ("linear:9", {}, {"locator_bits": 3}, "9 edge switches need 4 locator bits"),
-        ("single:7", {}, {"host_bits": 2}, "8 hosts on s1 need 4 host bits"),
+        ("single:7", {}, {"host_bits": 2}, "8 host ports on s1 need 4 host bits"),
         ("ring:6", {"tcam_size": 3}, {}, "needs 4 TCAM entries in s1"),
     ],
 )

@@ -34,7 +34,7 @@ def test_only_static_drops_and_the_others_evict_instead():
     assert [(row["drops"], row["evictions"] > 0) for row in evicting] == [(0, True)] * 2
 
 
-@pytest.mark.parametrize("workload", ["bursty", "periodic", "zipf"])
+@pytest.mark.parametrize("workload", ["bursty", "periodic", "zipf", "scan"])
 def test_steered_beats_the_rest_where_flows_return_and_the_tcam_is_short(workload):
     policies = ["steered", "smarttime", "static:1s", "random:5s"]
     steered, *others = rows_of(
