@@ -1,6 +1,7 @@
 """Judging whether the machine kept up with the model."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 MEAN_LIMIT_MS = 2.0
@@ -8,6 +9,7 @@ MEAN_LIMIT_MS = 2.0
 
 P99_LIMIT_MS = 20.0
 _FEWEST_SAMPLES = 20
+_STOLEN_LIMIT = 0.05
 
 
 def worst_lag(stats: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
@@ -33,3 +35,20 @@ def lag_warnings(stats: Mapping[str, Mapping[str, Any]]) -> list[str]:
         if lag["count"] >= _FEWEST_SAMPLES
         and (lag["mean_ms"] > MEAN_LIMIT_MS or lag["p99_ms"] > P99_LIMIT_MS)
     ]
+
+
+def processor_ticks() -> tuple[int, int]:
+    """Since boot: the processor time that a hypervisor has kept from this machine, and all of it."""
+    try:
+        ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    except OSError:
+        return 0, 0
+    return ticks[-1], sum(ticks)
+
+
+def steal_warnings(before: tuple[int, int], after: tuple[int, int]) -> list[str]:
+    """Stolen time delays packets and the controller too, which lag does not show."""
+    share = (after[0] - before[0]) / max(1, after[1] - before[1])
+    if share <= _STOLEN_LIMIT:
+        return []
+    return [f"the hypervisor took {share:.0%} of the processors' time, so timings read too long"]

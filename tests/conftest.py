@@ -1,6 +1,7 @@
 """`async def` tests run on the virtual clock, or on the live one if they are marked for it."""
 
 import inspect
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +24,8 @@ _NO_BMV2 = "BMv2's simple_switch_grpc is not on PATH"
 
 
 def pytest_configure(config):
+    # A shell starts a background job with SIGINT ignored, and our children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "live: runs on the live clock, over real gRPC")
     config.addinivalue_line("markers", "mininet: starts a Mininet network, and so needs root")
     config.addinivalue_line("markers", "bmv2: needs BMv2")

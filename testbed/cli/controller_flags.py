@@ -24,12 +24,16 @@ _PLAIN = {
 }
 
 
+def _default(name: str) -> object:
+    return "none" if _FIELDS[name].default == () else _FIELDS[name].default
+
+
 def controller_flags(command: F) -> F:
     flags = [
         click.option(
             f"--{name.replace('_', '-')}",
             type=kind,
-            help=f"{_FIELDS[name].description}  [default: {_FIELDS[name].default or 'none'}]",
+            help=f"{_FIELDS[name].description}  [default: {_default(name)}]",
         )
         for name, kind in _PLAIN.items()
     ]

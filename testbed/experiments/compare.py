@@ -47,6 +47,8 @@ class CompareCase(Case):
     topo: str = "fattree:4,5"
     tcam_size: Annotated[int, Field(ge=1)] = 256
     long_flows: Annotated[int, Field(ge=1, le=100_000)] = 30
+    packets_per_s: Rate = 100
+    """Of each long flow. An outage is known to within one gap between them."""
     short_flows_per_s: Rate = 180
 
     def scenario(self) -> Scenario:
@@ -56,7 +58,11 @@ class CompareCase(Case):
             **_NONE,
             "duration_s": _DURATION_S,
             "traffic": [
-                {"flows": self.long_flows, "packets_per_s": 100, "start_s": _FAILURE_S - 1},
+                {
+                    "flows": self.long_flows,
+                    "packets_per_s": self.packets_per_s,
+                    "start_s": _FAILURE_S - 1,
+                },
                 {
                     "flows": short,
                     "packets": 2,
@@ -91,10 +97,6 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_cases=grid(techniques=["none", "all"]),
-    live_defaults={
-        "tcam_size": 128,
-        "long_flows": 12,
-        "short_flows_per_s": 60,
-        "topo": "fattree:4,3",
-    },
+    # A sixth of the short flows and of the TCAM, so that two cores can run twenty switches.
+    live_defaults={"tcam_size": 43, "long_flows": 12, "packets_per_s": 20, "short_flows_per_s": 30},
 )

@@ -15,6 +15,7 @@ from tcamlab.core.live_loop import run_live
 from tcamlab.core.profile import load_profile, profile_names
 from tcamlab.core.virtual_loop import run_virtual
 from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab
+from tcamlab.testbed.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.live.requirements import check_live
 from tcamlab.testbed.options import Clock, TargetName
 from tcamlab.testbed.processes import process_pool
@@ -63,11 +64,12 @@ class Plan:
         return {column: values[column] for column in self.varied}
 
     def measure(self, case: Case) -> Result:
-        lab = Lab(self.clock, self.seed, self.target)
+        lab, ticks = Lab(self.clock, self.seed, self.target), processor_ticks()
         result = (run_live if lab.is_live else run_virtual)(self.experiment.measure(case, lab))
         result.row = {**self.columns(case), **result.row}
         if lab.is_live:
             lab.add_lag(result)
+            result.warnings += steal_warnings(ticks, processor_ticks())
         name = " ".join(f"{key}={value}" for key, value in self.columns(case).items())
         result.warnings = [f"{name}: {each}" if name else each for each in result.warnings]
         return result
