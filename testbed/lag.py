@@ -38,7 +38,7 @@ def lag_warnings(stats: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 
 def processor_ticks() -> tuple[int, int]:
-    """Since boot: the processor time that a hypervisor has kept from this machine, and all of it."""
+    """The processor time that a hypervisor has taken since boot, and the time in all."""
     try:
         ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
     except OSError:
