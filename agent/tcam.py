@@ -32,6 +32,7 @@ _MOST_WAITING = 1 << 20
 """Updates that may wait under a profile that sets no limit."""
 
 _MOST_TOGETHER = 1000
+_BEHIND_S = 0.002
 
 
 @dataclass(slots=True)
@@ -186,7 +187,9 @@ class Tcam:
         """The next updates, in the order that the switch's firmware would carry them out."""
         first_group = self._profile.tcam.first_group
         writes = [self._writes.popleft()]
-        while first_group and self._writes:
+        # A target that answers more slowly than Writes come can catch up only on several at once.
+        is_behind = self._loop.time() - max(self._landed_at, writes[0].arrived) > _BEHIND_S
+        while (first_group or is_behind) and self._writes:
             writes.append(self._writes.popleft())
         jobs = [_Job(write, *step) for write in writes for step in enumerate(write.steps)]
         if not first_group:

@@ -142,3 +142,20 @@ async def test_a_write_goes_on_when_its_client_hangs_up():
         write.cancel()
         assert len(await switch.client.read(usage=True)) == 100
         assert len(switch.network.targets["s1"].engine.tables["tcam"].entries) == 100
+
+
+async def test_lag_does_not_pile_up_behind_a_data_plane_that_answers_slowly(tmp_path):
+    async with bench(profile_file(tmp_path, TWO_MS)) as switch:
+        target = switch.network.targets["s1"]
+        apply = target.apply
+
+        async def slowly(changes):
+            await asyncio.sleep(0.01)
+            return await apply(changes)
+
+        target.apply, writes = slowly, []
+        for change in burst(200):
+            writes.append(asyncio.create_task(switch.timed([change])))
+            await asyncio.sleep(0.003)
+        assert max(await asyncio.gather(*writes)) < 40
+        assert len(await switch.client.read()) == 200
