@@ -5,14 +5,18 @@ kernel counts the frames that an interface could not send for lack of a carrier.
 """
 
 import asyncio
+import re
+import subprocess
 import sys
 from pathlib import Path
 from random import Random
 
 from benchmarks.common import resident_mb
+from tcamlab.agent import netns
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.live_loop import run_live
 from tcamlab.testbed import traffic
+from tcamlab.testbed.live.cabling import PANEL
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
@@ -25,7 +29,10 @@ def lost_on_links(network: LiveNetwork) -> int:
     for node in network.topology.switches:
         for line in Path(f"/proc/{network.cabling.pid(node)}/net/dev").read_text().splitlines()[2:]:
             lost += int(line.split()[12])
-    return lost
+    # A frame can also be inside the patch panel, with its way out gone, as a link is being cut.
+    with netns.entered(network.cabling.pid(PANEL)):
+        listing = subprocess.check_output(["tc", "-s", "actions", "list", "action", "mirred"])
+    return lost + sum(map(int, re.findall(rb"overlimits (\d+)", listing)))
 
 
 async def soak(seconds: float, target: str) -> bool:

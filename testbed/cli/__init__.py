@@ -1,6 +1,7 @@
 """The `tcamlab` command. Each subcommand is a module here, imported only when it is used."""
 
 import importlib
+import io
 import logging
 import signal
 import sys
@@ -35,6 +36,8 @@ def main() -> None:
     from tcamlab.core.errors import TcamlabError
 
     logging.basicConfig(format="%(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack letters of a user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _interrupt)
     try:

@@ -21,6 +21,6 @@ def write_report(folder: RunFolder, description: str, plots: Iterable[Plot]) -> 
             pictures.append((plot, base64.b64encode(svg.encode()).decode()))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = cell
-    template = environment.from_string((files(__package__) / "report.html").read_text())
+    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
     page = template.render(run=folder.run, description=description, pictures=pictures)
     return folder.write("report.html", page)
