@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 
 
 def run(
-    what: Scenario | str,
+    what: Scenario | Path | str,
     *,
     clock: Clock = "virtual",
     seed: int = 1,
@@ -37,8 +37,14 @@ def run(
 
     `settings` are as for `--set`, and a list gives a row for each of its values.
     """
-    experiment = from_scenario(what) if isinstance(what, Scenario) else find_experiment(what)
-    chosen = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
+    experiment = from_scenario(what) if isinstance(what, Scenario) else find_experiment(str(what))
+    chosen = {
+        key: [
+            str(each) if isinstance(each, Path) else each
+            for each in (value if isinstance(value, list) else [value])
+        ]
+        for key, value in settings.items()
+    }
     folder = Plan.make(experiment, chosen, clock, seed, target).run(Path(out) if out else None)
     if folder.run.status == "interrupted":
         raise KeyboardInterrupt

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tcamlab.testbed import run
 from tests.support import ROOT
 
 WALKTHROUGH = (ROOT / "docs/walkthrough.md").read_text()
@@ -67,3 +68,12 @@ def test_the_wheel_would_hold_every_package():
         for path in (ROOT / top).rglob("__init__.py")
     ]
     assert sorted(listed) == sorted([*found, "tcamlab.compiled"])
+
+
+def test_the_example_scenario_and_policy_run(tmp_path):
+    scenario, policy = tmp_path / "example.toml", tmp_path / "thrifty.py"
+    scenario.write_text(*blocks((ROOT / "docs/scenarios.md").read_text(), "toml"))
+    policy.write_text(*blocks((ROOT / "docs/timeouts.md").read_text(), "python"))
+    rows = run(scenario, out=tmp_path / "run", timeouts=policy).rows
+    assert [(row["variant"], row["unreachable"]) for row in rows] == [("plain", 0), ("fabric", 0)]
+    assert all(row["lost_fraction"] < 0.1 for row in rows)
