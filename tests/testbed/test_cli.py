@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.support import TCAMLAB, assert_refused, tcamlab
+from tests.support import assert_refused, tcamlab
 
 
 @pytest.mark.parametrize(
@@ -68,11 +68,8 @@ def test_profiles_shows_each_constants_basis():
 def test_accented_names_survive_an_ascii_locale(tmp_path):
     scenario = tmp_path / "day.toml"
     scenario.write_text('format = 1\nduration_s = 0.2\n[variants."café"]\n', "utf-8")
-    done = subprocess.run(
-        [*TCAMLAB, "experiment", scenario, "--out", tmp_path / "run"],
-        env={**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
-        capture_output=True,
-    )
+    env = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = tcamlab("experiment", scenario, "--out", tmp_path / "run", env=env)
     assert done.returncode == 0, done.stderr
-    assert rb"caf\xe9" in done.stdout
+    assert r"caf\xe9" in done.stdout
     assert "café" in (tmp_path / "run/report.html").read_text("utf-8")
