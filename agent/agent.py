@@ -21,13 +21,13 @@ from tcamlab.agent.shadow.store import ShadowStore
 from tcamlab.agent.store import Store
 from tcamlab.agent.target import TableTarget, Target, Usage
 from tcamlab.agent.tcam import Tcam
-from tcamlab.core import codec
-from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
-from tcamlab.core.pipeline import Pipeline
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.profile import Profile
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Rule
-from tcamlab.core.tasks import Tasks
 
 _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from finsy.proto import U128, p4r
 
-from tcamlab.core.device import Listener
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime.device import Listener
 
 
 class Arbiter:

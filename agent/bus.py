@@ -10,7 +10,7 @@ long *jam* comes after so many collisions, where a punt collides as often as the
 import math
 from random import Random
 
-from tcamlab.core.profile import Bus as BusProfile
+from tcamlab.core.model.profile import Bus as BusProfile
 
 _LOAD_WINDOW_S = 1.0
 

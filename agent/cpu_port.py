@@ -2,8 +2,8 @@
 
 from finsy.proto import p4r
 
-from tcamlab.core.codec import decode_metadata, to_bytes
-from tcamlab.core.schema import Schema
+from tcamlab.core.p4runtime.codec import decode_metadata, to_bytes
+from tcamlab.core.p4runtime.schema import Schema
 
 
 def to_packet_in(schema: Schema, frame: bytes) -> p4r.PacketIn:

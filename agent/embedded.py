@@ -12,11 +12,11 @@ from tcamlab.agent.engine import Engine
 from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.externs import Externs
 from tcamlab.agent.target import PacketSink, Usage
-from tcamlab.core.codec import invalid
 from tcamlab.core.errors import RpcError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.codec import invalid
+from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Change, Counts, Op, Rule
-from tcamlab.core.schema import Schema
 
 
 class EmbeddedTarget:

@@ -9,11 +9,11 @@ from finsy.proto import p4r
 from tcamlab.agent.externs import ARRAYS, select_cells
 from tcamlab.agent.store import Step, Store
 from tcamlab.agent.target import Target, Usage
-from tcamlab.core import codec, expiry
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import RpcError
-from tcamlab.core.rules import Rule
-from tcamlab.core.schema import TableSchema
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.schema import TableSchema
+from tcamlab.core.rules import Rule, expiry
 
 
 class Entities:

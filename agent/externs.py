@@ -8,10 +8,10 @@ from finsy.proto import p4r
 from tcamlab.agent.engine import Engine
 from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.engine.table import Entry
-from tcamlab.core import codec
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.schema import Param, Schema
 from tcamlab.core.rules import Counts
-from tcamlab.core.schema import Param, Schema
 
 ARRAYS = ("counter", "meter", "register")
 _LAST_PORT = 511

@@ -12,9 +12,9 @@ from typing import Any
 import grpc
 from finsy.proto import gnmi
 
-from tcamlab.core.device import PLACES_PATH, STATS_PATH, Device
 from tcamlab.core.errors import Code
-from tcamlab.core.grpc_wire import Outbox, interface_path
+from tcamlab.core.p4runtime.device import PLACES_PATH, STATS_PATH, Device
+from tcamlab.core.p4runtime.grpc_wire import Outbox, interface_path
 
 _LEAVES = ("name", "id", "ifindex", "oper-status")
 

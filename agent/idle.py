@@ -12,10 +12,9 @@ from itertools import count
 
 from tcamlab.agent.store import Store
 from tcamlab.agent.target import Usage
-from tcamlab.core import expiry
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
-from tcamlab.core.rules import Change, Op, Rule, RuleKey
-from tcamlab.core.tasks import Tasks
+from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
 
 _RETRY_S = 0.01
 _GRID_S = 0.5

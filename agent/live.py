@@ -17,12 +17,12 @@ from tcamlab.agent.netlink import LinkMonitor
 from tcamlab.agent.server import check_address, serving
 from tcamlab.agent.upstream import UpstreamTarget
 from tcamlab.agent.wire import Wires
-from tcamlab.core.client import find_device
 from tcamlab.core.errors import RpcError, TcamlabError
-from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.profile import Profile
+from tcamlab.core.p4runtime.client import find_device
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.core.program import CPU_PORT
-from tcamlab.core.tls import Tls
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,8 @@ import struct
 from collections.abc import Mapping
 
 from tcamlab.agent import netns
-from tcamlab.core.device import PortCallback
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.p4runtime.device import PortCallback
 
 _RTMGRP_LINK = 1
 _NLMSG_ERROR, _NLMSG_DONE, _RTM_NEWLINK, _RTM_DELLINK, _RTM_GETLINK = 2, 3, 16, 17, 18

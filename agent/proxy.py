@@ -13,9 +13,10 @@ from finsy.proto import p4r
 
 from tcamlab.agent.arbitration import Arbiter
 from tcamlab.agent.session import Session, Undecided
-from tcamlab.core import codec, frames, program
-from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core import frames, program
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
 
 _HEADER = bytes(12) + frames.TYPE_PROXY.to_bytes(2)
 _HEADER_SIZE = len(_HEADER) + 2  # then the port

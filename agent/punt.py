@@ -9,8 +9,8 @@ from finsy.proto import p4r
 from tcamlab.agent.bucket import TokenBucket
 from tcamlab.agent.bus import Bus
 from tcamlab.agent.lag import LagMeter
-from tcamlab.core.delay import DelayLine
-from tcamlab.core.profile import Punt
+from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.model.profile import Punt
 
 _MOST_WAITING = 1 << 17
 """Bounds memory under a profile that sets a rate or a delay, but no queue."""

@@ -11,10 +11,10 @@ import grpc
 from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
 from tcamlab.agent.gnmi import GnmiService
-from tcamlab.core.device import Device, Stream
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
-from tcamlab.core.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
-from tcamlab.core.tls import Tls
+from tcamlab.core.p4runtime.device import Device, Stream
+from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
+from tcamlab.core.p4runtime.tls import Tls
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from finsy.proto import p4r
 
 from tcamlab.agent.arbitration import Arbiter
-from tcamlab.core.device import Listener
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime.device import Listener
 
 
 class Session:

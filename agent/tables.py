@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Match, Op, Rule, RuleKey
 
 

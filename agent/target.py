@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from finsy.proto import p4r
 
 from tcamlab.core.errors import RpcError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Rule
 
 PacketSink: TypeAlias = Callable[[p4r.PacketIn, float], None]

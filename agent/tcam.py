@@ -20,13 +20,13 @@ from tcamlab.agent.lag import LagMeter
 from tcamlab.agent.store import Results, Step
 from tcamlab.agent.tables import Tables
 from tcamlab.agent.target import TableTarget, Usage
-from tcamlab.core.cost import TcamModel
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.pipeline import Pipeline
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.cost import TcamModel
+from tcamlab.core.model.profile import Profile
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule
-from tcamlab.core.tasks import Tasks
 
 _MOST_WAITING = 1 << 20
 """Updates that may wait under a profile that sets no limit."""

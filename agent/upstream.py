@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from finsy.proto import p4r
 
 from tcamlab.agent.target import PacketSink, Usage
-from tcamlab.core import codec
-from tcamlab.core.client import Client
-from tcamlab.core.device import Device
 from tcamlab.core.errors import Code, RpcError, WriteError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.device import Device
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 # BMv2's idle notices come up to a second late, so the agent keeps the timers. But BMv2 tells an

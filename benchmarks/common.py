@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tcamlab.agent import bmv2
 from tcamlab.core import program
-from tcamlab.core.client import Client
-from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 
 TCAMLAB = [sys.executable, "-P", "-m", "tcamlab.testbed.cli"]
 TARGETS = ["embedded", "bmv2"] if bmv2.installed() else ["embedded"]

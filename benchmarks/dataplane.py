@@ -10,7 +10,7 @@ from statistics import median
 
 from benchmarks.common import TARGETS, TCAMLAB
 from tcamlab.core import frames, program
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.live.iperf import iperf
 from tcamlab.testbed.live.network import LiveNetwork

@@ -4,10 +4,10 @@ import asyncio
 from statistics import median
 
 from benchmarks.common import TARGETS
-from tcamlab.core import expiry, program
-from tcamlab.core.client import Entry
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.rules import Change, Op
+from tcamlab.core import program
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.p4runtime.client import Entry
+from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions

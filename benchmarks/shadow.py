@@ -10,9 +10,9 @@ from benchmarks.writes import timed_ms
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.embedded import EmbeddedTarget
 from tcamlab.core import program
-from tcamlab.core.client import Client
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.profile import load_profile
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.model.profile import load_profile
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed import classbench

@@ -14,7 +14,7 @@ from random import Random
 from benchmarks.common import resident_mb
 from tcamlab.agent import netns
 from tcamlab.controller import ControllerOptions
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import traffic
 from tcamlab.testbed.live.cabling import PANEL
 from tcamlab.testbed.live.network import LiveNetwork

@@ -6,8 +6,8 @@ from statistics import mean, median
 from benchmarks.common import TARGETS, programmed, switch_process
 from tcamlab.agent import bmv2
 from tcamlab.core import program
-from tcamlab.core.client import Client
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.terminal import show, table
 

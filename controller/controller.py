@@ -26,11 +26,11 @@ from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import Entry as JournalEntry
 from tcamlab.controller.view import Model, View
 from tcamlab.controller.workers import InlineWorker, ProcessWorker, Worker
-from tcamlab.core import expiry
-from tcamlab.core.client import Client, Entry
+from tcamlab.core.clock.tasks import Tasks
+from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.tasks import Tasks
-from tcamlab.core.virtual_loop import VirtualLoop
+from tcamlab.core.p4runtime.client import Client, Entry
+from tcamlab.core.rules import expiry
 
 TICK_S = 0.25
 _REPAIR_RETRY_S = 1.0

@@ -21,8 +21,8 @@ from tcamlab.controller.session import Session
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import Model
 from tcamlab.controller.writer import Done
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
-from tcamlab.core.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

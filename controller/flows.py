@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from tcamlab.core import program
 from tcamlab.core.frames import TYPE_IPV4
+from tcamlab.core.p4runtime.schema import Field, FieldValue
 from tcamlab.core.rules import Match, Rule
-from tcamlab.core.schema import Field, FieldValue
 
 FLOW_PRIORITY = 1000
 """Of a flow's first rule. Rules that supersede it count up from here."""

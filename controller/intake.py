@@ -9,7 +9,7 @@ from tcamlab.controller.dispatch import DISPATCHERS
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.view import Model
 from tcamlab.controller.workers import Worker
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
 
 
 class Intake:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from tcamlab.core.errors import unknown
-from tcamlab.core.settings import Settings
+from tcamlab.core.files.settings import Settings
 
 Routing = Literal["shortest", "tunnels", "fabric", "path", "flood"]
 Dispatch = Literal[

@@ -13,7 +13,7 @@ from tcamlab.controller.apps.tunnels import Tunnels
 from tcamlab.controller.fabric.app import Fabric
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.plugins import load_subclass
+from tcamlab.core.files.plugins import load_subclass
 
 
 def _routing(options: ControllerOptions) -> list[App]:

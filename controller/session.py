@@ -11,11 +11,11 @@ from tcamlab.controller.mazu.proxy_link import Attachment, ProxyLink
 from tcamlab.controller.view import Model
 from tcamlab.controller.writer import Writer
 from tcamlab.core import program
-from tcamlab.core.client import Client
-from tcamlab.core.device import Device
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.profile import Profile
-from tcamlab.core.tasks import Tasks
+from tcamlab.core.model.profile import Profile
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.device import Device
 
 log = logging.getLogger(__name__)
 

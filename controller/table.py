@@ -6,11 +6,11 @@ from functools import reduce
 from operator import or_
 
 from tcamlab.core import program
-from tcamlab.core.classifier import Classifier
-from tcamlab.core.cost import TcamModel
-from tcamlab.core.overlap import OverlapIndex
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.cost import TcamModel
+from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Action, Match, Op, Rule
+from tcamlab.core.rules.classifier import Classifier
+from tcamlab.core.rules.overlap import OverlapIndex
 
 _DEFAULTS = {rule.table: rule for rule in (program.default(program.PUNT), program.settings())}
 

@@ -13,7 +13,7 @@ from zlib import crc32
 from tcamlab.controller.commands import Host, Port
 from tcamlab.controller.flows import FlowIndex
 from tcamlab.controller.table import Table
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Rule
 
 T = TypeVar("T")

@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from tcamlab.controller.view import Model
-from tcamlab.core.client import Client
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule, RuleKey
-from tcamlab.core.tasks import Tasks
 
 Done: TypeAlias = Callable[[TcamlabError | None], None]
 

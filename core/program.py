@@ -6,9 +6,9 @@ from importlib.resources import files
 from finsy.proto import p4i
 from google.protobuf import text_format
 
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
-from tcamlab.core.schema import FieldValue
 
 CPU_PORT = 255
 LAST_PORT = 510

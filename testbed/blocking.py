@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar, cast
 
 from tcamlab.controller import ControllerOptions, Rule
-from tcamlab.core.client import Client
+from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.virtual_loop import VirtualLoop
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions
 from tcamlab.testbed.pings import Pinger

@@ -14,8 +14,8 @@ from random import Random
 from tcamlab.controller.flows import field
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.textfile import read_text
 from tcamlab.core.rules import Match, Rule
-from tcamlab.core.textfile import read_text
 
 MAX_ENTRIES = 1_000_000
 _RANGE = r"\s+(\d{1,5})\s*:\s*(\d{1,5})"

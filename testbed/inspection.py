@@ -5,10 +5,10 @@ from typing import Any
 
 from rich.console import RenderableType
 
-from tcamlab.core.client import Client
-from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Match, Range, Rule
-from tcamlab.core.schema import Schema
 from tcamlab.testbed.lag import lag_warnings
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.terminal import table

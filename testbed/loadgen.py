@@ -19,9 +19,9 @@ from finsy.proto import p4r
 from tcamlab.agent.arbitration import Arbiter
 from tcamlab.agent.session import Session, Undecided
 from tcamlab.core import frames
-from tcamlab.core.device import Cancel, Listener, PortCallback, Stream
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.schema import Schema
+from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
+from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.testbed import traffic
 
 PROBE_RATE = 5

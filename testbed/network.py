@@ -13,10 +13,10 @@ from tcamlab.controller.controller import Controller
 from tcamlab.controller.mazu.proxy_link import Attachment
 from tcamlab.controller.session import Switch
 from tcamlab.core import frames, program
-from tcamlab.core.client import Client
-from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError, TcamlabError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.device import Device
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.project.provision import provisions

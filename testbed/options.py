@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from tcamlab.controller import ControllerOptions
-from tcamlab.core.profile import DEFAULT_PROFILE, Profile, load_profile
-from tcamlab.core.settings import Settings
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
 
 Clock = Literal["virtual", "live"]
 TargetName = Literal["auto", "bmv2", "embedded"]

@@ -10,10 +10,10 @@ from statistics import linear_regression, median
 
 from finsy.proto import p4i
 
-from tcamlab.core.client import Client
 from tcamlab.core.errors import TcamlabError, WriteError
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.schema import FieldValue, Schema
 from tcamlab.core.rules import Action, Change, Op, Rule, RuleKey
-from tcamlab.core.schema import FieldValue, Schema
 
 LOW, MIDDLE, HIGH = 1000, 2000, 3000
 _BURST = 20

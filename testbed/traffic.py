@@ -9,7 +9,7 @@ from random import Random
 from typing import TypeVar
 
 from tcamlab.core import frames
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.testbed.topo.model import HostSpec
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tcamlab.agent import bmv2
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.virtual_loop import run_virtual
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.testbed.live.requirements import live_obstacle
 
 settings.register_profile(

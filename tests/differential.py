@@ -10,7 +10,7 @@ from random import Random
 
 from tcamlab.agent import bmv2
 from tcamlab.core import program
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.live.network import LiveNetwork

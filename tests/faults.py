@@ -7,7 +7,7 @@ from random import Random
 
 import networkx as nx
 
-from tcamlab.core.virtual_loop import run_virtual
+from tcamlab.core.clock.virtual_loop import run_virtual
 from tests.support import Hosts, in_switches, virtual
 
 TOPOLOGIES = ["ring:4", "ring:5", "leafspine:3,2", "leafspine:2,3,3", "fattree:4,1"]

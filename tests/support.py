@@ -13,9 +13,9 @@ import pytest
 from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.controller import ControllerOptions
 from tcamlab.core import frames, program
-from tcamlab.core.client import Client
-from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan

@@ -15,7 +15,7 @@ from typing import Any
 from tcamlab.agent.engine import runtime
 from tcamlab.agent.engine.compiler import Compiled, compile_program
 from tcamlab.agent.engine.table import Entry, Table
-from tcamlab.core.codec import invalid
+from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.rules import Counts
 
 MAX_ROUNDS = 256

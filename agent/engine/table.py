@@ -5,8 +5,8 @@ from collections.abc import Callable
 from tcamlab.agent.engine.control import TableLayout
 from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.engine.source import Json
-from tcamlab.core.classifier import Classifier
 from tcamlab.core.rules import Action, Match, Range, Rule
+from tcamlab.core.rules.classifier import Classifier
 
 _TOP_PRIORITY = 2**31 - 1
 

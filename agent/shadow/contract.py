@@ -8,11 +8,12 @@ from finsy.proto import p4i, p4r
 
 from tcamlab.agent import cpu_port
 from tcamlab.agent.engine import Engine
-from tcamlab.core import codec, frames
+from tcamlab.core import frames
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Action
-from tcamlab.core.schema import Schema
 
 _STATEFUL = {"register_write": "writes a register", "execute_meter": "uses a meter"}
 _PROBES = (

@@ -12,8 +12,8 @@ from collections import deque
 from collections.abc import Iterable
 from itertools import islice
 
-from tcamlab.core.overlap import OverlapIndex
 from tcamlab.core.rules import Match, Rule, RuleKey
+from tcamlab.core.rules.overlap import OverlapIndex
 
 _MOST_GUARDS = 256
 _REMEMBERED_CHANGES = 512

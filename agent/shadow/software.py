@@ -10,9 +10,9 @@ from tcamlab.agent.bucket import TokenBucket
 from tcamlab.agent.embedded import EmbeddedTarget
 from tcamlab.agent.shadow.contract import ingress_port, packet_out
 from tcamlab.agent.target import PacketSink, Target
-from tcamlab.core.delay import DelayLine
-from tcamlab.core.pipeline import Pipeline
-from tcamlab.core.profile import Software
+from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.model.profile import Software
+from tcamlab.core.p4runtime.pipeline import Pipeline
 
 _BURST_S = 0.02
 _LARGEST_FRAME = 16_384

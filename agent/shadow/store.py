@@ -19,11 +19,11 @@ from tcamlab.agent.store import Results, Step
 from tcamlab.agent.tables import Tables
 from tcamlab.agent.target import Target, Usage
 from tcamlab.agent.tcam import Tcam
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
-from tcamlab.core.tasks import Tasks
 
 _MOST_WAITING = 1 << 20
 _LOOK_AHEAD = 64

@@ -27,8 +27,8 @@ from tcamlab.controller.mazu.offload import Plan, offload, returning
 from tcamlab.controller.mazu.supersede import Rewriter, has_spare_room
 from tcamlab.controller.table import Table
 from tcamlab.controller.view import View
-from tcamlab.core import expiry, frames, program
-from tcamlab.core.rules import Action, Rule
+from tcamlab.core import frames, program
+from tcamlab.core.rules import Action, Rule, expiry
 
 _STEP = 2  # between a rule and the one that replaces it, there must be room for a cover
 

@@ -22,9 +22,9 @@ from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.mazu.labels import label_of, labelled
 from tcamlab.controller.mazu.supersede import Rewriter
 from tcamlab.controller.view import View
-from tcamlab.core import expiry, frames, program
+from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.rules import Action, Match, Rule
+from tcamlab.core.rules import Action, Match, Rule, expiry
 
 REDIRECT_S = 1.0
 """A host's old locator is free again once no packet has used it for this long."""

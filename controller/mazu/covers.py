@@ -10,8 +10,8 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
-from tcamlab.core.overlap import OverlapIndex
 from tcamlab.core.rules import Match, Rule
+from tcamlab.core.rules.overlap import OverlapIndex
 
 
 class Part(NamedTuple):

@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from tcamlab.core import program
-from tcamlab.core.client import Client
-from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.rules import Action
 
 log = logging.getLogger(__name__)

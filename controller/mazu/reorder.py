@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import groupby
 
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Change, Op
 
 

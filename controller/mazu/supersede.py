@@ -10,8 +10,8 @@ from tcamlab.controller.commands import Command, Install, Remove
 from tcamlab.controller.flows import FLOW_PRIORITY
 from tcamlab.controller.table import Table
 from tcamlab.controller.view import View
-from tcamlab.core import expiry, program
-from tcamlab.core.rules import Action, Match, Op, Rule
+from tcamlab.core import program
+from tcamlab.core.rules import Action, Match, Op, Rule, expiry
 
 TOP_PRIORITY = 2**31 - 1
 _HEADROOM = 0.1

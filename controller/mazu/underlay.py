@@ -9,8 +9,8 @@ from tcamlab.controller.commands import Host, Install, Port
 from tcamlab.controller.flows import Flow, field, flow_match
 from tcamlab.controller.mazu import labels
 from tcamlab.controller.view import View
-from tcamlab.core import expiry, program
-from tcamlab.core.rules import Action, Match, Rule
+from tcamlab.core import program
+from tcamlab.core.rules import Action, Match, Rule, expiry
 
 _UNUSED_S = 600
 _LONGEST_TRACE = 128

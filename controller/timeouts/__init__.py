@@ -9,7 +9,7 @@ from tcamlab.controller.timeouts.policy import FifoEviction, RandomEviction, Sta
 from tcamlab.controller.timeouts.smarttime import SmartTime, SmartTimeFifo
 from tcamlab.controller.timeouts.steered import Steered
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.plugins import load_subclass
+from tcamlab.core.files.plugins import load_subclass
 
 _TIMED = {"static": Static, "random": RandomEviction, "fifo": FifoEviction}
 _ADAPTIVE: dict[str, PolicyFactory] = {

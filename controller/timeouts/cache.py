@@ -8,10 +8,9 @@ from random import Random
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
 from tcamlab.controller.view import Model
 from tcamlab.controller.writer import Done, Writer
-from tcamlab.core import expiry
-from tcamlab.core.client import Entry
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.rules import Match, Rule
+from tcamlab.core.p4runtime.client import Entry
+from tcamlab.core.rules import Match, Rule, expiry
 
 log = logging.getLogger(__name__)
 

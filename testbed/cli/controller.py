@@ -9,12 +9,12 @@ import click
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.session import Switch
-from tcamlab.core.client import find_device
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.profile import Profile, load_profile
-from tcamlab.core.tls import Tls
+from tcamlab.core.model.profile import Profile, load_profile
+from tcamlab.core.p4runtime.client import find_device
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.topo.model import MAX_SWITCHES

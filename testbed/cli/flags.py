@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import click
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import DEFAULT_PROFILE
-from tcamlab.core.tls import Tls
+from tcamlab.core.model.profile import DEFAULT_PROFILE
+from tcamlab.core.p4runtime.tls import Tls
 
 F = TypeVar("F", bound=Callable[..., Any])
 

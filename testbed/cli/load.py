@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from tcamlab.agent.server import serving
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.live_loop import run_live
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.loadgen import PORTS, LoadGenerator, deviations, spread
 from tcamlab.testbed.terminal import show, table

@@ -6,11 +6,11 @@ from typing import Any
 import click
 
 from tcamlab.core import program
-from tcamlab.core.client import Client, find_device
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.tls import Tls
+from tcamlab.core.p4runtime.client import Client, find_device
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.probe import HIGH, LOW, Probe, Subject, as_profile
 

@@ -1,6 +1,6 @@
 import click
 
-from tcamlab.core.profile import load_profile, profile_names
+from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed.terminal import show, table
 
 

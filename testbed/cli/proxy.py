@@ -7,7 +7,7 @@ import click
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.server import serving
 from tcamlab.agent.wire import Wire
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed.cli import flags
 
 

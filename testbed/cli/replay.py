@@ -3,7 +3,7 @@ from typing import get_args
 
 import click
 
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments.replay import EXPERIMENT, read_trace
 from tcamlab.testbed.experiments.runner import Plan

@@ -3,8 +3,8 @@ from typing import Any
 import click
 
 from tcamlab.agent.live import SwitchOptions, running_switch
-from tcamlab.core.live_loop import run_live
-from tcamlab.core.profile import load_profile
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.model.profile import load_profile
 from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.cli import flags
 

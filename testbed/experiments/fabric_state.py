@@ -15,8 +15,8 @@ from pydantic import Field
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import Core
 from tcamlab.core import program
-from tcamlab.core.cost import TcamModel
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.cost import TcamModel
+from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import Op
 from tcamlab.testbed.experiments.flow_setup import PROFILES
 from tcamlab.testbed.experiments.frame import Case, Experiment, Lab, ProfileName, grid

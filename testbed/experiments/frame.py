@@ -11,8 +11,8 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.controller import App
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import load_profile
-from tcamlab.core.settings import Settings
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.lag import lag_warnings, worst_lag
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions, TargetName

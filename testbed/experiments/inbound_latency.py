@@ -12,10 +12,10 @@ from typing import Annotated
 from finsy.proto import p4r
 from pydantic import Field
 
-from tcamlab.core import expiry, program
+from tcamlab.core import program
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
-from tcamlab.core.rules import Change, Op
-from tcamlab.core.tasks import Tasks
+from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.frame import (
     Case,

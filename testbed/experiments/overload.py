@@ -10,9 +10,9 @@ from tcamlab.agent.server import serving
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.session import Switch
-from tcamlab.core.device import Device
-from tcamlab.core.grpc_device import GrpcDevice
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
+from tcamlab.core.p4runtime.device import Device
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.experiments.frame import Case, Delay, Lab, Seconds
 from tcamlab.testbed.loadgen import PORTS, LoadGenerator
 from tcamlab.testbed.options import VIRTUAL_DELAYS

@@ -15,8 +15,8 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from tcamlab.core import program
-from tcamlab.core.classifier import Classifier
 from tcamlab.core.rules import Change, Op, Rule
+from tcamlab.core.rules.classifier import Classifier
 from tcamlab.testbed import classbench, traffic
 from tcamlab.testbed.experiments.frame import (
     Case,

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from finsy.proto import p4r
 
 from tcamlab.controller import forward, rule
-from tcamlab.core.client import Client
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
-from tcamlab.core.tasks import Tasks
 from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.frame import (
     Case,

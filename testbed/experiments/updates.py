@@ -18,8 +18,8 @@ from tcamlab.controller.mazu import consistent, labels
 from tcamlab.controller.mazu.offload import offload
 from tcamlab.controller.mazu.underlay import transit
 from tcamlab.core import program
+from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Rule
-from tcamlab.core.schema import FieldValue
 from tcamlab.testbed.experiments.frame import Case, Lab, ProfileName
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run

@@ -14,9 +14,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from tcamlab.core import program
-from tcamlab.core.client import Client
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab, ProfileName

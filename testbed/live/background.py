@@ -6,7 +6,7 @@ from collections.abc import Coroutine
 from concurrent.futures import Future
 from typing import Any, Self, TypeVar
 
-from tcamlab.core.live_loop import run_live
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed.live.network import LiveNetwork
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from tcamlab.agent.server import check_address
 from tcamlab.agent.wire import Wire
 from tcamlab.controller import Port
 from tcamlab.core import frames
-from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.live.cabling import PANEL, Cabling, host_interface, interface
 from tcamlab.testbed.live.janitor import Janitor
 from tcamlab.testbed.live.process import Child

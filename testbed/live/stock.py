@@ -2,7 +2,7 @@
 
 from tcamlab.agent.bmv2 import running_bmv2
 from tcamlab.controller import Port
-from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.live.cabling import interface
 from tcamlab.testbed.live.network import LiveNetwork

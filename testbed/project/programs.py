@@ -9,8 +9,8 @@ from finsy.proto import p4i
 from google.protobuf import json_format, message, text_format
 
 from tcamlab.core.errors import RpcError, TcamlabError
-from tcamlab.core.pipeline import Pipeline
-from tcamlab.core.textfile import read_json, read_text
+from tcamlab.core.files.textfile import read_json, read_text
+from tcamlab.core.p4runtime.pipeline import Pipeline
 
 P4C = "p4c-bm2-ss"
 P4C_PAGE = "https://github.com/p4lang/p4c#getting-started"

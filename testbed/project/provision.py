@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from tcamlab.core.client import Client
-from tcamlab.core.device import Device
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.device import Device
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed.project.programs import load_program
 from tcamlab.testbed.project.runtime import Runtime
 from tcamlab.testbed.topo.model import SwitchSetup, Topology

@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 from finsy.proto import p4r
 from pydantic import Field
 
-from tcamlab.core import codec
 from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.files.textfile import read_json
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.schema import FieldValue, Kind, Schema, TableSchema, full_name, number
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
-from tcamlab.core.schema import FieldValue, Kind, Schema, TableSchema, full_name, number
-from tcamlab.core.settings import Settings
-from tcamlab.core.textfile import read_json
 
 Number = Annotated[int, Field(ge=0, lt=2**31)]
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 from tcamlab.controller import App, Command, InOrder, Install, PacketIn, Send, View, forward
 from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
 from tcamlab.core import frames, program
+from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule
-from tcamlab.core.virtual_loop import VirtualLoop
 from tcamlab.testbed import traffic
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.replay.trace import Trace

@@ -10,9 +10,9 @@ from tcamlab.controller.options import Dispatch, Routing
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.profile import DEFAULT_PROFILE
-from tcamlab.core.settings import Settings
-from tcamlab.core.textfile import read_toml
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.files.textfile import read_toml
+from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.experiments.frame import Case, Lab, ProfileName, Rate, Seconds
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo import load_topology

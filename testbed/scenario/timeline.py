@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from tcamlab.controller.flows import Flow
 from tcamlab.controller.mazu import consistent, underlay
-from tcamlab.core.delay import sleep_until
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.scenario.flows import Flows

@@ -7,7 +7,7 @@ from typing import Any
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.plugins import blamed_on, load_module, only_subclass
+from tcamlab.core.files.plugins import blamed_on, load_module, only_subclass
 from tcamlab.testbed.topo.model import Topology, parse_shape
 
 with warnings.catch_warnings(action="ignore"):

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.textfile import read_text
+from tcamlab.core.files.textfile import read_text
 from tcamlab.testbed.topo.model import Shape, Topology
 
 log = logging.getLogger(__name__)

@@ -8,9 +8,9 @@ from pydantic import Field
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.files.textfile import read_json
 from tcamlab.core.program import CPU_PORT
-from tcamlab.core.settings import Settings
-from tcamlab.core.textfile import read_json
 from tcamlab.testbed.topo.model import SwitchSetup, Topology, parse_shape
 
 _FIRST_GRPC_PORT = 50051

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from finsy.proto import p4r
 
-from tcamlab.core.device import Cancel, Device, Listener, PortCallback, Stream
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime.device import Cancel, Device, Listener, PortCallback, Stream
 
 T = TypeVar("T")
 

@@ -2,8 +2,7 @@ import asyncio
 
 import pytest
 
-from tcamlab.core import expiry
-from tcamlab.core.rules import Change, Op
+from tcamlab.core.rules import Change, Op, expiry
 from tests.support import bench, deletes, inserts, now, nth_frame, nth_rule
 
 

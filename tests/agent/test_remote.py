@@ -7,11 +7,11 @@ import pytest
 import trustme
 
 from tcamlab.core import program
-from tcamlab.core.client import Client
 from tcamlab.core.errors import RpcError, TcamlabError
-from tcamlab.core.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.core.rules import Change, Op
-from tcamlab.core.tls import Tls
 from tests.support import ROOT, assert_refused, deletes, inserts, nth_rule, served, tcamlab
 
 pytestmark = pytest.mark.live

@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 from tcamlab.agent.shadow.placement import Placement
-from tcamlab.core import expiry, program
+from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError, WriteError
-from tcamlab.core.rules import Action, Change, Op
+from tcamlab.core.rules import Action, Change, Op, expiry
 from tcamlab.testbed import classbench
 from tests.support import (
     bench,

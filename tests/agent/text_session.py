@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 from finsy.proto import p4r
 from google.protobuf.text_format import Parse
 
-from tcamlab.core.client import Client
 from tcamlab.core.errors import Code, WriteError
+from tcamlab.core.p4runtime.client import Client
 from tests.support import own_program, served, until
 
 FEATURES = own_program("features")

@@ -10,9 +10,10 @@ from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engine
 from tcamlab.controller.mazu.offload import offload
 from tcamlab.controller.mazu.supersede import TOP_PRIORITY, Rewriter, superseding_priority
 from tcamlab.controller.table import Table
-from tcamlab.core import expiry, frames, program
+from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
+from tcamlab.core.rules import expiry
 from tcamlab.testbed.experiments.updates import Tunnels, ingress_rule
 from tcamlab.testbed.topo.model import Topology
 from tests.support import Hosts, now, nth_rule, rows_of, virtual

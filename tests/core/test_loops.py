@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from tcamlab.core.delay import DelayLine
-from tcamlab.core.virtual_loop import run_virtual
+from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.clock.virtual_loop import run_virtual
 from tests.support import now
 
 

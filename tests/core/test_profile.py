@@ -1,8 +1,8 @@
 import pytest
 
-from tcamlab.core.cost import TcamModel
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import load_profile, profile_names
+from tcamlab.core.model.cost import TcamModel
+from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.core.rules import Op
 from tests.support import nth_rule, profile_file
 

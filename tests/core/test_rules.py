@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tcamlab.core.classifier import Classifier
 from tcamlab.core.rules import Match, Range
+from tcamlab.core.rules.classifier import Classifier
 
 KEYS = range(256)  # a ternary field of five bits, then a range field of three
 

@@ -12,8 +12,8 @@ from random import Random
 import pytest
 
 from tcamlab.controller import ControllerOptions
-from tcamlab.core import expiry, program
-from tcamlab.core.rules import Change, Op
+from tcamlab.core import program
+from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import classbench
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.profile import load_profile
+from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed import Testbed
 from tcamlab.testbed.probe import Probe, Subject, as_profile
 from tests.support import ROOT, bench, inserts, nth_rule, tcamlab

@@ -12,7 +12,7 @@ from collections.abc import Callable, Coroutine
 from contextvars import Context
 from typing import Any, TypeVar
 
-from tcamlab.core.timers import TimerHeap, collect_less_often
+from tcamlab.core.clock.timers import TimerHeap, collect_less_often
 
 T = TypeVar("T")
 

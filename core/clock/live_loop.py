@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import uvloop
 
-from tcamlab.core.timers import TimerHeap, collect_less_often
+from tcamlab.core.clock.timers import TimerHeap, collect_less_often
 
 T = TypeVar("T")
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from finsy.proto import U128, p4r
 
-from tcamlab.core import codec
-from tcamlab.core.device import Device, Stream
 from tcamlab.core.errors import Code, RpcError, TcamlabError
-from tcamlab.core.grpc_wire import CODES
-from tcamlab.core.pipeline import Pipeline
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.device import Device, Stream
+from tcamlab.core.p4runtime.grpc_wire import CODES
+from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.p4runtime.schema import Param, Schema, TableSchema
 from tcamlab.core.rules import Change, Counts, Rule
-from tcamlab.core.schema import Param, Schema, TableSchema
 
 log = logging.getLogger(__name__)
 

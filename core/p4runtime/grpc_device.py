@@ -9,11 +9,24 @@ from typing import Any, cast
 import grpc
 from finsy.proto import gnmi, gnmi_grpc, p4r, p4r_grpc
 
-from tcamlab.core.device import PLACES_PATH, STATS_PATH, Cancel, Listener, PortCallback, Stream
+from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, interface_path, unpack_details
-from tcamlab.core.tasks import Tasks
-from tcamlab.core.tls import Tls
+from tcamlab.core.p4runtime.device import (
+    PLACES_PATH,
+    STATS_PATH,
+    Cancel,
+    Listener,
+    PortCallback,
+    Stream,
+)
+from tcamlab.core.p4runtime.grpc_wire import (
+    DETAILS_KEY,
+    OPTIONS,
+    Outbox,
+    interface_path,
+    unpack_details,
+)
+from tcamlab.core.p4runtime.tls import Tls
 
 _CLIENT_OPTIONS = (
     *OPTIONS,

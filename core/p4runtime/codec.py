@@ -10,6 +10,7 @@ from functools import lru_cache
 from finsy.proto import p4i, p4r
 
 from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
+from tcamlab.core.p4runtime.schema import Field, Kind, Param, Schema, TableSchema
 from tcamlab.core.rules import (
     INDIRECT,
     NO_ACTION,
@@ -22,7 +23,6 @@ from tcamlab.core.rules import (
     Range,
     Rule,
 )
-from tcamlab.core.schema import Field, Kind, Param, Schema, TableSchema
 
 _KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
 _OPS = {int(op): op for op in Op}

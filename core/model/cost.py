@@ -9,7 +9,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
 from collections.abc import Iterable
 
-from tcamlab.core.profile import Profile
+from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Op, Rule
 
 

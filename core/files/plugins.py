@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import TypeVar
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.core.textfile import read_text
+from tcamlab.core.files.textfile import read_text
 
 T = TypeVar("T")
 

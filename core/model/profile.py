@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.settings import Settings
-from tcamlab.core.textfile import read_toml
+from tcamlab.core.files.settings import Settings
+from tcamlab.core.files.textfile import read_toml
 
 DEFAULT_PROFILE = "bcm-1.3"
 FORMAT = 1

@@ -8,9 +8,9 @@ from typing import Any, Self
 from finsy.proto import p4i, p4r
 from google.protobuf import empty_pb2, message, unknown_fields
 
-from tcamlab.core.codec import invalid
+from tcamlab.core.p4runtime.codec import invalid
+from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import NO_ACTION, Action
-from tcamlab.core.schema import Schema
 
 _LEGACY_DEVICE_DATA = 3  # the field of p4.tmp.P4DeviceConfig in which older clients wrap the JSON
 

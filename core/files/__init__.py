@@ -1,0 +1,1 @@
+"""What every reader of users' files needs: text, checked settings and Python classes."""

@@ -1,0 +1,1 @@
+"""The hardware model as data: profiles, and what a write costs under one."""
