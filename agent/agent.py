@@ -9,18 +9,18 @@ from typing import Any
 
 from finsy.proto import p4r
 
-from tcamlab.agent.arbitration import Arbiter
-from tcamlab.agent.bus import Bus
-from tcamlab.agent.entities import Entities
-from tcamlab.agent.idle import IdleTimers
-from tcamlab.agent.punt import PuntChannel
-from tcamlab.agent.session import Session
+from tcamlab.agent.hardware.bus import Bus
+from tcamlab.agent.hardware.idle import IdleTimers
+from tcamlab.agent.hardware.punt import PuntChannel
+from tcamlab.agent.hardware.store import Store
+from tcamlab.agent.hardware.write_queue import Tcam
+from tcamlab.agent.service.arbitration import Arbiter
+from tcamlab.agent.service.entities import Entities
+from tcamlab.agent.service.session import Session
 from tcamlab.agent.shadow import contract
 from tcamlab.agent.shadow.software import SoftwareLayer
 from tcamlab.agent.shadow.store import ShadowStore
-from tcamlab.agent.store import Store
-from tcamlab.agent.target import TableTarget, Target, Usage
-from tcamlab.agent.tcam import Tcam
+from tcamlab.agent.targets.target import TableTarget, Target, Usage
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
 from tcamlab.core.model.profile import Profile

@@ -9,14 +9,14 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from tcamlab.agent import bmv2
 from tcamlab.agent.agent import Agent
-from tcamlab.agent.capture import Capture
-from tcamlab.agent.embedded import EmbeddedTarget
-from tcamlab.agent.netlink import LinkMonitor
-from tcamlab.agent.server import check_address, serving
-from tcamlab.agent.upstream import UpstreamTarget
-from tcamlab.agent.wire import Wires
+from tcamlab.agent.linux.capture import Capture
+from tcamlab.agent.linux.netlink import LinkMonitor
+from tcamlab.agent.linux.wire import Wires
+from tcamlab.agent.service.server import check_address, serving
+from tcamlab.agent.targets import bmv2
+from tcamlab.agent.targets.embedded import EmbeddedTarget
+from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.client import find_device

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 
 from finsy.proto import p4r
 
-from tcamlab.agent.arbitration import Arbiter
-from tcamlab.agent.session import Session, Undecided
+from tcamlab.agent.service.arbitration import Arbiter
+from tcamlab.agent.service.session import Session, Undecided
 from tcamlab.core import frames, program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import codec

@@ -8,7 +8,7 @@ from statistics import median
 from benchmarks.common import TARGETS, programmed, resident_mb, switch_process
 from benchmarks.writes import timed_ms
 from tcamlab.agent.agent import Agent
-from tcamlab.agent.embedded import EmbeddedTarget
+from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.model.profile import load_profile

@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.common import resident_mb
-from tcamlab.agent import netns
+from tcamlab.agent.linux import netns
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import traffic

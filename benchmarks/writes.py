@@ -4,7 +4,7 @@ import time
 from statistics import mean, median
 
 from benchmarks.common import TARGETS, programmed, switch_process
-from tcamlab.agent import bmv2
+from tcamlab.agent.targets import bmv2
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Client

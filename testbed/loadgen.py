@@ -16,8 +16,8 @@ from typing import Any
 
 from finsy.proto import p4r
 
-from tcamlab.agent.arbitration import Arbiter
-from tcamlab.agent.session import Session, Undecided
+from tcamlab.agent.service.arbitration import Arbiter
+from tcamlab.agent.service.session import Session, Undecided
 from tcamlab.core import frames
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream

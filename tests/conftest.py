@@ -6,7 +6,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tcamlab.agent import bmv2
+from tcamlab.agent.targets import bmv2
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.testbed.live.requirements import live_obstacle

@@ -8,7 +8,7 @@ import asyncio
 import json
 from random import Random
 
-from tcamlab.agent import bmv2
+from tcamlab.agent.targets import bmv2
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.program import CPU_PORT

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from finsy.proto import p4i, p4r
 
-from tcamlab.agent import cpu_port
 from tcamlab.agent.engine import Engine
+from tcamlab.agent.targets import cpu_port
 from tcamlab.core import frames
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import codec

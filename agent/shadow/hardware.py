@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.hardware.write_queue import Tcam
 from tcamlab.agent.shadow.placement import Placement
-from tcamlab.agent.target import TableTarget, Usage
-from tcamlab.agent.tcam import Tcam
+from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Action, Change, Counts, Op, Rule, RuleKey
 

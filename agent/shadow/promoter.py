@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from itertools import islice
 
+from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.shadow.hardware import Hardware, Held
-from tcamlab.agent.tables import Tables
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Rule, RuleKey
 

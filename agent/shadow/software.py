@@ -6,10 +6,10 @@ from random import Random
 
 from finsy.proto import p4r
 
-from tcamlab.agent.bucket import TokenBucket
-from tcamlab.agent.embedded import EmbeddedTarget
+from tcamlab.agent.hardware.bucket import TokenBucket
 from tcamlab.agent.shadow.contract import ingress_port, packet_out
-from tcamlab.agent.target import PacketSink, Target
+from tcamlab.agent.targets.embedded import EmbeddedTarget
+from tcamlab.agent.targets.target import PacketSink, Target
 from tcamlab.core.clock.delay import DelayLine
 from tcamlab.core.model.profile import Software
 from tcamlab.core.p4runtime.pipeline import Pipeline

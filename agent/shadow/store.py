@@ -11,14 +11,14 @@ from contextlib import AsyncExitStack
 from typing import Any
 
 from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.hardware.store import Results, Step
+from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.hardware.write_queue import Tcam
 from tcamlab.agent.shadow.contract import Contract
 from tcamlab.agent.shadow.hardware import Hardware, Held
 from tcamlab.agent.shadow.promoter import Promoter
 from tcamlab.agent.shadow.software import SoftwareLayer
-from tcamlab.agent.store import Results, Step
-from tcamlab.agent.tables import Tables
-from tcamlab.agent.target import Target, Usage
-from tcamlab.agent.tcam import Tcam
+from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError

@@ -4,7 +4,7 @@ import shutil
 
 import click
 
-from tcamlab.agent import bmv2
+from tcamlab.agent.targets import bmv2
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
 from tcamlab.testbed.live.requirements import TOOLS, find_tool
 from tcamlab.testbed.project.programs import P4C, P4C_PAGE

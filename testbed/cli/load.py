@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from tcamlab.agent.server import serving
+from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags

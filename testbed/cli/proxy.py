@@ -4,9 +4,9 @@ from functools import partial
 
 import click
 
+from tcamlab.agent.linux.wire import Wire
 from tcamlab.agent.proxy import Proxy
-from tcamlab.agent.server import serving
-from tcamlab.agent.wire import Wire
+from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed.cli import flags
 

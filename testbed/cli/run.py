@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tcamlab.agent import bmv2
+from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from tcamlab.agent.server import serving
+from tcamlab.agent.service.server import serving
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.session import Switch

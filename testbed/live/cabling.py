@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 from zlib import crc32
 
-from tcamlab.agent import netns
+from tcamlab.agent.linux import netns
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.live.janitor import Janitor

@@ -9,9 +9,10 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from tcamlab.agent import bmv2, netns
-from tcamlab.agent.server import check_address
-from tcamlab.agent.wire import Wire
+from tcamlab.agent.linux import netns
+from tcamlab.agent.linux.wire import Wire
+from tcamlab.agent.service.server import check_address
+from tcamlab.agent.targets import bmv2
 from tcamlab.controller import Port
 from tcamlab.core import frames
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice

@@ -1,6 +1,6 @@
 """BMv2 as it comes, with no agent, as the baseline that the hardware model is compared with."""
 
-from tcamlab.agent.bmv2 import running_bmv2
+from tcamlab.agent.targets.bmv2 import running_bmv2
 from tcamlab.controller import Port
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.program import CPU_PORT

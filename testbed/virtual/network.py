@@ -8,9 +8,9 @@ from functools import partial
 from random import Random
 
 from tcamlab.agent.agent import Agent
-from tcamlab.agent.embedded import EmbeddedTarget
 from tcamlab.agent.engine.memo import Memo
 from tcamlab.agent.proxy import Proxy
+from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
 from tcamlab.testbed.network import Network, Nic, Receiver

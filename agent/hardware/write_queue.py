@@ -15,11 +15,11 @@ from itertools import groupby
 from random import Random
 from typing import Any, NamedTuple
 
-from tcamlab.agent.bus import Bus
-from tcamlab.agent.lag import LagMeter
-from tcamlab.agent.store import Results, Step
-from tcamlab.agent.tables import Tables
-from tcamlab.agent.target import TableTarget, Usage
+from tcamlab.agent.hardware.bus import Bus
+from tcamlab.agent.hardware.lag import LagMeter
+from tcamlab.agent.hardware.store import Results, Step
+from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError

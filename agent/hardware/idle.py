@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from tcamlab.agent.store import Store
-from tcamlab.agent.target import Usage
+from tcamlab.agent.hardware.store import Store
+from tcamlab.agent.targets.target import Usage
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry

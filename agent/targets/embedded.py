@@ -7,11 +7,11 @@ from random import Random
 
 from finsy.proto import p4r
 
-from tcamlab.agent import cpu_port
 from tcamlab.agent.engine import Engine
 from tcamlab.agent.engine.runtime import Meter
-from tcamlab.agent.externs import Externs
-from tcamlab.agent.target import PacketSink, Usage
+from tcamlab.agent.targets import cpu_port
+from tcamlab.agent.targets.externs import Externs
+from tcamlab.agent.targets.target import PacketSink, Usage
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.pipeline import Pipeline

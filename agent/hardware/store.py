@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
-from tcamlab.agent.tables import Tables
-from tcamlab.agent.target import Usage
+from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.targets.target import Usage
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Counts, Rule
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from finsy.proto import p4r
 
-from tcamlab.agent.target import PacketSink, Usage
+from tcamlab.agent.targets.target import PacketSink, Usage
 from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.client import Client

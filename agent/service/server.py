@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import grpc
 from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
-from tcamlab.agent.gnmi import GnmiService
+from tcamlab.agent.service.gnmi import GnmiService
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime.device import Device, Stream
 from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from finsy.proto import p4r
 
-from tcamlab.agent.arbitration import Arbiter
+from tcamlab.agent.service.arbitration import Arbiter
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import Listener
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from finsy.proto import p4r
 
-from tcamlab.agent.bucket import TokenBucket
-from tcamlab.agent.bus import Bus
-from tcamlab.agent.lag import LagMeter
+from tcamlab.agent.hardware.bucket import TokenBucket
+from tcamlab.agent.hardware.bus import Bus
+from tcamlab.agent.hardware.lag import LagMeter
 from tcamlab.core.clock.delay import DelayLine
 from tcamlab.core.model.profile import Punt
 

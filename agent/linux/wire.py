@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from tcamlab.agent import netns
+from tcamlab.agent.linux import netns
 from tcamlab.core.errors import TcamlabError
 
 _ETH_P_ALL = 3

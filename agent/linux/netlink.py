@@ -6,7 +6,7 @@ import socket
 import struct
 from collections.abc import Mapping
 
-from tcamlab.agent import netns
+from tcamlab.agent.linux import netns
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.p4runtime.device import PortCallback
 

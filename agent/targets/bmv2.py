@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 from pathlib import Path
 
-from tcamlab.agent import netns
+from tcamlab.agent.linux import netns
 from tcamlab.core.errors import TcamlabError
 
 BINARY = "simple_switch_grpc"

@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from tcamlab.agent.wire import Wire
+from tcamlab.agent.linux.wire import Wire
 from tcamlab.core.errors import TcamlabError
 
 # Microsecond timestamps, version 2.4, whole frames, Ethernet.

@@ -6,9 +6,9 @@ from functools import partial
 
 from finsy.proto import p4r
 
-from tcamlab.agent.externs import ARRAYS, select_cells
-from tcamlab.agent.store import Step, Store
-from tcamlab.agent.target import Target, Usage
+from tcamlab.agent.hardware.store import Step, Store
+from tcamlab.agent.targets.externs import ARRAYS, select_cells
+from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime import codec

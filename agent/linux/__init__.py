@@ -1,0 +1,1 @@
+"""Raw sockets, netlink and namespaces."""

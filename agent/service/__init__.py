@@ -1,0 +1,1 @@
+"""What clients see of a switch: P4Runtime and gNMI."""

@@ -1,0 +1,1 @@
+"""The data planes that an agent can stand in front of."""
