@@ -16,16 +16,16 @@ from finsy.proto import p4r
 from tcamlab.controller.app import App, Apps
 from tcamlab.controller.commands import Command, Host, Port, count_rules
 from tcamlab.controller.executor import Executor
-from tcamlab.controller.intake import Intake
+from tcamlab.controller.maestro.intake import Intake
+from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Worker
 from tcamlab.controller.mazu.reorder import Reorder
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.session import Session, Switch
+from tcamlab.controller.switch.connection import Session, Switch
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import Entry as JournalEntry
 from tcamlab.controller.view import Model, View
-from tcamlab.controller.workers import InlineWorker, ProcessWorker, Worker
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown

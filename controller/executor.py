@@ -17,10 +17,10 @@ from tcamlab.controller.commands import (
     Remove,
     Send,
 )
-from tcamlab.controller.session import Session
+from tcamlab.controller.switch.connection import Session
+from tcamlab.controller.switch.writer import Done
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import Model
-from tcamlab.controller.writer import Done
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tcamlab.controller.app import App
-from tcamlab.controller.apps.baselines import FloodSetup, PathSetup
-from tcamlab.controller.apps.discovery import Discovery
-from tcamlab.controller.apps.hosts import HostTracker
-from tcamlab.controller.apps.learning import LearningSwitch
-from tcamlab.controller.apps.shortest import ShortestPaths
-from tcamlab.controller.apps.tunnels import Tunnels
 from tcamlab.controller.fabric.app import Fabric
 from tcamlab.controller.options import ControllerOptions
+from tcamlab.controller.routing.baselines import FloodSetup, PathSetup
+from tcamlab.controller.routing.discovery import Discovery
+from tcamlab.controller.routing.hosts import HostTracker
+from tcamlab.controller.routing.learning import LearningSwitch
+from tcamlab.controller.routing.shortest import ShortestPaths
+from tcamlab.controller.routing.tunnels import Tunnels
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import load_subclass
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from tcamlab.controller.commands import Host, Port
-from tcamlab.controller.flows import FlowIndex
-from tcamlab.controller.table import Table
+from tcamlab.controller.routing.flows import FlowIndex
+from tcamlab.controller.switch.table import Table
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Rule
 

@@ -10,8 +10,8 @@ from typing import Any, Protocol, Self
 
 from tcamlab.controller import App, ControllerOptions, Port
 from tcamlab.controller.controller import Controller
-from tcamlab.controller.mazu.proxy_link import Attachment
-from tcamlab.controller.session import Switch
+from tcamlab.controller.switch.connection import Switch
+from tcamlab.controller.switch.proxy_link import Attachment
 from tcamlab.core import frames, program
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.aasc import classify
-from tcamlab.controller.mazu.labels import EXACT, labelled
+from tcamlab.controller.routing.labels import EXACT, labelled
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule
 

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Callable, Hashable
 from random import Random
 
+from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
 from tcamlab.controller.view import Model
-from tcamlab.controller.writer import Done, Writer
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.client import Entry
 from tcamlab.core.rules import Match, Rule, expiry

@@ -8,7 +8,7 @@ import click
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
-from tcamlab.controller.session import Switch
+from tcamlab.controller.switch.connection import Switch
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import Profile, load_profile

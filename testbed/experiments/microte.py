@@ -12,8 +12,8 @@ import networkx as nx
 from pydantic import Field
 
 from tcamlab.controller import Install, View
-from tcamlab.controller.mazu import labels
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balance
+from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Rule
 from tcamlab.testbed.experiments import updates

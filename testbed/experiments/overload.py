@@ -9,7 +9,7 @@ from pydantic import Field
 from tcamlab.agent.service.server import serving
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
-from tcamlab.controller.session import Switch
+from tcamlab.controller.switch.connection import Switch
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice

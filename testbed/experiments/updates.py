@@ -14,9 +14,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from tcamlab.controller import App, ControllerOptions, Install, Port, View
-from tcamlab.controller.mazu import consistent, labels
+from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.offload import offload
-from tcamlab.controller.mazu.underlay import transit
+from tcamlab.controller.routing import labels
+from tcamlab.controller.routing.underlay import transit
 from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Rule

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 import networkx as nx
 
 from tcamlab.controller import Install, Port, View
-from tcamlab.controller.mazu import labels
 from tcamlab.controller.mazu.engineering import Route
+from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Action
 from tcamlab.testbed.experiments.updates import LOW, Tunnels, UpdateCase, ingress_rule

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tcamlab.controller import App, Install, forward, rule
-from tcamlab.controller.batching import AdaptiveBatching
+from tcamlab.controller.maestro.batching import AdaptiveBatching
 from tcamlab.core import frames
 from tests.support import ROOT, Hosts, now, rows_of, virtual
 

@@ -5,11 +5,12 @@ from random import Random
 import pytest
 
 from tcamlab.controller import App, ControllerOptions, Install, Port, Remove
-from tcamlab.controller.mazu import consistent, labels
+from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer, install_times
 from tcamlab.controller.mazu.offload import offload
 from tcamlab.controller.mazu.supersede import TOP_PRIORITY, Rewriter, superseding_priority
-from tcamlab.controller.table import Table
+from tcamlab.controller.routing import labels
+from tcamlab.controller.switch.table import Table
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from tcamlab.controller.mazu.proxy_link import Attachment, ProxyLink
+from tcamlab.controller.switch.proxy_link import Attachment, ProxyLink
+from tcamlab.controller.switch.writer import Writer
 from tcamlab.controller.view import Model
-from tcamlab.controller.writer import Writer
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError

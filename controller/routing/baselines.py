@@ -6,8 +6,8 @@ It can then overtake its rules, and miss again along a path that is only partly 
 from collections import OrderedDict
 from collections.abc import Collection, Iterator
 
-from tcamlab.controller.apps.shortest import ShortestPaths
 from tcamlab.controller.commands import Command, PacketIn, Send
+from tcamlab.controller.routing.shortest import ShortestPaths
 from tcamlab.controller.view import View
 
 _FLOODS_REMEMBERED = 1 << 16

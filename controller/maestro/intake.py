@@ -3,12 +3,12 @@
 import asyncio
 from collections.abc import Callable, Sequence
 
-from tcamlab.controller.batching import AdaptiveBatching, FixedBatching
 from tcamlab.controller.commands import Command
-from tcamlab.controller.dispatch import DISPATCHERS
+from tcamlab.controller.maestro.batching import AdaptiveBatching, FixedBatching
+from tcamlab.controller.maestro.dispatch import DISPATCHERS
+from tcamlab.controller.maestro.workers import Worker
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.view import Model
-from tcamlab.controller.workers import Worker
 from tcamlab.core.clock.delay import sleep_until
 
 

@@ -9,7 +9,6 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from socket import inet_aton
 
 from tcamlab.controller.app import App
-from tcamlab.controller.apps.shortest import UTILISATION_SLACK
 from tcamlab.controller.commands import (
     Command,
     Host,
@@ -20,12 +19,14 @@ from tcamlab.controller.commands import (
     Remove,
     Send,
 )
-from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
-from tcamlab.controller.mazu import consistent, labels, underlay
+from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
 from tcamlab.controller.mazu.offload import Plan, offload, returning
 from tcamlab.controller.mazu.supersede import Rewriter, has_spare_room
-from tcamlab.controller.table import Table
+from tcamlab.controller.routing import labels, underlay
+from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
+from tcamlab.controller.routing.shortest import UTILISATION_SLACK
+from tcamlab.controller.switch.table import Table
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
 from tcamlab.core.rules import Action, Rule, expiry

@@ -1,1 +1,0 @@
-"""The apps that ship with the controller."""

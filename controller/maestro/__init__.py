@@ -1,0 +1,1 @@
+"""Maestro: fair dispatch of packet-ins, adaptive batching, and workers."""

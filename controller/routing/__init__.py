@@ -1,0 +1,1 @@
+"""The apps that ship with the controller, and what all routing shares."""
