@@ -8,8 +8,8 @@ from tcamlab.controller.fabric.core import Core
 from tcamlab.controller.mazu.consistent import Version
 from tcamlab.core import program
 from tcamlab.core.clock.virtual_loop import run_virtual
-from tcamlab.testbed.experiments import failover, updates, wan
-from tcamlab.testbed.experiments.frame import Lab
+from tcamlab.testbed.experiments.definition import Lab
+from tcamlab.testbed.experiments.mazu import failover, updates, wan
 from tcamlab.testbed.terminal import show, table
 from tcamlab.testbed.topo.shapes import backhaul
 

@@ -19,7 +19,7 @@ from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.project.provision import provisions
+from tcamlab.testbed.provision import provisions
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Link, Topology
 

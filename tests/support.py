@@ -20,7 +20,7 @@ from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.project.programs import load_program
+from tcamlab.testbed.readers.programs import load_program
 from tcamlab.testbed.runs.data import tidy
 from tcamlab.testbed.virtual.network import VirtualNetwork
 

@@ -7,7 +7,7 @@ import click
 from tcamlab.agent.targets import bmv2
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
 from tcamlab.testbed.live.requirements import TOOLS, find_tool
-from tcamlab.testbed.project.programs import P4C, P4C_PAGE
+from tcamlab.testbed.readers.programs import P4C, P4C_PAGE
 from tcamlab.testbed.terminal import show, table
 
 

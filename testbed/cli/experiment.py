@@ -7,7 +7,7 @@ import click
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
-from tcamlab.testbed.experiments.frame import Experiment
+from tcamlab.testbed.experiments.definition import Experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.options import Clock, TargetName
 from tcamlab.testbed.runs.data import FORMAT

@@ -5,8 +5,8 @@ import click
 
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.cli import flags, results
-from tcamlab.testbed.experiments.replay import EXPERIMENT, read_trace
 from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.experiments.smarttime.replay import EXPERIMENT, read_trace
 from tcamlab.testbed.replay.trace import FlowKind
 
 _UNLIMITED = 131_072

@@ -4,25 +4,25 @@ import importlib
 from typing import Any, cast
 
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.testbed.experiments.frame import Experiment
+from tcamlab.testbed.experiments.definition import Experiment
 
 MODULES = {
     "compare": "compare",
-    "write-latency": "write_latency",
-    "inbound-latency": "inbound_latency",
-    "fairness": "fairness",
-    "batching": "batching",
-    "timeouts": "timeouts",
-    "replay": "replay",
-    "shadow-install": "shadow_install",
-    "shadow-reactive": "shadow_reactive",
-    "shadow-cache": "shadow_cache",
-    "failover": "failover",
-    "two-level-te": "two_level_te",
-    "microte": "microte",
-    "flow-setup": "flow_setup",
-    "handover": "handover",
-    "fabric-state": "fabric_state",
+    "write-latency": "mazu.write_latency",
+    "inbound-latency": "mazu.inbound_latency",
+    "fairness": "maestro.fairness",
+    "batching": "maestro.batching",
+    "timeouts": "smarttime.timeouts",
+    "replay": "smarttime.replay",
+    "shadow-install": "shadow.install",
+    "shadow-reactive": "shadow.reactive",
+    "shadow-cache": "shadow.cache",
+    "failover": "mazu.failover",
+    "two-level-te": "mazu.two_level_te",
+    "microte": "mazu.microte",
+    "flow-setup": "fabric.flow_setup",
+    "handover": "fabric.handover",
+    "fabric-state": "fabric.state",
 }
 
 

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.core.errors import unknown
 from tcamlab.testbed.experiments import scenario
-from tcamlab.testbed.experiments.frame import Case, Experiment, Lab, ProfileName, Rate, grid
+from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Rate, grid
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.scenario.model import Scenario

@@ -14,7 +14,7 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile, profile_names
-from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab
+from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
 from tcamlab.testbed.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.live.requirements import check_live
 from tcamlab.testbed.options import Clock, TargetName

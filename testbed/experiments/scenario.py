@@ -13,7 +13,7 @@ from dataclasses import replace
 import networkx as nx
 
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, quantile
 from tcamlab.testbed.runs.plots import Plot

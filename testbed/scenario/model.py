@@ -13,7 +13,7 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.files.textfile import read_toml
 from tcamlab.core.model.profile import DEFAULT_PROFILE
-from tcamlab.testbed.experiments.frame import Case, Lab, ProfileName, Rate, Seconds
+from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName, Rate, Seconds
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Topology

@@ -23,14 +23,14 @@ def load_topology(spec: str) -> Topology:
 def _read(spec: str) -> Topology:
     suffix = Path(spec).suffix.lower()
     if custom := re.fullmatch(r"(.+\.py)(?::(.*))?", spec, re.IGNORECASE):
-        from tcamlab.testbed.topo.custom import read_topo
+        from tcamlab.testbed.readers.mininet_topo import read_topo
 
         return read_topo(Path(custom[1]), custom[2] or "")
     if suffix == ".json":
-        from tcamlab.testbed.topo.tutorials import read_tutorial
+        from tcamlab.testbed.readers.tutorials_topology import read_tutorial
 
         return read_tutorial(Path(spec))
-    from tcamlab.testbed.topo import graphs
+    from tcamlab.testbed.readers import graphs
 
     if suffix in (".graphml", ".xml", ".gml"):
         return (graphs.read_gml if suffix == ".gml" else graphs.read_graphml)(Path(spec))

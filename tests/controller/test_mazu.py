@@ -15,7 +15,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import expiry
-from tcamlab.testbed.experiments.updates import Tunnels, ingress_rule
+from tcamlab.testbed.experiments.mazu.updates import Tunnels, ingress_rule
 from tcamlab.testbed.topo.model import Topology
 from tests.support import Hosts, now, nth_rule, rows_of, virtual
 

@@ -14,9 +14,9 @@ import pytest
 from tcamlab.controller import ControllerOptions
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, expiry
-from tcamlab.testbed import classbench
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.readers import classbench
 from tests.agent.test_shadow import PORTS, scan, tangled_rules
 from tests.support import (
     TCAMLAB,

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed import classbench
+from tcamlab.testbed.readers import classbench
 from tcamlab.testbed.topo import load_topology
 from tests.support import as_people_save, shared_data, tcamlab
 

@@ -17,7 +17,7 @@ from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import (
+from tcamlab.testbed.experiments.definition import (
     Case,
     Delay,
     Experiment,

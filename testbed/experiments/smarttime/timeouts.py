@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.timeouts import policy_factory
-from tcamlab.testbed.experiments.frame import Case, Experiment, Lab, ProfileName, Seconds, grid
+from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Seconds, grid
 from tcamlab.testbed.replay import player
 from tcamlab.testbed.replay.belady import fewest_misses
 from tcamlab.testbed.replay.trace import Trace

@@ -9,8 +9,8 @@ from typing import Annotated, get_args
 from pydantic import Field
 
 from tcamlab.controller.options import Dispatch
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
-from tcamlab.testbed.experiments.overload import LoadCase, loaded
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
+from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.loadgen import deviations, spread
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot

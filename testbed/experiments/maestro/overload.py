@@ -13,7 +13,7 @@ from tcamlab.controller.switch.connection import Switch
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.experiments.frame import Case, Delay, Lab, Seconds
+from tcamlab.testbed.experiments.definition import Case, Delay, Lab, Seconds
 from tcamlab.testbed.loadgen import PORTS, LoadGenerator
 from tcamlab.testbed.options import VIRTUAL_DELAYS
 from tcamlab.testbed.virtual.channel import VirtualChannel

@@ -12,8 +12,8 @@ from random import Random
 from tcamlab.controller import View
 from tcamlab.controller.mazu.engineering import Demand, Resources, balance, engineer
 from tcamlab.core.rules import Rule
-from tcamlab.testbed.experiments import updates, wan
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
+from tcamlab.testbed.experiments.mazu import updates, wan
 from tcamlab.testbed.runs.data import Result
 
 _DETOURS = 7

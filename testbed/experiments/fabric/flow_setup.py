@@ -14,7 +14,7 @@ from pydantic import Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import (
+from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
     Lab,

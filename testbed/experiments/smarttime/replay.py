@@ -7,8 +7,8 @@ import atexit
 from functools import lru_cache
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
-from tcamlab.testbed.experiments.timeouts import PolicyCase, play, plots
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
+from tcamlab.testbed.experiments.smarttime.timeouts import PolicyCase, play, plots
 from tcamlab.testbed.replay.trace import FlowKind, Trace
 from tcamlab.testbed.runs.data import Result
 

@@ -13,7 +13,7 @@ from pydantic import Field
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot
 

@@ -15,7 +15,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import (
+from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
     Lab,

@@ -16,8 +16,8 @@ from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balanc
 from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Rule
-from tcamlab.testbed.experiments import updates
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
+from tcamlab.testbed.experiments.mazu import updates
 from tcamlab.testbed.runs.data import Result
 from tcamlab.testbed.topo.shapes import fattree
 

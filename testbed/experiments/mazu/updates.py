@@ -21,7 +21,7 @@ from tcamlab.controller.routing.underlay import transit
 from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Rule
-from tcamlab.testbed.experiments.frame import Case, Lab, ProfileName
+from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot

@@ -18,8 +18,8 @@ from tcamlab.core import program
 from tcamlab.core.model.cost import TcamModel
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import Op
-from tcamlab.testbed.experiments.flow_setup import PROFILES
-from tcamlab.testbed.experiments.frame import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.shapes import backhaul

@@ -17,8 +17,8 @@ from pydantic import AfterValidator, Field
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.core.rules.classifier import Classifier
-from tcamlab.testbed import classbench, traffic
-from tcamlab.testbed.experiments.frame import (
+from tcamlab.testbed import traffic
+from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
     Lab,
@@ -27,6 +27,7 @@ from tcamlab.testbed.experiments.frame import (
     Seconds,
     grid,
 )
+from tcamlab.testbed.readers import classbench
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 

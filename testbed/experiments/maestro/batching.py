@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tcamlab.testbed.experiments.frame import Experiment, Lab, grid
-from tcamlab.testbed.experiments.overload import LoadCase, loaded
+from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
+from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.loadgen import spread
 from tcamlab.testbed.runs.data import Result, Row, Run, average
 from tcamlab.testbed.runs.plots import Plot

@@ -14,7 +14,7 @@ from tcamlab.controller.mazu.engineering import Route
 from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Action
-from tcamlab.testbed.experiments.updates import LOW, Tunnels, UpdateCase, ingress_rule
+from tcamlab.testbed.experiments.mazu.updates import LOW, Tunnels, UpdateCase, ingress_rule
 from tcamlab.testbed.topo.model import Topology
 
 NODES = 25

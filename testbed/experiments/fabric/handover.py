@@ -10,8 +10,8 @@ from collections import Counter
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.flow_setup import PROFILES, BackhaulCase, plots, totals
-from tcamlab.testbed.experiments.frame import Experiment, Lab, Rate, Seconds, grid
+from tcamlab.testbed.experiments.definition import Experiment, Lab, Rate, Seconds, grid
+from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES, BackhaulCase, plots, totals
 from tcamlab.testbed.pings import Pinger
 from tcamlab.testbed.runs.data import Result, quantile
 

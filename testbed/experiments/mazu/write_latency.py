@@ -19,7 +19,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
-from tcamlab.testbed.experiments.frame import STOCK, Case, Experiment, Lab, ProfileName
+from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.runs.plots import Plot

@@ -11,8 +11,8 @@ from tcamlab.core.errors import RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed.project.programs import load_program
-from tcamlab.testbed.project.runtime import Runtime
+from tcamlab.testbed.readers.programs import load_program
+from tcamlab.testbed.readers.tutorials_runtime import Runtime
 from tcamlab.testbed.topo.model import SwitchSetup, Topology
 
 

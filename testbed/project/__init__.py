@@ -1,1 +1,0 @@
-"""Users' own P4 programs, and the entries that their projects load."""
