@@ -11,7 +11,7 @@ from contextlib import suppress
 from itertools import islice
 
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.shadow.hardware import Hardware, Held
+from tcamlab.agent.shadow.tcam_layer import Hardware, Held
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Rule, RuleKey
 

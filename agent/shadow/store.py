@@ -15,9 +15,9 @@ from tcamlab.agent.hardware.store import Results, Step
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.hardware.write_queue import Tcam
 from tcamlab.agent.shadow.contract import Contract
-from tcamlab.agent.shadow.hardware import Hardware, Held
 from tcamlab.agent.shadow.promoter import Promoter
 from tcamlab.agent.shadow.software import SoftwareLayer
+from tcamlab.agent.shadow.tcam_layer import Hardware, Held
 from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from tcamlab.controller.mazu.covers import each_of
+from tcamlab.core.bits import each_of
 from tcamlab.core.errors import TcamlabError
 
 

@@ -18,11 +18,12 @@ from itertools import count
 from typing import NamedTuple
 
 from tcamlab.controller.commands import Port
-from tcamlab.controller.mazu.covers import Part, Partitioner, bounds, each_of
+from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.flows import field as key_field
 from tcamlab.controller.switch.table import Table
 from tcamlab.core import program
+from tcamlab.core.bits import each_of
 from tcamlab.core.rules import Action, Match, Rule
 
 DEPTH = 3

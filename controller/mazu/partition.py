@@ -5,11 +5,12 @@ the paper splits its rectangles, so parts never overlap. In each part the rules 
 and the others are promoted: they stay behind, above the cover.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
+from tcamlab.core.bits import each_of
 from tcamlab.core.rules import Match, Rule
 from tcamlab.core.rules.overlap import OverlapIndex
 
@@ -20,13 +21,6 @@ class Part(NamedTuple):
     match: Match
     priority: int
     """Of the cover: just below its rules, so that whatever outranks them outranks it."""
-
-
-def each_of(members: int) -> Iterator[int]:
-    while members:
-        lowest = members & -members
-        yield lowest.bit_length() - 1
-        members ^= lowest
 
 
 def bounds(rules: Sequence[Rule]) -> Match:
