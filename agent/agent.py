@@ -13,7 +13,7 @@ from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.idle import IdleTimers
 from tcamlab.agent.hardware.punt import PuntChannel
 from tcamlab.agent.hardware.store import Store
-from tcamlab.agent.hardware.write_queue import Tcam
+from tcamlab.agent.hardware.write_queue import WriteQueue
 from tcamlab.agent.service.arbitration import Arbiter
 from tcamlab.agent.service.entities import Entities
 from tcamlab.agent.service.session import Session
@@ -191,19 +191,19 @@ class Agent:
     def _start(self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline) -> Store:
         tables, agreed = self._check(pipeline)
 
-        def new_tcam(target: TableTarget) -> Tcam:
-            return Tcam(pipeline, tables, target, self._profile, self._bus, self._rng)
+        def new_queue(target: TableTarget) -> WriteQueue:
+            return WriteQueue(pipeline, tables, target, self._profile, self._bus, self._rng)
 
         store: Store
         targets = [self._target]
         if agreed:
             punt, limits = self._channel.packet_in, self._profile.software
             software = SoftwareLayer(pipeline, self._target, limits, punt, self._drops)
-            store = ShadowStore(pipeline, agreed, software, self._target, new_tcam)
+            store = ShadowStore(pipeline, agreed, software, self._target, new_queue)
             self._target.on_packet = software.receive
             targets.append(software.target)
         else:
-            store = new_tcam(self._target)
+            store = new_queue(self._target)
         timers = IdleTimers(store, self._report_idle, self._target.look_every_s)
         store.on_change = timers.track
         self._loaded = _Loaded(config, store, Entities(store, targets), timers)

@@ -6,7 +6,7 @@ from statistics import median
 from benchmarks.common import TARGETS
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.core.p4runtime.client import Entry
+from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
 from tcamlab.testbed.live.network import LiveNetwork
@@ -23,7 +23,7 @@ async def lateness(target: str) -> tuple[object, ...]:
         for n in range(BUSY + IDLE)
     ]
 
-    def notice(entries: list[Entry]) -> None:
+    def notice(entries: list[Reading]) -> None:
         noticed.update((entry.rule.key, time()) for entry in entries)
 
     async with LiveNetwork(NetworkOptions(topo="single:2", target=target, controller=None)) as net:

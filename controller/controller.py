@@ -21,15 +21,14 @@ from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Work
 from tcamlab.controller.mazu.reorder import Reorder
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.switch.connection import Session, Switch
+from tcamlab.controller.switch.connection import Connection, Switch
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import Entry as JournalEntry
-from tcamlab.controller.view import Model, View
+from tcamlab.controller.view import EditableView, JournalLine, View
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.p4runtime.client import Client, Entry
+from tcamlab.core.p4runtime.client import Client, Reading
 from tcamlab.core.rules import expiry
 
 TICK_S = 0.25
@@ -59,7 +58,7 @@ class Controller:
                 update={"apps": ("discovery", *(options.apps or ("routing",)))}
             )
         self._loop = asyncio.get_running_loop()
-        self._model = model = Model(profiles, discovering=links is None)
+        self._model = model = EditableView(profiles, discovering=links is None)
         for link in links or ():
             model.attach(*link)
         self._tasks = Tasks()
@@ -68,7 +67,7 @@ class Controller:
             app.check(model)
         new_policy = policy_factory(options.timeouts)
         self._sessions = {
-            switch.name: Session(switch, model, self._tasks, self._topology_changed)
+            switch.name: Connection(switch, model, self._tasks, self._topology_changed)
             for switch in switches
         }
         self._caches = {
@@ -162,7 +161,7 @@ class Controller:
         self._model.journal = self._journal
         return self._processes
 
-    def _journal(self, entry: JournalEntry) -> None:
+    def _journal(self, entry: JournalLine) -> None:
         for worker in self._processes:
             worker.record(entry)
 
@@ -206,7 +205,7 @@ class Controller:
         if planned_on != self._model.topology_version:
             self._topology_changed()  # a worker may have routed over a link that has just failed
 
-    def _idled(self, session: Session, entries: list[Entry]) -> None:
+    def _idled(self, session: Connection, entries: list[Reading]) -> None:
         for entry in entries:
             lifetime = expiry.lifetime(entry.rule)
             if lifetime is not None:

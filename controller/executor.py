@@ -17,10 +17,10 @@ from tcamlab.controller.commands import (
     Remove,
     Send,
 )
-from tcamlab.controller.switch.connection import Session
+from tcamlab.controller.switch.connection import Connection
 from tcamlab.controller.switch.writer import Done
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import Model
+from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
 
@@ -47,9 +47,9 @@ class _Group:
 class Executor:
     def __init__(
         self,
-        model: Model,
+        model: EditableView,
         tasks: Tasks,
-        sessions: Mapping[str, Session],
+        sessions: Mapping[str, Connection],
         caches: Mapping[str, RuleCache],
         on_host: Callable[[Host, Host | None], None],
         on_topology: Callable[[], None],

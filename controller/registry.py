@@ -11,7 +11,7 @@ from tcamlab.controller.routing.discovery import Discovery
 from tcamlab.controller.routing.hosts import HostTracker
 from tcamlab.controller.routing.learning import LearningSwitch
 from tcamlab.controller.routing.shortest import ShortestPaths
-from tcamlab.controller.routing.tunnels import Tunnels
+from tcamlab.controller.routing.tunnels import TunnelRouting
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import load_subclass
 
@@ -19,7 +19,12 @@ from tcamlab.core.files.plugins import load_subclass
 def _routing(options: ControllerOptions) -> list[App]:
     if options.routing == "fabric":
         return [HostTracker(), Fabric(options.locator_bits, options.host_bits, options.mazu)]
-    modes = {"shortest": ShortestPaths, "tunnels": Tunnels, "path": PathSetup, "flood": FloodSetup}
+    modes = {
+        "shortest": ShortestPaths,
+        "tunnels": TunnelRouting,
+        "path": PathSetup,
+        "flood": FloodSetup,
+    }
     return [HostTracker(), modes[options.routing](options.mazu)]
 
 

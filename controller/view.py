@@ -1,7 +1,7 @@
 """The network as the controller knows it.
 
 Apps read a `View`, and it never changes during a call. The controller changes it through the
-methods of `Model`, which also writes each change to a journal. A worker process replays that
+methods of `EditableView`, which also writes each change to a journal. A worker process replays that
 journal before each batch, so every copy passes through the same states.
 """
 
@@ -12,14 +12,14 @@ from zlib import crc32
 
 from tcamlab.controller.commands import Host, Port
 from tcamlab.controller.routing.flows import FlowIndex
-from tcamlab.controller.switch.table import Table
+from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Rule
 
 T = TypeVar("T")
 
-Entry = tuple[Any, ...]
-"""A line of the journal: the name of a method of `Model`, and its arguments."""
+JournalLine = tuple[Any, ...]
+"""A line of the journal: the name of a method of `EditableView`, and its arguments."""
 
 
 class View:
@@ -32,7 +32,7 @@ class View:
         self.hosts_by_mac: dict[str, Host] = {}
         self.shared: dict[Hashable, Any] = {}
         """What apps have asked to `Remember`."""
-        self.tables = {switch: Table(profile) for switch, profile in profiles.items()}
+        self.tables = {switch: TableCopy(profile) for switch, profile in profiles.items()}
         self.flows = FlowIndex()
         self.cables: dict[Port, Port | None] = {}
         """What each port is known to lead to, working or not. None stands for hosts."""
@@ -132,10 +132,10 @@ class View:
         return tree
 
 
-class Model(View):
+class EditableView(View):
     """The side of the view that only the controller sees."""
 
-    journal: Callable[[Entry], None] | None = None
+    journal: Callable[[JournalLine], None] | None = None
 
     def change(self, method: Callable[..., None], *args: Any) -> None:
         method(*args)
@@ -182,7 +182,7 @@ class Model(View):
     def replace_rules(self, switch: str, rules: list[Rule]) -> None:
         for rule in self.tables[switch]:
             self.flows._remove(switch, rule)
-        self.tables[switch] = Table(self.profiles[switch])
+        self.tables[switch] = TableCopy(self.profiles[switch])
         for rule in rules:
             self.put_rule(switch, rule)
 
@@ -190,8 +190,8 @@ class Model(View):
         self.topology_version += 1
         self._derived.clear()
 
-    def __copy__(self) -> "Model":
-        twin = object.__new__(Model)
+    def __copy__(self) -> "EditableView":
+        twin = object.__new__(EditableView)
         twin.__dict__.update(self.__dict__)
         return twin
 

@@ -10,7 +10,7 @@ long *jam* comes after so many collisions, where a punt collides as often as the
 import math
 from random import Random
 
-from tcamlab.core.model.profile import Bus as BusProfile
+from tcamlab.core.model.profile import BusSpec
 
 _LOAD_WINDOW_S = 1.0
 
@@ -32,7 +32,7 @@ class _Recurring:
 
 
 class Bus:
-    def __init__(self, profile: BusProfile, rng: Random) -> None:
+    def __init__(self, profile: BusSpec, rng: Random) -> None:
         self._profile = profile
         self._transfer_s = profile.transfer_ms / 1000
         self._pause = _Recurring(profile.pause_every, rng)

@@ -59,7 +59,7 @@ class _Due(NamedTuple):
     at: float
 
 
-class Tcam:
+class WriteQueue:
     """Implements `Store`. Tables outside `tcam_tables` keep their turn in the queue, at no cost."""
 
     def __init__(

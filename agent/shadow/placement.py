@@ -139,4 +139,4 @@ class Placement:
 
 def _contains(outer: Match, a: Match, b: Match) -> bool:
     """Whether `outer` contains the overlap of two matches. With ranges it may wrongly say no."""
-    return outer.covers(Match(a.value | b.value, a.mask | b.mask, a.ranges + b.ranges))
+    return outer.contains(Match(a.value | b.value, a.mask | b.mask, a.ranges + b.ranges))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from itertools import islice
 
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.shadow.tcam_layer import Hardware, Held
+from tcamlab.agent.shadow.tcam_layer import LogicalRule, TcamLayer
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Rule, RuleKey
 
@@ -26,10 +26,12 @@ _MARGIN, _MARGIN_PACKETS = 1.25, 2
 
 
 class Promoter:
-    def __init__(self, hardware: Hardware, held: Mapping[RuleKey, Held], tables: Tables) -> None:
-        self.cold: dict[Held, None] = {}
+    def __init__(
+        self, hardware: TcamLayer, held: Mapping[RuleKey, LogicalRule], tables: Tables
+    ) -> None:
+        self.cold: dict[LogicalRule, None] = {}
         """Rules that may be only in software, oldest first."""
-        self.warm: dict[Held, None] = {}
+        self.warm: dict[LogicalRule, None] = {}
         """Rules that have lately had packets in software."""
         self.wanted = asyncio.Event()
         self._hardware = hardware
@@ -75,7 +77,7 @@ class Promoter:
             key in self._placement.covers for key in self._placement.guards.get(rule.key, ())
         )
 
-    def _is_waiting(self, held: Held) -> bool:
+    def _is_waiting(self, held: LogicalRule) -> bool:
         key, placement = held.rule.key, self._placement
         is_placed = key in placement.real or (key in placement.covers and self._is_miss(held.rule))
         return self._held.get(key) is held and not is_placed
@@ -120,7 +122,7 @@ class Promoter:
         return moved
 
     async def _choose(
-        self, candidates: list[Held], all_fit: bool
+        self, candidates: list[LogicalRule], all_fit: bool
     ) -> tuple[list[Rule], dict[RuleKey, tuple[Rule, bool]]]:
         """The entries to evict, and those to install: as real ones, or as covers."""
         placement, can_cover = self._placement, self._hardware.cover is not None

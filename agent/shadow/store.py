@@ -13,11 +13,11 @@ from typing import Any
 from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.hardware.store import Results, Step
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.hardware.write_queue import Tcam
+from tcamlab.agent.hardware.write_queue import WriteQueue
 from tcamlab.agent.shadow.contract import Contract
 from tcamlab.agent.shadow.promoter import Promoter
 from tcamlab.agent.shadow.software import SoftwareLayer
-from tcamlab.agent.shadow.tcam_layer import Hardware, Held
+from tcamlab.agent.shadow.tcam_layer import LogicalRule, TcamLayer
 from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
@@ -38,16 +38,16 @@ class ShadowStore:
         contract: Contract,
         software: SoftwareLayer,
         target: Target,
-        new_tcam: Callable[[Hardware], Tcam],
+        new_queue: Callable[[TcamLayer], WriteQueue],
     ) -> None:
         self.tables = Tables(pipeline, sized=False)
         self.settled = asyncio.Lock()
         self.on_change: Callable[[Change], None] = lambda change: None
         self.software = software
         self._table = contract.table
-        self._held: dict[RuleKey, Held] = {}
-        self._by_entry: dict[Entry, Held] = {}
-        self._hardware = Hardware(target, new_tcam, contract.table, contract.cover, self._held)
+        self._held: dict[RuleKey, LogicalRule] = {}
+        self._by_entry: dict[Entry, LogicalRule] = {}
+        self._hardware = TcamLayer(target, new_queue, contract.table, contract.cover, self._held)
         self._placement = self._hardware.placement
         self._model = self._hardware.tcam.model
         self._limits = self._model.profile.software
@@ -302,7 +302,7 @@ class ShadowStore:
         if rule.table == self._table and not rule.is_default:
             if op is Op.INSERT:
                 entry = self._engine.tables[rule.table].entries[rule.match, rule.priority]
-                held = self._held[rule.key] = Held(rule, entry, self._loop.time())
+                held = self._held[rule.key] = LogicalRule(rule, entry, self._loop.time())
                 self._by_entry[entry], self._promoter.cold[held] = held, None
                 self._placement.add_rule(rule)
             elif op is Op.MODIFY:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from tcamlab.agent.engine.table import Entry
-from tcamlab.agent.hardware.write_queue import Tcam
+from tcamlab.agent.hardware.write_queue import WriteQueue
 from tcamlab.agent.shadow.placement import Placement
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.errors import RpcError
@@ -18,7 +18,7 @@ _MEMORY_S = 15.0
 
 
 @dataclass(slots=True, eq=False)
-class Held:
+class LogicalRule:
     """A rule of the logical table. Its software entry also keeps the counts of past stays."""
 
     rule: Rule
@@ -43,23 +43,23 @@ class Held:
         self.counted, self.measured_at = total, now
 
 
-class Hardware:
+class TcamLayer:
     """It stands between the write queue and the target, to save a counter as its entry goes."""
 
     def __init__(
         self,
         target: TableTarget,
-        new_tcam: Callable[["Hardware"], Tcam],
+        new_queue: Callable[["TcamLayer"], WriteQueue],
         table: str,
         cover: Action | None,
-        held: Mapping[RuleKey, Held],
+        held: Mapping[RuleKey, LogicalRule],
     ) -> None:
         self.placement = Placement()
         self.lock = asyncio.Lock()
         """Held while a decision about the TCAM is made and carried out."""
         self.cover = cover
         self.promotions = self.demotions = 0
-        self.tcam = new_tcam(self)
+        self.tcam = new_queue(self)
         self._target = target
         self._table = table
         self._held = held
@@ -120,7 +120,7 @@ class Hardware:
         if error:
             raise error
 
-    async def total_usage(self, rules: Sequence[Held]) -> list[Usage]:
+    async def total_usage(self, rules: Sequence[LogicalRule]) -> list[Usage]:
         """Both layers together."""
         async with self._reading:
             both = [held for held in rules if self._is_counting(held)]
@@ -130,7 +130,7 @@ class Hardware:
         ours = dict(zip(both, found, strict=True))
         return [_summed(held.entry, ours.get(held)) for held in rules]
 
-    async def measure(self, rules: Sequence[Held]) -> None:
+    async def measure(self, rules: Sequence[LogicalRule]) -> None:
         usages, now = await self.total_usage(rules), self._time()
         for held, usage in zip(rules, usages, strict=True):
             held.measure(usage.counts, now)
@@ -154,7 +154,7 @@ class Hardware:
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
         return await self._target.usage(rules)
 
-    def _is_counting(self, held: Held) -> bool:
+    def _is_counting(self, held: LogicalRule) -> bool:
         return held.rule.key in self._counting and self._held.get(held.rule.key) is held
 
 

@@ -8,7 +8,7 @@ from tcamlab.controller.maestro.batching import AdaptiveBatching, FixedBatching
 from tcamlab.controller.maestro.dispatch import DISPATCHERS
 from tcamlab.controller.maestro.workers import Worker
 from tcamlab.controller.options import ControllerOptions
-from tcamlab.controller.view import Model
+from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.delay import sleep_until
 
 
@@ -16,7 +16,7 @@ class Intake:
     def __init__(
         self,
         options: ControllerOptions,
-        model: Model,
+        model: EditableView,
         workers: Sequence[Worker],
         execute: Callable[[list[Command], int], None],
     ) -> None:

@@ -19,7 +19,7 @@ from tcamlab.controller.app import Apps
 from tcamlab.controller.commands import Command, PacketIn
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.view import Entry, Model
+from tcamlab.controller.view import EditableView, JournalLine
 from tcamlab.core import frames
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class Worker(Protocol):
 
 
 class InlineWorker:
-    def __init__(self, apps: Apps, model: Model) -> None:
+    def __init__(self, apps: Apps, model: EditableView) -> None:
         self._apps = apps
         self._model = model
 
@@ -51,15 +51,15 @@ class InlineWorker:
 class ProcessWorker:
     """A worker that dies loses its batch, and is started again for the next."""
 
-    def __init__(self, options: ControllerOptions, apps: Apps, model: Model) -> None:
+    def __init__(self, options: ControllerOptions, apps: Apps, model: EditableView) -> None:
         self._options = options
         self._apps = apps
         self._model = model
-        self._journal: list[Entry] = []
+        self._journal: list[JournalLine] = []
         self._process: subprocess.Popen[bytes] | None = None
         self._pipe: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
 
-    def record(self, entry: Entry) -> None:
+    def record(self, entry: JournalLine) -> None:
         if self._pipe is not None:
             self._journal.append(entry)
             if len(self._journal) >= 1000:
@@ -130,7 +130,7 @@ def serve() -> None:
             return
 
 
-def _handle(apps: Apps, model: Model, batch: Sequence[Request]) -> list[Command]:
+def _handle(apps: Apps, model: EditableView, batch: Sequence[Request]) -> list[Command]:
     packets = [PacketIn(*request, frames.parse(request[2])) for request in batch]
     return apps.on_packets(packets, model)
 

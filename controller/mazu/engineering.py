@@ -4,7 +4,7 @@ Demands are placed greedily under a bound on each switch's installation time, an
 by binary search. Two things go beyond the paper. A switch that a demand cannot avoid does not count
 against the bound, or the ingress alone would set it and nothing else would be spread. And a demand
 first tries the route of the one before, so that neighbouring addresses leave by the same port and
-rule offload can cover them with few rules.
+rule offload needs few funnels for them.
 """
 
 import heapq

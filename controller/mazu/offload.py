@@ -1,9 +1,9 @@
 """Rule offload (section 6.2): let the next switches of a tunnel install an ingress's rules.
 
-A covering rule at the ingress sends packets one hop on, under a label of their own. There they meet
-the offloaded rules, which do what that switch would have done with them in their tunnel. That
-switch may offload in turn. A cover also catches packets that no offloaded rule matches: they are
-sent back, skip the covers, and meet the fate they always had.
+A *funnel* at the ingress (the paper's covering rule) sends packets one hop on, under a label of
+their own. There they meet the offloaded rules, which do what that switch would have done with them
+in their tunnel. That switch may offload in turn. A funnel also catches packets that no offloaded
+rule matches: they are sent back, skip the funnels, and meet the fate they always had.
 
 The paper bounds the rules at each switch. We bound the time, by each switch's own cost model, and
 search for the lowest bound. If none beats installing everything at the ingress, nothing moves.
@@ -21,7 +21,7 @@ from tcamlab.controller.commands import Port
 from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.flows import field as key_field
-from tcamlab.controller.switch.table import Table
+from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import program
 from tcamlab.core.bits import each_of
 from tcamlab.core.rules import Action, Match, Rule
@@ -29,12 +29,12 @@ from tcamlab.core.rules import Action, Match, Rule
 DEPTH = 3
 """How many switches along a tunnel may take rules: the paper's k."""
 _SEARCH_STEPS = 7
-_LOWEST = 3  # under it are a cover's priority, and that of the rule that sends packets back
+_LOWEST = 3  # under it are a funnel's priority, and that of the rule that sends packets back
 
 
-class Plan(NamedTuple):
+class Spread(NamedTuple):
     downstream: dict[str, list[Rule]]
-    """No packet reaches these until the ingress's covers are in."""
+    """No packet reaches these until the ingress's funnels are in."""
     ingress: dict[str, list[Rule]]
 
 
@@ -63,7 +63,7 @@ class _Root:
                 self.hops[depth][port] |= 1 << number
         reach = labels.at_ingress(bounds(rules))
         old = [r for r in planner.tables[switch].overlapping(reach) if not planner.is_gone(r)]
-        blockers = [r for r in old if labels.is_cover(r) or planner.is_spared(r)]
+        blockers = [r for r in old if labels.is_funnel(r) or planner.is_spared(r)]
         blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
         partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
         self.movable = ~partitioner.pinned(dict(self.hops[0].items()))
@@ -84,17 +84,17 @@ class _Job:
 
 def offload(
     new: Mapping[str, Sequence[Rule]],
-    tables: Mapping[str, Table],
+    tables: Mapping[str, TableCopy],
     peer: Callable[[Port], Port | None],
     *,
     core_limit: int = 1000,
     is_spared: Callable[[Rule], bool] = lambda rule: False,
     is_gone: Callable[[Rule], bool] = lambda rule: False,
-) -> Plan:
+) -> Spread:
     """Spread new rules, which match `labels.at_ingress`, along the tunnels that they lead into.
 
     `peer` gives the far end of a working link. No ingress sends more than `core_limit` rules to one
-    switch, and no cover catches the packets of an installed rule that `is_spared`.
+    switch, and no funnel catches the packets of an installed rule that `is_spared`.
     """
     return _Planner(tables, peer, core_limit, is_spared, is_gone).plan(new)
 
@@ -102,7 +102,7 @@ def offload(
 class _Planner:
     def __init__(
         self,
-        tables: Mapping[str, Table],
+        tables: Mapping[str, TableCopy],
         peer: Callable[[Port], Port | None],
         core_limit: int,
         is_spared: Callable[[Rule], bool],
@@ -116,7 +116,7 @@ class _Planner:
         self._top = cache(self._find_top)
         self._takes_rules = cache(self._find_takes_rules)
 
-    def plan(self, new: Mapping[str, Sequence[Rule]]) -> Plan:
+    def plan(self, new: Mapping[str, Sequence[Rule]]) -> Spread:
         busiest_first = sorted((s for s in new if new[s]), key=lambda s: -len(new[s]))
         roots = [_Root(switch, new[switch], self) for switch in busiest_first]
         high, best = self._attempt(roots, math.inf)
@@ -127,7 +127,7 @@ class _Planner:
             if seconds < shortest:
                 shortest, best = seconds, jobs
             low, high = (low, bound) if seconds <= bound else (bound, min(high, shortest))
-        plan = Plan(defaultdict(list), defaultdict(list))
+        plan = Spread(defaultdict(list), defaultdict(list))
         taken: set[tuple[str, int]] = set()
         for job in best:
             self._write(job, 0, plan, taken)
@@ -159,7 +159,7 @@ class _Planner:
     def _find_top(self, switch: str, match: Match) -> Rule | None:
         """The rule that all these packets hit, if there is one such."""
         top = max(self.tables[switch].overlapping(match), key=lambda r: r.priority, default=None)
-        return top if top and top.match.covers(match) else None
+        return top if top and top.match.contains(match) else None
 
     def _find_takes_rules(self, switch: str) -> bool:
         """Not if a rule that ignores labels might take the packets first."""
@@ -234,8 +234,8 @@ class _Planner:
                 entries[job.switch] -= size - 1
                 entries[far.switch] += size + is_new
 
-    def _write(self, job: _Job, label: int, plan: Plan, taken: set[tuple[str, int]]) -> None:
-        """Turn a job into rules. A cover lives as long as the longest-lived of its rules."""
+    def _write(self, job: _Job, label: int, plan: Spread, taken: set[tuple[str, int]]) -> None:
+        """Turn a job into rules. A funnel lives as long as the longest-lived of its rules."""
         root, out = job.root, (plan.downstream if job.depth else plan.ingress)[job.switch]
         kept = job.members
         for port, child in job.children.items():
@@ -275,7 +275,7 @@ class _Planner:
 
 
 def returning(label: int, port: int = 0, to_label: int = 0) -> Rule:
-    """The rule that sends back whatever a cover caught in vain."""
+    """The rule that sends back whatever a funnel caught in vain."""
     match = labels.labelled(Match(), label, labels.EITHER_WAY)
     return Rule(program.TABLE, match, 1, program.encap(port, to_label | labels.RETURNED))
 

@@ -1,8 +1,8 @@
-"""Partitioning one switch's new rules, and the rules that cover each part (section 6.2).
+"""Partitioning one switch's new rules, and the funnel for each part (section 6.2).
 
 Sets of rules are integers, a bit for each rule. The space is split on one match bit at a time, as
 the paper splits its rectangles, so parts never overlap. In each part the rules of one next hop go,
-and the others are promoted: they stay behind, above the cover.
+and the others are promoted: they stay behind, above the funnel.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -20,11 +20,11 @@ class Part(NamedTuple):
     members: int
     match: Match
     priority: int
-    """Of the cover: just below its rules, so that whatever outranks them outranks it."""
+    """Of the funnel: just below its rules, so that whatever outranks them outranks it."""
 
 
 def bounds(rules: Sequence[Rule]) -> Match:
-    """The narrowest match that covers them all."""
+    """The narrowest match that contains them all."""
     first, mask = rules[0].match.value, -1
     for rule in rules:
         mask &= rule.match.mask & ~(rule.match.value ^ first)
@@ -35,7 +35,7 @@ class Partitioner:
     def __init__(
         self, rules: Sequence[Rule], installed: Iterable[Rule], blockers: Sequence[Match]
     ) -> None:
-        """`installed` are in the switch already. No cover there may overlap a blocker."""
+        """`installed` are in the switch already. No funnel there may overlap a blocker."""
         self._rules = rules
         self._blockers = blockers
         self._by_priority: dict[int, int] = {}
@@ -113,7 +113,7 @@ class Partitioner:
         return max(whole, split, key=lambda parts: sum(p.members.bit_count() - 1 for p in parts))
 
     def _part(self, hop: Hashable, members: int, present: int, depth: int) -> list[Part]:
-        """A rule cannot go if one that it outranks would stay behind and outrank the cover."""
+        """A rule cannot go if one that it outranks would stay behind and outrank the funnel."""
         while members.bit_count() >= 2:
             priority = next(p for p in self._priorities if self._by_priority[p] & members) - 1
             held = 0

@@ -8,7 +8,7 @@ from collections import Counter
 
 from tcamlab.controller.commands import Command, Install, Remove
 from tcamlab.controller.routing.flows import FLOW_PRIORITY
-from tcamlab.controller.switch.table import Table
+from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Op, Rule, expiry
@@ -18,7 +18,7 @@ _HEADROOM = 0.1
 """The share of a TCAM that rules which no packet needs may never take."""
 
 
-def superseding_priority(table: Table, old: Rule, planned: int = 0) -> int | None:
+def superseding_priority(table: TableCopy, old: Rule, planned: int = 0) -> int | None:
     """A priority that hides `old` and nothing else, if an insert there is cheaper than a modify.
 
     `planned` inserts are on their way to the table already.
@@ -35,7 +35,7 @@ def superseding_priority(table: Table, old: Rule, planned: int = 0) -> int | Non
     return priority if table.insert_cost(priority) < table.model.cost(Op.MODIFY, old) else None
 
 
-def has_spare_room(table: Table, entries: int) -> bool:
+def has_spare_room(table: TableCopy, entries: int) -> bool:
     return table.room - entries >= _HEADROOM * (table.model.profile.tcam.entries or 0)
 
 

@@ -4,7 +4,7 @@
 |---|---|
 | 0 | has no tunnel header |
 | top bit set | is in a tunnel, which switches on the way forward by label |
-| next bit set, even | a covering rule has sent to the switch that holds its rule |
+| next bit set, even | a funnel has sent to the switch that holds its rule |
 | any of those but a tunnel's, plus 1 | was sent so, matched nothing there, and has come back |
 """
 
@@ -31,7 +31,7 @@ def labelled(match: Match, label: int, mask: int = EXACT) -> Match:
 
 
 def at_ingress(match: Match) -> Match:
-    """For packets from hosts, whether or not a covering rule has sent them out and back."""
+    """For packets from hosts, whether or not a funnel has sent them out and back."""
     return labelled(match, 0, EITHER_WAY)
 
 
@@ -41,7 +41,7 @@ def label_of(rule: Rule) -> tuple[int, int]:
     return rule.match.value >> shift & EXACT, rule.match.mask >> shift & EXACT
 
 
-def is_cover(rule: Rule) -> bool:
+def is_funnel(rule: Rule) -> bool:
     action = rule.action
     return action.name == "encap" and action.args[1] & (TUNNEL | OFFLOADED | RETURNED) == OFFLOADED
 

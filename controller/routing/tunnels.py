@@ -21,20 +21,20 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.offload import Plan, offload, returning
+from tcamlab.controller.mazu.offload import Spread, offload, returning
 from tcamlab.controller.mazu.supersede import Rewriter, has_spare_room
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.routing.shortest import UTILISATION_SLACK
-from tcamlab.controller.switch.table import Table
+from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
 from tcamlab.core.rules import Action, Rule, expiry
 
-_STEP = 2  # between a rule and the one that replaces it, there must be room for a cover
+_STEP = 2  # between a rule and the one that replaces it, there must be room for a funnel
 
 
-class Tunnels(App):
+class TunnelRouting(App):
     def __init__(self, mazu: Collection[str] = ()) -> None:
         self._mazu = mazu
 
@@ -62,12 +62,12 @@ class Tunnels(App):
             Remove(switch, rule)
             for switch, table in net.tables.items()
             for rule in (table if "ro" in self._mazu and net.is_connected(switch) else ())
-            if _is_dead_cover(switch, rule, net)
+            if _is_dead_funnel(switch, rule, net)
         ]
-        for switch, cover in list(dead):
-            far = net.cables.get(Port(switch, cover.action.args[0]))
+        for switch, funnel in list(dead):
+            far = net.cables.get(Port(switch, funnel.action.args[0]))
             if far and net.is_connected(far.switch):
-                dead.append(Remove(far.switch, returning(cover.action.args[1])))
+                dead.append(Remove(far.switch, returning(funnel.action.args[1])))
         update = self._reroute(net.flows.all(), net, versions, self._mazu, dead)
         behind = [
             s for s, t in net.tables.items() if t.default(program.SETTINGS).args[0] != versions
@@ -80,7 +80,7 @@ class Tunnels(App):
             yield Remove(*underlay.exit_to(before)[:2])
 
     def on_expired(self, switch: str, rule: Rule, net: View) -> Iterator[Command]:
-        if labels.is_cover(rule) and (far := net.cables.get(Port(switch, rule.action.args[0]))):
+        if labels.is_funnel(rule) and (far := net.cables.get(Port(switch, rule.action.args[0]))):
             if not any(other.action == rule.action for other in net.tables[switch]):
                 yield Remove(far.switch, returning(rule.action.args[1]))
         elif (flow := flow_of(rule)) and net.flows.switches(flow):  # an older rule may show again
@@ -155,7 +155,7 @@ def _update(
             new[switch].append(version.tag(rule) if version else rule)
             retired += [c for r in old if flow_of(r) == flow for c in rewriter.retire(switch, r)]
 
-    plan = Plan({}, new)
+    plan = Spread({}, new)
     if "ro" in mazu and new:
         moving, gone = {f for each in moves.values() for f in each}, {each.rule for each in dead}
         plan = offload(
@@ -183,9 +183,9 @@ def _point(flow: Flow, switch: str, action: Action, versions: int, net: View) ->
     return Install(switch, Rule(program.TABLE, match, _above(flow, table), action), cached=True)
 
 
-def _above(flow: Flow, table: Table) -> int:
+def _above(flow: Flow, table: TableCopy) -> int:
     others = table.overlapping(labels.at_ingress(flow_match(flow)))
-    ours = [rule for rule in others if flow_of(rule) or labels.is_cover(rule)]
+    ours = [rule for rule in others if flow_of(rule) or labels.is_funnel(rule)]
     return max((rule.priority + _STEP for rule in ours), default=FLOW_PRIORITY)
 
 
@@ -220,7 +220,7 @@ def _engineered(
     return {flow: kinds[tuple(usual[flow])][0][n] for flow, n in zip(usual, chosen, strict=True)}
 
 
-def _with(installs: list[Install], tables: Mapping[str, Table]) -> Mapping[str, Table]:
+def _with(installs: list[Install], tables: Mapping[str, TableCopy]) -> Mapping[str, TableCopy]:
     """The tables as they will be."""
     added: dict[str, list[Rule]] = defaultdict(list)
     for switch, rule, _ in installs:
@@ -229,5 +229,5 @@ def _with(installs: list[Install], tables: Mapping[str, Table]) -> Mapping[str, 
     return {**tables, **{switch: tables[switch].having(rules) for switch, rules in added.items()}}
 
 
-def _is_dead_cover(switch: str, rule: Rule, net: View) -> bool:
-    return labels.is_cover(rule) and net.peer(Port(switch, rule.action.args[0])) is None
+def _is_dead_funnel(switch: str, rule: Rule, net: View) -> bool:
+    return labels.is_funnel(rule) and net.peer(Port(switch, rule.action.args[0])) is None

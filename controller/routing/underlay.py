@@ -21,7 +21,7 @@ class Tunnel(NamedTuple):
     rules: list[Install]
 
 
-class Trace(NamedTuple):
+class Walk(NamedTuple):
     hops: list[Port]
     rules: list[tuple[str, Rule]]
     misses: bool
@@ -59,7 +59,7 @@ def exit_to(host: Host) -> Install:
     return Install(host.port.switch, expiry.unevictable(rule, _UNUSED_S))
 
 
-def trace(flow: Flow, switch: str, versions: int, net: View) -> Trace:
+def trace(flow: Flow, switch: str, versions: int, net: View) -> Walk:
     """Follow a packet of the flow through the controller's copies of the tables."""
     key = flow_match(flow).value | versions << field("versions").shift
     label, shift = 0, field("label").shift
@@ -68,11 +68,11 @@ def trace(flow: Flow, switch: str, versions: int, net: View) -> Trace:
     while len(hops) < _LONGEST_TRACE:
         rule = net.tables[switch].lookup(key | label << shift)
         if rule is None or rule.action.name not in ("forward", "encap", "decap"):
-            return Trace(hops, rules, misses=True, arrives=False)
+            return Walk(hops, rules, misses=True, arrives=False)
         rules.append((switch, rule))
         hops.append(Port(switch, rule.action.args[0]))
         label = {"forward": label, "encap": rule.action.args[-1], "decap": 0}[rule.action.name]
         if (far := net.peer(hops[-1])) is None:
             break
         switch = far.switch
-    return Trace(hops, rules, False, not label and hops[-1] == net.hosts[flow.dst].port)
+    return Walk(hops, rules, False, not label and hops[-1] == net.hosts[flow.dst].port)

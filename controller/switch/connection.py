@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tcamlab.controller.switch.proxy_link import Attachment, ProxyLink
 from tcamlab.controller.switch.writer import Writer
-from tcamlab.controller.view import Model
+from tcamlab.controller.view import EditableView
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
@@ -33,9 +33,9 @@ class Switch(NamedTuple):
     proxy: Attachment | None = None
 
 
-class Session:
+class Connection:
     def __init__(
-        self, switch: Switch, model: Model, tasks: Tasks, on_change: Callable[[], None]
+        self, switch: Switch, model: EditableView, tasks: Tasks, on_change: Callable[[], None]
     ) -> None:
         self.name = switch.name
         self.client = Client(switch.device, switch.device_id)

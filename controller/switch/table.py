@@ -15,7 +15,7 @@ from tcamlab.core.rules.overlap import OverlapIndex
 _DEFAULTS = {rule.table: rule for rule in (program.default(program.PUNT), program.settings())}
 
 
-class Table:
+class TableCopy:
     """What a switch will hold once the writes on their way have landed. Apps only read it."""
 
     def __init__(self, profile: Profile) -> None:
@@ -71,9 +71,9 @@ class Table:
     def insert_cost(self, priority: int) -> float:
         return self.model.cost(Op.INSERT, Rule(program.TABLE, Match(), priority, program.DROP))
 
-    def having(self, rules: Iterable[Rule]) -> "Table":
+    def having(self, rules: Iterable[Rule]) -> "TableCopy":
         """A copy, with these rules as well."""
-        table = Table(self.model.profile)
+        table = TableCopy(self.model.profile)
         for rule in (*self._defaults.values(), *self, *rules):
             table._put(rule)
         return table

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from tcamlab.controller.view import Model
+from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime.client import Client
@@ -40,7 +40,7 @@ class _Pending:
 
 
 class Writer:
-    def __init__(self, switch: str, client: Client, model: Model, tasks: Tasks) -> None:
+    def __init__(self, switch: str, client: Client, model: EditableView, tasks: Tasks) -> None:
         self.planner: Planner | None = None
         self.on_gone: Callable[[Rule], None] = lambda rule: None
         """Called when the switch refuses a rule that was already in our copy of its table."""

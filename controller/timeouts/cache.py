@@ -7,9 +7,9 @@ from random import Random
 
 from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
-from tcamlab.controller.view import Model
+from tcamlab.controller.view import EditableView
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.p4runtime.client import Entry
+from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Match, Rule, expiry
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,12 @@ class RuleCache:
     """A policy's flows are the rules' matches, so a rule that supersedes another is no new flow."""
 
     def __init__(
-        self, switch: str, model: Model, writer: Writer, new_policy: PolicyFactory, rng: Random
+        self,
+        switch: str,
+        model: EditableView,
+        writer: Writer,
+        new_policy: PolicyFactory,
+        rng: Random,
     ) -> None:
         self.evictions = self.refused = 0
         self._switch = switch
@@ -59,7 +64,7 @@ class RuleCache:
         if table.find(rule) is not None:
             self._track(rule.match)
 
-    def expired(self, rule: Rule, notice: Entry, lifetime: float | None) -> None:
+    def expired(self, rule: Rule, notice: Reading, lifetime: float | None) -> None:
         if not self._model.tables[self._switch].with_match(rule.match):
             idle = notice.idle_s or rule.idle_timeout_ns / 1e9
             self._removed(rule.match, lifetime, idle, notice.counts.packets, evicted=False)

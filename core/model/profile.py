@@ -37,7 +37,7 @@ class Cost(Settings):
         return max(self.min_ms, self.base_ms + self.per_rule_ms * rules) / 1000
 
 
-class Tcam(Settings):
+class TcamSpec(Settings):
     entries: Count | None = None
     displaces: Literal["none", "lower", "higher"] = "none"
     slice_entries: Count = 1
@@ -58,7 +58,7 @@ class Punt(Settings):
     latency_ms: Millis = 0
 
 
-class Bus(Settings):
+class BusSpec(Settings):
     transfer_ms: Millis = 0
     pause_every: Rate | None = None
     pause_ms: Millis = 0
@@ -79,13 +79,13 @@ class Software(Settings):
 class Profile(Settings):
     name: str
     description: str = ""
-    tcam: Tcam = Tcam()
+    tcam: TcamSpec = TcamSpec()
     insert: Cost = Cost()
     modify: Cost = Cost()
     delete: Cost = Cost()
     variation: Variation = Variation()
     punt: Punt = Punt()
-    bus: Bus = Bus()
+    bus: BusSpec = BusSpec()
     software: Software = Software()
     basis: Mapping[str, str] = {}
     """Whether each constant that the file sets is published, fitted or assumed, by dotted key."""
@@ -104,7 +104,7 @@ class Profile(Settings):
 
     def behind_software(self) -> "Profile":
         """The switch as a controller finds it with a software layer: large, and quick to insert."""
-        tcam, insert = Tcam(entries=self.software.entries), Cost(min_ms=self.software.write_ms)
+        tcam, insert = TcamSpec(entries=self.software.entries), Cost(min_ms=self.software.write_ms)
         return self.model_copy(update={"tcam": tcam, "insert": insert})
 
 

@@ -42,7 +42,7 @@ class Match(NamedTuple):
             if ours.shift == theirs.shift
         )
 
-    def covers(self, other: "Match") -> bool:
+    def contains(self, other: "Match") -> bool:
         """Whether every key of `other` is in this set too."""
         if self.mask & ~other.mask or other.value & self.mask != self.value:
             return False

@@ -17,7 +17,7 @@ from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, quantile
 from tcamlab.testbed.runs.plots import Plot
-from tcamlab.testbed.scenario.flows import Flow, Flows
+from tcamlab.testbed.scenario.flows import Flows, TimedFlow
 from tcamlab.testbed.scenario.model import Scenario
 from tcamlab.testbed.scenario.timeline import play_events
 
@@ -79,7 +79,7 @@ async def measure(case: Scenario, lab: Lab) -> Result:
     return Result(row, {"flows": samples, "drops": causes}, warnings)
 
 
-def _cut_off(network: Network, flows: list[Flow]) -> list[bool]:
+def _cut_off(network: Network, flows: list[TimedFlow]) -> list[bool]:
     graph = network.topology.as_networkx(filter(network.is_up, network.topology.links))
     graph.remove_nodes_from(network.failed_switches)
     parts = {name: n for n, part in enumerate(nx.connected_components(graph)) for name in part}
@@ -87,7 +87,7 @@ def _cut_off(network: Network, flows: list[Flow]) -> list[bool]:
     return [at[flow.source] is None or at[flow.source] != at[flow.target] for flow in flows]
 
 
-def _sample(flow: Flow, fault_s: float, end_s: float, is_cut_off: bool) -> Row:
+def _sample(flow: TimedFlow, fault_s: float, end_s: float, is_cut_off: bool) -> Row:
     first = end_s if flow.first is None else flow.first
     outage = None if is_cut_off else flow.outage(fault_s)
     was_down = outage is not None and flow.gap > 1.5 * flow.period and flow.received < flow.sent

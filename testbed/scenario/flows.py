@@ -13,7 +13,7 @@ from tcamlab.testbed.scenario.model import Traffic
 
 
 @dataclass(slots=True)
-class Flow:
+class TimedFlow:
     """Its times are seconds from the start of the scenario."""
 
     source: str
@@ -45,7 +45,7 @@ class Flow:
 
 class Flows:
     def __init__(self, network: Network, first_fault: float) -> None:
-        self.all: list[Flow] = []
+        self.all: list[TimedFlow] = []
         self._network = network
         self._first_fault = first_fault
         self._time = asyncio.get_running_loop().time
@@ -62,14 +62,14 @@ class Flows:
             most = int((end_s - at) / period) + 1
             headers = traffic.headers_between(hosts[source], hosts[target])
             self.all.append(
-                Flow(source, target, headers, at, period, min(most, given.packets or most))
+                TimedFlow(source, target, headers, at, period, min(most, given.packets or most))
             )
             at += rng.expovariate(given.arrivals_per_s)
 
     async def play(self) -> float:
         """Returns the most seconds by which a packet was sent late."""
 
-        def times(number: int, flow: Flow) -> Iterator[tuple[float, int]]:
+        def times(number: int, flow: TimedFlow) -> Iterator[tuple[float, int]]:
             return ((flow.start + n * flow.period, number) for n in range(flow.packets))
 
         self.start = self._time()

@@ -10,7 +10,7 @@ from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engine
 from tcamlab.controller.mazu.offload import offload
 from tcamlab.controller.mazu.supersede import TOP_PRIORITY, Rewriter, superseding_priority
 from tcamlab.controller.routing import labels
-from tcamlab.controller.switch.table import Table
+from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
@@ -21,7 +21,7 @@ from tests.support import Hosts, now, nth_rule, rows_of, virtual
 
 
 def table(profile, rules=()):
-    return Table(load_profile(profile)).having(rules)
+    return TableCopy(load_profile(profile)).having(rules)
 
 
 def test_figure_15_flows_avoid_the_emptiest_table_where_they_would_displace_most():
@@ -108,7 +108,7 @@ PROBES = [probe(source, target) for source in range(16) for target in range(16)]
 @pytest.mark.parametrize("seed", range(12))
 async def test_offloading_never_changes_a_packets_fate(seed):
     rng, (topology, underlay, entrances) = Random(seed), fan()
-    # Two rounds, the second on top of the first's covers. Priorities interleave with old rules'.
+    # Two rounds, the second on top of the first's funnels. Priorities interleave with old rules'.
     rounds = [
         random_rules(rng, entrances, n, range(10 + k, 3000, 6))
         for n, k in ((15, 0), (70, 2), (40, 4))
@@ -138,9 +138,9 @@ async def test_figure_16():
         await network.controller.apply(underlay)
         view = network.controller.view
         plan = offload({"s1": [r1, r2, r3, r4, r5, r6]}, view.tables, view.peer)
-    assert [rule for rule in plan.ingress["s1"] if not labels.is_cover(rule)] == [r5, r6]
+    assert [rule for rule in plan.ingress["s1"] if not labels.is_funnel(rule)] == [r5, r6]
     assert len(plan.ingress["s1"]) == 4
-    # Two rules each, as in the paper, and one that sends back what the cover caught in vain.
+    # Two rules each, as in the paper, and one that sends back what the funnel caught in vain.
     assert {switch: len(rules) for switch, rules in plan.downstream.items()} == {"s2": 3, "s3": 3}
 
 

@@ -27,7 +27,7 @@ def keys_of(match):
 def test_the_algebra_agrees_with_sets(a, b):
     assert {key for key in KEYS if a.matches(key)} == keys_of(a)
     assert a.overlaps(b) == bool(keys_of(a) & keys_of(b))
-    assert a.covers(b) == (keys_of(a) >= keys_of(b))
+    assert a.contains(b) == (keys_of(a) >= keys_of(b))
 
 
 @given(st.lists(st.tuples(matches(), st.integers(1, 5)) | st.integers(0, 50), max_size=30))
