@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from tcamlab.controller.commands import Host, Port
-from tcamlab.controller.routing.flows import FlowIndex
+from tcamlab.controller.flows import FlowIndex
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Rule

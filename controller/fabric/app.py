@@ -18,8 +18,8 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import CORRECTION_PRIORITY, MARK, Core, depths
+from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.mazu.supersede import Rewriter
-from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.routing.labels import label_of, labelled
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program

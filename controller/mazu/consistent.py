@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove
-from tcamlab.controller.routing.flows import field
+from tcamlab.controller.flows import field
 from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Match, Rule

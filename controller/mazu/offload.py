@@ -18,9 +18,9 @@ from itertools import count
 from typing import NamedTuple
 
 from tcamlab.controller.commands import Port
+from tcamlab.controller.flows import field as key_field
 from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
-from tcamlab.controller.routing.flows import field as key_field
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import program
 from tcamlab.core.bits import each_of

@@ -7,7 +7,7 @@ priority has the same effect, and the old one then idles out, which costs nothin
 from collections import Counter
 
 from tcamlab.controller.commands import Command, Install, Remove
-from tcamlab.controller.routing.flows import FLOW_PRIORITY
+from tcamlab.controller.flows import FLOW_PRIORITY
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View
 from tcamlab.core import program

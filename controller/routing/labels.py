@@ -10,7 +10,7 @@
 
 from functools import lru_cache
 
-from tcamlab.controller.routing.flows import field
+from tcamlab.controller.flows import field
 from tcamlab.core.rules import Match, Rule
 
 TUNNEL = 1 << 31

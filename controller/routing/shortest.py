@@ -9,9 +9,9 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 
 from tcamlab.controller.app import App
 from tcamlab.controller.commands import Command, Host, InOrder, PacketIn, Port, Remove, Send
+from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
 from tcamlab.controller.mazu.supersede import Rewriter
-from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match
 from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Op

@@ -19,12 +19,12 @@ from tcamlab.controller.commands import (
     Remove,
     Send,
 )
+from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
 from tcamlab.controller.mazu.offload import Spread, offload, returning
 from tcamlab.controller.mazu.supersede import Rewriter, has_spare_room
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
 from tcamlab.controller.routing.shortest import UTILISATION_SLACK
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View

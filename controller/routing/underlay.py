@@ -6,8 +6,8 @@ from typing import NamedTuple
 from zlib import crc32
 
 from tcamlab.controller.commands import Host, Install, Port
+from tcamlab.controller.flows import Flow, field, flow_match
 from tcamlab.controller.routing import labels
-from tcamlab.controller.routing.flows import Flow, field, flow_match
 from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule, expiry

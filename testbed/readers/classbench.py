@@ -11,7 +11,7 @@ from itertools import product
 from pathlib import Path
 from random import Random
 
-from tcamlab.controller.routing.flows import field
+from tcamlab.controller.flows import field
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.textfile import read_text

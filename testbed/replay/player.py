@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 from tcamlab.controller import App, Command, InOrder, Install, PacketIn, Send, View, forward
-from tcamlab.controller.routing.flows import FLOW_PRIORITY, Flow, flow_match
+from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
 from tcamlab.core import frames, program
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule

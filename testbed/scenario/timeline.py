@@ -4,9 +4,9 @@ import asyncio
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from tcamlab.controller.flows import Flow
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.routing import underlay
-from tcamlab.controller.routing.flows import Flow
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.network import Network

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tcamlab.controller.routing.flows import Flow
+from tcamlab.controller.flows import Flow
 from tcamlab.core import frames
 from tests.support import Hosts, now, virtual
 
