@@ -3,6 +3,7 @@
 from tcamlab.controller.app import App
 from tcamlab.controller.commands import (
     Command,
+    Count,
     Host,
     InOrder,
     Install,
@@ -25,6 +26,7 @@ __all__ = [
     "App",
     "Command",
     "ControllerOptions",
+    "Count",
     "Host",
     "InOrder",
     "Install",

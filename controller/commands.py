@@ -59,6 +59,18 @@ class Remember(NamedTuple):
     value: object
 
 
+class Count(NamedTuple):
+    """Add one to `View.shared[key]`. At `up_to`, delete it and carry out `then`.
+
+    The view stands still during a call, so an app that adds for itself misses whatever else is in
+    the same batch, or with another worker. This misses nothing.
+    """
+
+    key: Hashable
+    up_to: int | None = None
+    then: Sequence["Command"] = ()
+
+
 class Learn(NamedTuple):
     """Record where a host is."""
 
@@ -88,7 +100,7 @@ class InOrder(NamedTuple):
     otherwise: Sequence["Command"] = ()
 
 
-Command: TypeAlias = Install | Remove | Send | Remember | Learn | Attach | Pause | InOrder
+Command: TypeAlias = Install | Remove | Send | Remember | Count | Learn | Attach | Pause | InOrder
 
 
 def count_rules(commands: Sequence[Command]) -> int:

@@ -13,9 +13,10 @@ from typing import Any, Self
 
 from finsy.proto import p4r
 
-from tcamlab.controller.app import App, Apps
+from tcamlab.controller.app import App
 from tcamlab.controller.commands import Command, Host, Port, count_rules
 from tcamlab.controller.executor import Executor
+from tcamlab.controller.guard import Apps
 from tcamlab.controller.maestro.intake import Intake
 from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Worker
 from tcamlab.controller.mazu.reorder import Reorder
@@ -63,8 +64,7 @@ class Controller:
             model.attach(*link)
         self._tasks = Tasks()
         self._apps = Apps(build_apps(options) if apps is None else apps)
-        for app in self._apps.apps:
-            app.check(model)
+        self._apps.check(model)
         new_policy = policy_factory(options.timeouts)
         self._sessions = {
             switch.name: Connection(switch, model, self._tasks, self._topology_changed)
@@ -159,6 +159,7 @@ class Controller:
             ProcessWorker(options, self._apps, self._model) for _ in range(options.workers)
         ]
         self._model.journal = self._journal
+        self._apps.crosses_processes = True
         return self._processes
 
     def _journal(self, entry: JournalLine) -> None:

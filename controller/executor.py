@@ -3,11 +3,12 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from tcamlab.controller.commands import (
     Attach,
     Command,
+    Count,
     Host,
     InOrder,
     Install,
@@ -42,6 +43,41 @@ class _Group:
         self.open -= 1
         if not self.open:
             self._done(self._error)
+
+
+class _Stages:
+    """Starts each stage when the one before has ended. It loops over those that end at once, since
+    a call for each would overflow the stack."""
+
+    def __init__(
+        self,
+        stages: Iterable[Sequence[Command]],
+        run: Callable[[Sequence[Command], Done], None],
+        done: Done,
+        failed: Callable[[TcamlabError, Iterable[Sequence[Command]]], None],
+    ) -> None:
+        self._rest = filter(None, stages)
+        self._run = run
+        self._done = done
+        self._failed = failed
+        self._is_starting = self._has_ended = False
+
+    def advance(self) -> None:
+        for stage in self._rest:
+            self._is_starting, self._has_ended = True, False
+            self._run(stage, self._ended)
+            self._is_starting = False
+            if not self._has_ended:
+                return
+        self._done(None)
+
+    def _ended(self, error: TcamlabError | None) -> None:
+        if error is not None:
+            self._failed(error, self._rest)
+        elif self._is_starting:
+            self._has_ended = True
+        else:
+            self.advance()
 
 
 class Executor:
@@ -82,12 +118,20 @@ class Executor:
                     self._sessions[switch].writer.remove(rule, group)
                 case InOrder():
                     group.open += 1
-                    self._run_stage(command, 0, group)
+                    self._run_stages(command, group)
                 case Pause(seconds):
                     group.open += 1
                     self._later(seconds, group)
                 case Remember(key, value):
                     model.change(model.remember, key, value)
+                case Count(key, up_to, then):
+                    count = model.shared.get(key)
+                    count = count + 1 if isinstance(count, int) else 1
+                    is_reached = up_to is not None and count >= up_to
+                    model.change(model.remember, key, None if is_reached else count)
+                    if is_reached:
+                        group.open += 1
+                        self.run(then, group)
                 case Learn(host) if (before := model.hosts.get(host.ip)) != host:
                     model.change(model.learn, host)
                     self._on_host(host, before)
@@ -111,19 +155,10 @@ class Executor:
 
         self._tasks.spawn(wait())
 
-    def _run_stage(self, plan: InOrder, index: int, done: Done) -> None:
-        def then(error: TcamlabError | None) -> None:
-            if error is None:
-                self._run_stage(plan, index + 1, done)
-                return
-            skipped = [command for stage in plan.stages[index + 1 :] for command in stage]
-            if held := sum(isinstance(command, Send) for command in skipped):
+    def _run_stages(self, plan: InOrder, done: Done) -> None:
+        def failed(error: TcamlabError, rest: Iterable[Sequence[Command]]) -> None:
+            if held := sum(isinstance(command, Send) for stage in rest for command in stage):
                 self.drops["rule_refused"] += held
             self.run(plan.otherwise, lambda _: done(error))
 
-        while index < len(plan.stages) and not plan.stages[index]:
-            index += 1
-        if index < len(plan.stages):
-            self.run(plan.stages[index], then)
-        else:
-            done(None)
+        _Stages(plan.stages, self.run, done, failed).advance()

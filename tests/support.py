@@ -12,6 +12,7 @@ import pytest
 
 from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.controller import ControllerOptions
+from tcamlab.controller.registry import build_apps
 from tcamlab.core import frames, program
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
@@ -103,6 +104,16 @@ def virtual(topo, profile="bcm-1.3", network=None, topology=None, **controller):
         topo=topo, profile=profile, controller=ControllerOptions(**controller), **network or {}
     )
     return VirtualNetwork(options, topology)
+
+
+@asynccontextmanager
+async def running(topo, *apps, profile="bcm-1.3", network=None, **controller):
+    """A virtual network whose hosts are known, with these apps beside those of the options."""
+    started = virtual(topo, profile, network, **controller)
+    started.apps = [*build_apps(started.options.controller), *apps]
+    async with started:
+        await started.announce_hosts()
+        yield started
 
 
 class Bench:

@@ -12,11 +12,12 @@ import socket
 import struct
 import subprocess
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, BinaryIO, Protocol, TypeAlias
 
-from tcamlab.controller.app import Apps
 from tcamlab.controller.commands import Command, PacketIn
+from tcamlab.controller.guard import Apps
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.view import EditableView, JournalLine
@@ -117,15 +118,16 @@ def serve() -> None:
     with socket.socket(fileno=0) as pipe, pipe.makefile("rb") as incoming:
         try:
             apps = Apps(build_apps(_receive(incoming)))
+            apps.crosses_processes = True
             model = _receive(incoming)
             while True:
                 journal, model.now, batch = _receive(incoming)
                 for method, *args in journal:
                     getattr(model, method)(*args)
                 if batch is not None:
-                    before = apps.errors.copy()
+                    before = Counter(apps.errors)
                     commands = _handle(apps, model, batch) if batch else []
-                    pipe.sendall(_packed((commands, apps.errors - before)))
+                    pipe.sendall(_packed((commands, Counter(apps.errors) - before)))
         except (EOFError, ConnectionError):
             return
 

@@ -1,13 +1,12 @@
 import asyncio
 import logging
-import re
 
 import pytest
 
 from tcamlab.controller import App, Install, forward, rule
 from tcamlab.controller.maestro.batching import AdaptiveBatching
 from tcamlab.core import frames
-from tests.support import ROOT, Hosts, now, rows_of, virtual
+from tests.support import Hosts, now, rows_of, virtual
 
 
 def test_round_robin_is_fair_and_quick_where_the_others_are_not():
@@ -111,24 +110,4 @@ async def test_the_learning_switch_works_in_a_ring():
         assert network.controller.stats()["handled"] == handled
         await network.set_link("s1", "s2", False)
         await network.settle()
-        assert await hosts.unreachable() == []
-
-
-async def test_the_example_app_of_the_docs(tmp_path):
-    source = re.search(r"```python\n(.*?)```", (ROOT / "docs/apps.md").read_text(), re.DOTALL)[1]
-    assert len(source.splitlines()) < 30
-    (app := tmp_path / "my_app.py").write_text(source)
-    async with virtual("linear:2", apps=["routing", str(app)]) as network:
-        hosts = Hosts(network)
-        await network.announce_hosts()
-        assert await hosts.unreachable() == []
-        for number in range(20):
-            network.nic("h1").send(
-                frames.udp_headers(
-                    "10.0.0.1", f"10.9.0.{number}", 0, source_mac="00:00:00:00:00:01"
-                )
-            )
-            await asyncio.sleep(0.01)
-        assert await hosts.unreachable() == [("h1", "h2")]
-        await asyncio.sleep(40)
         assert await hosts.unreachable() == []

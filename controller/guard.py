@@ -1,0 +1,122 @@
+"""Calling apps so that none can break the controller."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from traceback import extract_tb
+from types import GeneratorType
+from typing import Any
+
+from tcamlab.controller.app import App
+from tcamlab.controller.commands import Command, PacketIn
+from tcamlab.controller.validation import checked
+from tcamlab.controller.view import View
+from tcamlab.core.errors import TcamlabError
+
+log = logging.getLogger(__name__)
+
+MOST_COMMANDS = 1_000_000
+"""From one call. An app that yields more is taken never to stop."""
+_ALWAYS_LOGGED = 5
+
+
+class Failures(Counter[str]):
+    """Counts every failure of users' code, and logs enough of them to show each kind."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kinds: Counter[object] = Counter()
+
+    def report(self, name: str, during: str, error: BaseException, where: str = "") -> None:
+        """With `where`, the error is a bad command from there, and has no useful traceback."""
+        self[name] += 1
+        places = [(frame.filename, frame.lineno) for frame in extract_tb(error.__traceback__)]
+        kind = name, type(error), where or tuple(places[-1:])
+        self._kinds[kind] += 1
+        if self._kinds[kind] <= _ALWAYS_LOGGED or self._kinds[kind].bit_count() == 1:
+            message = f"{name} failed on {during} (failure {self[name]})"
+            if where:
+                log.error("%s: %s: %s", message, where, error)
+            else:
+                log.error("%s", message, exc_info=error)
+
+
+class Apps:
+    """Runs apps in turn. A bad command is left out. A call that raises loses its commands."""
+
+    def __init__(self, apps: Sequence[App]) -> None:
+        self.apps = apps
+        self.errors = Failures()
+        self.crosses_processes = False
+
+    def check(self, net: View) -> None:
+        for app in self.apps:
+            try:
+                app.check(net)
+            except TcamlabError:
+                raise
+            except (Exception, SystemExit) as error:
+                raise TcamlabError(f"{type(app).__name__}.check failed: {error!r}") from None
+
+    def on_packets(self, packets: Sequence[PacketIn], net: View) -> list[Command]:
+        return [command for app in self.apps for command in self._batch(app, packets, net)]
+
+    def on_event(self, method: str, net: View, *args: object) -> list[Command]:
+        return [command for app in self.apps for command in self._event(app, method, net, *args)]
+
+    def _event(self, app: App, method: str, net: View, *args: object) -> list[Command]:
+        result = self._call(app, method, net, *args)
+        if isinstance(result, BaseException):
+            during = f"{method} of {args[0]}" if args else method
+            self.errors.report(type(app).__name__, during, result)
+            return []
+        return result
+
+    def _batch(self, app: App, packets: Sequence[PacketIn], net: View) -> list[Command]:
+        whole = self._call(app, "on_packets", net, list(packets))
+        if not isinstance(whole, BaseException):
+            return whole
+        # One by one, to find the packet at fault and to spare the others.
+        commands, is_found = [], False
+        for packet in packets:
+            result = self._call(app, "on_packets", net, [packet]) if len(packets) > 1 else whole
+            if isinstance(result, BaseException):
+                during = f"a packet from {packet.switch} port {packet.port}"
+                self.errors.report(type(app).__name__, during, result)
+                is_found = True
+            else:
+                commands += result
+        if not is_found:
+            self.errors.report(type(app).__name__, f"a batch of {len(packets)} packets", whole)
+        return commands
+
+    def _call(
+        self, app: App, method: str, net: View, *args: object
+    ) -> list[Command] | BaseException:
+        try:
+            made = getattr(app, method)(*args, net)
+            return self._valid(app, method, [made] if isinstance(made, Command) else made, net)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            return error
+
+    def _valid(self, app: App, method: str, made: Iterable[Any] | None, net: View) -> list[Command]:
+        commands = []
+        for number, command in enumerate(made or ()):
+            if number == MOST_COMMANDS:
+                raise TcamlabError(f"more than {MOST_COMMANDS:,} commands from one call")
+            try:
+                commands.append(checked(command, net.profiles, must_pickle=self.crosses_processes))
+            except TcamlabError as error:
+                where = _paused_at(made) or f"command {number + 1}"
+                self.errors.report(type(app).__name__, method, error, where)
+        return commands
+
+
+def _paused_at(generator: Any) -> str:
+    """The line that has just yielded."""
+    frame = None
+    while isinstance(generator, GeneratorType):
+        frame, generator = generator.gi_frame, generator.gi_yieldfrom
+    return f"{frame.f_code.co_filename}, line {frame.f_lineno}" if frame else ""
