@@ -24,7 +24,7 @@ async def mazu() -> list[tuple[object, ...]]:
             for seed in range(9):
                 start = time.perf_counter()
                 new = failover.reroute(case, network, flows, view, Random(seed))
-                updates.plan(case, view, new, Version(0, 1))
+                updates.plan(case, view, new, Version(1, 1))
                 times.append(1000 * (time.perf_counter() - start))
             rows.append(
                 (f"flow engineering and offload, {flows} flows, median of 9", median(times))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from tcamlab.controller.commands import Command, Host, PacketIn
+from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.view import View
 from tcamlab.core.rules import Rule
 
@@ -39,4 +40,18 @@ class App:
 
     def on_tick(self, net: View) -> Iterable[Command]:
         """Four times a second."""
+        return ()
+
+
+class BuiltIn(App):
+    """One of ours. Its commands are not checked, and it has a little more say."""
+
+    owner = ROUTING
+    tick_s: float | None = None
+    """Between calls of `on_tick`, if not the usual."""
+    plans_in_updates = False
+    """If so, `on_topology` does not wait for the commands of its last call."""
+
+    def on_evicted(self, switch: str, rule: Rule, net: View) -> Iterable[Command]:
+        """A rule has been removed to make room."""
         return ()

@@ -77,6 +77,12 @@ class Learn(NamedTuple):
     host: Host
 
 
+class Forget(NamedTuple):
+    """A host has gone."""
+
+    ip: str
+
+
 class Attach(NamedTuple):
     """Record what a port leads to: another switch's port, or with None, hosts."""
 
@@ -90,6 +96,30 @@ class Pause(NamedTuple):
     seconds: float
 
 
+class Stamp(NamedTuple):
+    """Set some of the version bits that a switch stamps on its hosts' packets."""
+
+    switch: str
+    value: int
+    mask: int
+
+
+class Basis(NamedTuple):
+    """What a plan took for granted: the topology, and where some hosts are. See `View.basis`."""
+
+    topology_version: int
+    hosts_version: int
+    addresses: tuple[str, ...]
+
+
+class Update(NamedTuple):
+    """One of routing's plans. Once its basis has changed it starts no more writes, so it cannot
+    undo the plan that takes its place. If it does not finish, routing is asked to repair."""
+
+    commands: Sequence["Command"]
+    basis: Basis
+
+
 class InOrder(NamedTuple):
     """Stages of commands. One starts when the switches have acknowledged all of the one before.
 
@@ -100,14 +130,32 @@ class InOrder(NamedTuple):
     otherwise: Sequence["Command"] = ()
 
 
-Command: TypeAlias = Install | Remove | Send | Remember | Count | Learn | Attach | Pause | InOrder
+Command: TypeAlias = (
+    Install
+    | Remove
+    | Send
+    | Remember
+    | Count
+    | InOrder
+    | Learn
+    | Forget
+    | Attach
+    | Pause
+    | Stamp
+    | Update
+)
+"""Those from `Learn` on are for our own apps."""
 
 
 def count_rules(commands: Sequence[Command]) -> int:
     """How many rules are to be installed or removed, if nothing fails."""
-    return sum(
-        sum(map(count_rules, each.stages))
-        if isinstance(each, InOrder)
-        else isinstance(each, Install | Remove)
-        for each in commands
-    )
+    total = 0
+    for command in commands:
+        match command:
+            case InOrder(stages):
+                total += sum(map(count_rules, stages))
+            case Update(inner):
+                total += count_rules(inner)
+            case Install() | Remove() | Stamp():
+                total += 1
+    return total

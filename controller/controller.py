@@ -1,4 +1,4 @@
-"""The controller: sessions with switches, the view, and the apps between them.
+"""The controller: connections to switches, the view, and the apps between them.
 
 Port, topology and expiry events are handled as they arrive, in this process. Only packet-ins queue,
 so nothing that keeps the view true ever waits behind them.
@@ -6,34 +6,33 @@ so nothing that keeps the view true ever waits behind them.
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 from random import Random
 from typing import Any, Self
 
-from finsy.proto import p4r
-
-from tcamlab.controller.app import App
-from tcamlab.controller.commands import Command, Host, Port, count_rules
-from tcamlab.controller.executor import Executor
-from tcamlab.controller.guard import Apps
+from tcamlab.controller import registry
+from tcamlab.controller.app import App, BuiltIn
+from tcamlab.controller.commands import Command, Host, Port
+from tcamlab.controller.executor import Executor, Listeners
+from tcamlab.controller.guard import Apps, Orders
 from tcamlab.controller.maestro.intake import Intake
 from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Worker
-from tcamlab.controller.mazu.reorder import Reorder
 from tcamlab.controller.options import ControllerOptions
-from tcamlab.controller.registry import build_apps
+from tcamlab.controller.repair import RepairLoop
+from tcamlab.controller.routing.adoption import adopt
 from tcamlab.controller.switch.connection import Connection, Switch
-from tcamlab.controller.timeouts import policy_factory
+from tcamlab.controller.switch.owners import ROUTING
+from tcamlab.controller.switch.write_path import Pace, WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import EditableView, JournalLine, View
+from tcamlab.controller.view import EditableView, View
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.p4runtime.client import Client, Reading
-from tcamlab.core.rules import expiry
+from tcamlab.core.rules import Rule
 
 TICK_S = 0.25
-_REPAIR_RETRY_S = 1.0
 _STRAIN_WINDOW_S, _STRAINED, _STRAINED_PACKETS = 0.25, 0.6, 300
 
 
@@ -59,57 +58,42 @@ class Controller:
                 update={"apps": ("discovery", *(options.apps or ("routing",)))}
             )
         self._loop = asyncio.get_running_loop()
-        self._model = model = EditableView(profiles, discovering=links is None)
-        for link in links or ():
-            model.attach(*link)
         self._tasks = Tasks()
-        self._apps = Apps(build_apps(options) if apps is None else apps)
-        self._apps.check(model)
-        new_policy = policy_factory(options.timeouts)
-        self._sessions = {
-            switch.name: Connection(switch, model, self._tasks, self._topology_changed)
-            for switch in switches
-        }
-        self._caches = {
-            name: RuleCache(
-                name, model, session.writer, new_policy, Random(f"{options.seed}{name}")
-            )
-            for name, session in self._sessions.items()
-        }
-        self._executor = Executor(
-            model,
-            self._tasks,
-            self._sessions,
-            self._caches,
-            self._host_learned,
-            self._topology_changed,
+        self._pace = Pace()
+        self._drops: Counter[str] = Counter()
+        self._view = view = EditableView(profiles, discovering=links is None)
+        for link in links or ():
+            view.attach(*link)
+        # On the virtual clock, workers are only their stated service times.
+        has_processes = bool(options.workers) and apps is None and not self._is_virtual
+        self._apps = Apps(
+            registry.build_apps(options) if apps is None else apps, crosses_processes=has_processes
         )
-        self._processes: list[ProcessWorker] = []
-        self._workers = self._make_workers(options, in_process=apps is not None)
-        self.intake = Intake(options, model, self._workers, self._execute_batch)
-        for name, session in self._sessions.items():
-            for client in (session.client, *([session.proxy.client] if session.proxy else [])):
-                client.on_packet = partial(self._packet_in, name, client)
-            if "rr" in options.mazu:
-                session.writer.planner = Reorder(profiles[name])
-            session.client.on_idle = partial(self._idled, session)
-            session.on_synced = self._caches[name].resync
-        self._repair_wanted = asyncio.Event()
-        self._repairing = False
-        self._repair_cost_s = options.repair_cost_ms / 1000
-        self._first_repair: asyncio.Future[TcamlabError | None] = self._loop.create_future()
+        self._apps.check(view)
+        self._connections = {switch.name: self._connect(switch, options) for switch in switches}
+        listeners = Listeners(self._host_learned, self._topology_changed, self._update_failed)
+        self._executor = Executor(view, self._tasks, self._connections, self._drops, listeners)
+        self._repairs = {
+            app: self._repair_loop(app, options) for app in range(len(self._apps.apps))
+        }
+        self._workers: Sequence[Worker] = (
+            [ProcessWorker(options, self._apps, view) for _ in range(options.workers)]
+            if has_processes
+            else [InlineWorker(self._apps, view)] * max(options.workers, 1)
+        )
+        self.intake = Intake(options, view, self._workers, self._execute_batch)
 
     @property
     def view(self) -> View:
-        return self._model
+        return self._view
 
     @property
     def is_idle(self) -> bool:
         """Whether nothing waits: no packet-in, no repair and no write."""
         return (
             self.intake.is_idle
-            and not (self._repairing or self._repair_wanted.is_set())
-            and all(session.writer.is_idle for session in self._sessions.values())
+            and all(repair.is_idle for repair in self._repairs.values())
+            and all(each.path.is_idle for each in self._connections.values())
         )
 
     async def __aenter__(self) -> Self:
@@ -125,9 +109,34 @@ class Controller:
         for worker in self._workers:
             await worker.close()
 
+    async def start(self, absent: Collection[str] = ()) -> None:
+        """Every switch must answer, except those known to be `absent`: they join when they can."""
+        for connection in self._connections.values():
+            self._tasks.spawn(connection.run())
+        await asyncio.gather(*(worker.start() for worker in self._workers))
+        for name, connection in self._connections.items():
+            if (error := await connection.first_try) and name not in absent:
+                raise TcamlabError(f"cannot control {name}: {error.message}")
+        for repair in self._repairs.values():
+            self._tasks.spawn(repair.run())
+        for repair in self._repairs.values():
+            if refusal := await repair.first:
+                raise TcamlabError(f"cannot program the network: {refusal}")
+        for number in range(len(self._workers)):
+            self._tasks.spawn(self.intake.work(number))
+        if not self._is_virtual:
+            self._tasks.spawn(self._watch_strain())
+        for number, app in enumerate(self._apps.apps):
+            if type(app).on_tick is not App.on_tick:
+                self._tasks.spawn(self._tick(number))
+
     async def apply(self, commands: Sequence[Command]) -> None:
-        """Carry out commands as an app's would be, and raise if a switch refuses any."""
-        if error := await self._carry_out(commands):
+        """Carry out commands as routing's would be, and raise if a switch refuses any."""
+        result: asyncio.Future[TcamlabError | None] = self._loop.create_future()
+        self._executor.run(
+            ROUTING, commands, lambda e: None if result.done() else result.set_result(e)
+        )
+        if error := await result:
             raise error
 
     def stats(self) -> dict[str, Any]:
@@ -137,109 +146,86 @@ class Controller:
             "batches": self.intake.batches,
             "queued": dispatcher.queued(),
             "app_errors": dict(self._apps.errors),
-            "drops": dict(self._executor.drops),
+            "drops": dict(self._drops),
             "switches": {
                 name: {
                     "packet_ins": dispatcher.received[name],
                     "overflow": dispatcher.overflow[name],
-                    "writes": session.writer.writes,
-                    "updates": session.writer.updates,
-                    "refused": session.writer.refused + self._caches[name].refused,
-                    "evictions": self._caches[name].evictions,
+                    **connection.path.stats(),
                 }
-                for name, session in self._sessions.items()
+                for name, connection in self._connections.items()
             },
         }
 
-    def _make_workers(self, options: ControllerOptions, *, in_process: bool) -> Sequence[Worker]:
-        """On the virtual clock, workers are only their stated service times."""
-        if in_process or not options.workers or isinstance(self._loop, VirtualLoop):
-            return [InlineWorker(self._apps, self._model)] * max(options.workers, 1)
-        self._processes = [
-            ProcessWorker(options, self._apps, self._model) for _ in range(options.workers)
-        ]
-        self._model.journal = self._journal
-        self._apps.crosses_processes = True
-        return self._processes
+    @property
+    def _is_virtual(self) -> bool:
+        return isinstance(self._loop, VirtualLoop)
 
-    def _journal(self, entry: JournalLine) -> None:
-        for worker in self._processes:
-            worker.record(entry)
+    def _connect(self, switch: Switch, options: ControllerOptions) -> Connection:
+        name, profile = switch.name, switch.profile
+        policy = registry.timeout_policy(options, profile, Random(f"{options.seed}{name}"))
+        parts = WritePathParts(
+            cache=RuleCache(policy, self._apps.errors.report),
+            order=registry.write_order(options, profile),
+            pace=self._pace,
+            adopt=adopt,
+            owners=frozenset(self._apps.owners),
+            on_expired=partial(self._tell, "on_expired", name),
+            on_evicted=partial(self._evicted, name),
+            on_error=lambda error: self._executor.report(error),
+        )
+        return Connection(
+            switch, self._view, parts, self._tasks, self._packet_in, self._topology_changed
+        )
 
-    async def start(self, absent: Collection[str] = ()) -> None:
-        """Every switch must answer, except those known to be `absent`: they join when they can."""
-        for session in self._sessions.values():
-            if session.proxy:
-                self._tasks.spawn(session.proxy.run())
-            self._tasks.spawn(session.run())
-        await asyncio.gather(*(worker.start() for worker in self._processes))
-        for name, session in self._sessions.items():
-            if (error := await session.first_try) and name not in absent:
-                raise TcamlabError(f"cannot control {name}: {error.message}")
-        self._tasks.spawn(self._repair())
-        if refusal := await self._first_repair:
-            raise TcamlabError(f"cannot program the network: {refusal}")
-        for number in range(len(self._workers)):
-            self._tasks.spawn(self.intake.work(number))
-        if not isinstance(self._loop, VirtualLoop):
-            self._tasks.spawn(self._watch_strain())
-        if any(type(app).on_tick is not App.on_tick for app in self._apps.apps):
-            self._tasks.spawn(self._tick())
+    def _repair_loop(self, number: int, options: ControllerOptions) -> RepairLoop:
+        app = self._apps.apps[number]
+        return RepairLoop(
+            lambda: self._apps.ask(number, "on_topology", self._view_now()),
+            partial(self._executor.run, self._apps.owners[number]),
+            self._executor.report,
+            self._pace,
+            options.repair_cost_ms / 1000,
+            overlaps=isinstance(app, BuiltIn) and app.plans_in_updates,
+        )
 
-    async def _carry_out(self, commands: Sequence[Command]) -> TcamlabError | None:
-        result: asyncio.Future[TcamlabError | None] = self._loop.create_future()
-        self._executor.run(commands, lambda e: None if result.done() else result.set_result(e))
-        return await result
+    def _view_now(self) -> View:
+        self._view.now = self._loop.time()
+        return self._view
 
-    def _ask(self, method: str, *args: object) -> list[Command]:
-        self._model.now = self._loop.time()
-        return self._apps.on_event(method, self._model, *args)
+    def _tell(self, method: str, *args: object) -> None:
+        self._execute(self._apps.on_event(method, self._view_now(), *args))
 
-    def _packet_in(self, switch: str, client: Client, packet: p4r.PacketIn) -> None:
-        if self._model.is_connected(switch):
-            self.intake.put(switch, client.ingress_port(packet), packet.payload)
+    def _execute(self, orders: Orders) -> None:
+        for owner, commands in orders:
+            self._executor.run(owner, commands)
+
+    def _packet_in(self, switch: str, port: int, frame: bytes) -> None:
+        if self._view.is_connected(switch):
+            self.intake.put(switch, port, frame)
         else:
-            self._executor.drops["switch_not_ready"] += 1
+            self._drops["switch_not_ready"] += 1
 
-    def _execute_batch(self, commands: list[Command], planned_on: int) -> None:
-        self._executor.run(commands)
-        if planned_on != self._model.topology_version:
+    def _execute_batch(self, orders: Orders, planned_on: int) -> None:
+        self._execute(orders)
+        if planned_on != self._view.topology_version:
             self._topology_changed()  # a worker may have routed over a link that has just failed
 
-    def _idled(self, session: Connection, entries: list[Reading]) -> None:
-        for entry in entries:
-            lifetime = expiry.lifetime(entry.rule)
-            if lifetime is not None:
-                rule = session.writer.expired(entry.rule)
-            elif rule := self._model.tables[session.name].find(entry.rule):
-                session.writer.remove(rule, self._executor.report)  # it only notified
-            if rule is not None:
-                self._caches[session.name].expired(rule, entry, lifetime)
-                self._executor.run(self._ask("on_expired", session.name, rule))
+    def _evicted(self, switch: str, rule: Rule) -> None:
+        """Not at once, since an app's command is making room."""
+        self._loop.call_soon(self._tell, "on_evicted", switch, rule)
 
     def _host_learned(self, host: Host, before: Host | None) -> None:
-        self._executor.run(self._ask("on_host", host, before))
+        self._tell("on_host", host, before)
 
     def _topology_changed(self) -> None:
-        self._repair_wanted.set()
+        for repair in self._repairs.values():
+            repair.want()
 
-    async def _repair(self) -> None:
-        """One update at a time, so that no stage of an older plan can undo a newer one."""
-        while True:
-            await self._repair_wanted.wait()
-            self._repair_wanted.clear()
-            self._repairing = True
-            commands = self._ask("on_topology")
-            planned_at = self._loop.time() + self._repair_cost_s * count_rules(commands)
-            for session in self._sessions.values():
-                session.writer.held_until = planned_at
-            error = await self._carry_out(commands)
-            self._repairing = False
-            if not self._first_repair.done():
-                self._first_repair.set_result(error)
-            elif error:
-                self._executor.report(error)
-                self._loop.call_later(_REPAIR_RETRY_S, self._topology_changed)
+    def _update_failed(self) -> None:
+        for number, repair in self._repairs.items():
+            if isinstance(app := self._apps.apps[number], BuiltIn) and app.plans_in_updates:
+                repair.want_later()
 
     async def _watch_strain(self) -> None:
         """Tell the writers when packet-ins alone keep this thread busy."""
@@ -249,10 +235,10 @@ class Controller:
             now = self._loop.time()
             busy = (time.thread_time() - before[1]) / (now - before[0])
             if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
-                for session in self._sessions.values():
-                    session.writer.strained_until = now + 2 * _STRAIN_WINDOW_S
+                self._pace.strained_until = now + 2 * _STRAIN_WINDOW_S
 
-    async def _tick(self) -> None:
+    async def _tick(self, number: int) -> None:
+        app, owner = self._apps.apps[number], self._apps.owners[number]
         while True:
-            self._executor.run(self._ask("on_tick"))
-            await asyncio.sleep(TICK_S)
+            self._executor.run(owner, self._apps.ask(number, "on_tick", self._view_now()))
+            await asyncio.sleep(app.tick_s if isinstance(app, BuiltIn) and app.tick_s else TICK_S)

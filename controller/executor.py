@@ -4,11 +4,15 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from tcamlab.controller.commands import (
     Attach,
+    Basis,
     Command,
     Count,
+    Forget,
     Host,
     InOrder,
     Install,
@@ -17,31 +21,49 @@ from tcamlab.controller.commands import (
     Remember,
     Remove,
     Send,
+    Stamp,
+    Update,
 )
 from tcamlab.controller.switch.connection import Connection
-from tcamlab.controller.switch.writer import Done
-from tcamlab.controller.timeouts.cache import RuleCache
+from tcamlab.controller.switch.write_path import Done
 from tcamlab.controller.view import EditableView
+from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
 
 log = logging.getLogger(__name__)
 
 
+class Listeners(NamedTuple):
+    on_host: Callable[[Host, Host | None], None]
+    on_topology: Callable[[], None]
+    on_unfinished: Callable[[], None]
+    """An `Update` has failed, or has been cut short."""
+
+
+class _Author(NamedTuple):
+    owner: str
+    basis: Basis | None = None
+
+
 class _Group:
     """Calls `done` once every part has reported, with the first error if there was one."""
 
-    __slots__ = ("_done", "_error", "open")
+    __slots__ = ("_done", "_error", "_open")
 
     def __init__(self, done: Done) -> None:
-        self.open = 1
+        self._open = 1
         self._done = done
         self._error: TcamlabError | None = None
 
+    def part(self) -> Done:
+        self._open += 1
+        return self
+
     def __call__(self, error: TcamlabError | None) -> None:
         self._error = self._error or error
-        self.open -= 1
-        if not self.open:
+        self._open -= 1
+        if not self._open:
             self._done(self._error)
 
 
@@ -83,62 +105,22 @@ class _Stages:
 class Executor:
     def __init__(
         self,
-        model: EditableView,
+        view: EditableView,
         tasks: Tasks,
-        sessions: Mapping[str, Connection],
-        caches: Mapping[str, RuleCache],
-        on_host: Callable[[Host, Host | None], None],
-        on_topology: Callable[[], None],
+        connections: Mapping[str, Connection],
+        drops: Counter[str],
+        listeners: Listeners,
     ) -> None:
-        self.drops: Counter[str] = Counter()
-        self._model = model
+        self._view = view
         self._tasks = tasks
-        self._sessions = sessions
-        self._caches = caches
-        self._on_host = on_host
-        self._on_topology = on_topology
+        self._connections = connections
+        self._drops = drops
+        self._listeners = listeners
         self._reported: set[str] = set()
 
-    def run(self, commands: Sequence[Command], done: Done | None = None) -> None:
+    def run(self, owner: str, commands: Sequence[Command], done: Done | None = None) -> None:
         """Start the commands together. `done` hears when all have ended."""
-        group = _Group(done or self.report)
-        model = self._model
-        for command in commands:
-            match command:
-                case Send(switch, port, frame):
-                    if not self._sessions[switch].packet_out(port, frame):
-                        self.drops["packet_out_refused"] += 1
-                case Install(switch, rule, cached):
-                    group.open += 1
-                    writer = self._caches[switch] if cached else self._sessions[switch].writer
-                    writer.install(rule, group)
-                case Remove(switch, rule):
-                    group.open += 1
-                    self._caches[switch].forget(rule)
-                    self._sessions[switch].writer.remove(rule, group)
-                case InOrder():
-                    group.open += 1
-                    self._run_stages(command, group)
-                case Pause(seconds):
-                    group.open += 1
-                    self._later(seconds, group)
-                case Remember(key, value):
-                    model.change(model.remember, key, value)
-                case Count(key, up_to, then):
-                    count = model.shared.get(key)
-                    count = count + 1 if isinstance(count, int) else 1
-                    is_reached = up_to is not None and count >= up_to
-                    model.change(model.remember, key, None if is_reached else count)
-                    if is_reached:
-                        group.open += 1
-                        self.run(then, group)
-                case Learn(host) if (before := model.hosts.get(host.ip)) != host:
-                    model.change(model.learn, host)
-                    self._on_host(host, before)
-                case Attach(port, peer) if port not in model.cables or model.cables[port] != peer:
-                    model.change(model.attach, port, peer)
-                    self._on_topology()
-        group(None)
+        self._run(_Author(owner), commands, done or self.report)
 
     def report(self, error: TcamlabError | None) -> None:
         """Log each kind of failure once. The statistics count them all."""
@@ -148,17 +130,76 @@ class Executor:
             self._reported.add(str(error))
             log.warning("a rule was refused: %s", error)
 
-    def _later(self, seconds: float, done: Done) -> None:
-        async def wait() -> None:
-            await asyncio.sleep(seconds)
-            done(None)
+    def _run(self, author: _Author, commands: Sequence[Command], done: Done) -> None:
+        group = _Group(done)
+        is_outdated = author.basis is not None and not self._view.is_current(author.basis)
+        for command in commands:
+            match command:
+                case Send(switch, port, frame):
+                    if not self._connections[switch].packet_out(port, frame):
+                        self._drops["packet_out_refused"] += 1
+                case Install() | Remove() | Stamp() if is_outdated:
+                    self._listeners.on_unfinished()
+                case Install(switch, rule, cached):
+                    path = self._connections[switch].path
+                    path.install(rule, author.owner, group.part(), cached=cached)
+                case Remove(switch, rule):
+                    self._connections[switch].path.remove(rule, author.owner, group.part())
+                case InOrder():
+                    self._run_stages(author, command, group.part())
+                case Update(inner, basis):
+                    ended = partial(self._update_ended, group.part())
+                    self._run(_Author(author.owner, basis), inner, ended)
+                case Stamp():
+                    self._stamp(author, command, group.part())
+                case Pause(seconds):
+                    self._tasks.spawn(_wait(seconds, group.part()))
+                case Count():
+                    self._count(author, command, group.part())
+                case _:
+                    self._record(command)
+        group(None)
 
-        self._tasks.spawn(wait())
+    def _record(self, command: Command) -> None:
+        view = self._view
+        match command:
+            case Remember(key, value):
+                view.change(view.remember, key, value)
+            case Learn(host) if (before := view.hosts.get(host.ip)) != host:
+                view.change(view.learn, host)
+                self._listeners.on_host(host, before)
+            case Forget(ip):
+                view.change(view.forget, ip)
+            case Attach(port, peer) if port not in view.cables or view.cables[port] != peer:
+                view.change(view.attach, port, peer)
+                self._listeners.on_topology()
 
-    def _run_stages(self, plan: InOrder, done: Done) -> None:
+    def _count(self, author: _Author, command: Count, done: Done) -> None:
+        count = self._view.shared.get(command.key)
+        count = count + 1 if isinstance(count, int) else 1
+        is_reached = command.up_to is not None and count >= command.up_to
+        self._record(Remember(command.key, None if is_reached else count))
+        self._run(author, command.then if is_reached else (), done)
+
+    def _stamp(self, author: _Author, command: Stamp, done: Done) -> None:
+        versions, proxy_port = self._view.tables[command.switch].default(program.SETTINGS).args
+        rule = program.settings(versions & ~command.mask | command.value, proxy_port)
+        self._connections[command.switch].path.install(rule, author.owner, done)
+
+    def _update_ended(self, done: Done, error: TcamlabError | None) -> None:
+        if error:
+            self._listeners.on_unfinished()
+        done(error)
+
+    def _run_stages(self, author: _Author, plan: InOrder, done: Done) -> None:
         def failed(error: TcamlabError, rest: Iterable[Sequence[Command]]) -> None:
             if held := sum(isinstance(command, Send) for stage in rest for command in stage):
-                self.drops["rule_refused"] += held
-            self.run(plan.otherwise, lambda _: done(error))
+                self._drops["rule_refused"] += held
+            self._run(author, plan.otherwise, lambda _: done(error))
 
-        _Stages(plan.stages, self.run, done, failed).advance()
+        _Stages(plan.stages, partial(self._run, author), done, failed).advance()
+
+
+async def _wait(seconds: float, done: Done) -> None:
+    await asyncio.sleep(seconds)
+    done(None)

@@ -8,11 +8,8 @@ from typing import NamedTuple
 
 from tcamlab.core import program
 from tcamlab.core.frames import TYPE_IPV4
-from tcamlab.core.p4runtime.schema import Field, FieldValue
+from tcamlab.core.p4runtime.schema import Field
 from tcamlab.core.rules import Match, Rule
-
-FLOW_PRIORITY = 1000
-"""Of a flow's first rule. Rules that supersede it count up from here."""
 
 
 class Flow(NamedTuple):
@@ -22,12 +19,6 @@ class Flow(NamedTuple):
 
 def field(name: str) -> Field:
     return program.pipeline().schema.tables[program.TABLE].named[name]
-
-
-def narrowed(match: Match, **fields: FieldValue) -> Match:
-    """`match`, with these fields set as well."""
-    extra = program.rule(program.DROP, **fields).match  # type: ignore[arg-type]
-    return Match(match.value & ~extra.mask | extra.value, match.mask | extra.mask)
 
 
 @lru_cache(maxsize=1 << 14)
@@ -46,7 +37,8 @@ def flow_of(rule: Rule) -> Flow | None:
 
 
 class FlowIndex:
-    """Which switches hold rules for each flow, and which flows each address is part of."""
+    """Which switches may hold routing's rules for each flow, and which
+    flows each address is part of."""
 
     def __init__(self) -> None:
         self._switches: dict[Flow, Counter[str]] = {}

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from traceback import extract_tb
 from types import GeneratorType
-from typing import Any
+from typing import Any, TypeAlias
 
-from tcamlab.controller.app import App
+from tcamlab.controller.app import App, BuiltIn
 from tcamlab.controller.commands import Command, PacketIn
+from tcamlab.controller.switch.owners import LEARNING, ROUTING
 from tcamlab.controller.validation import checked
 from tcamlab.controller.view import View
 from tcamlab.core.errors import TcamlabError
@@ -18,6 +19,9 @@ log = logging.getLogger(__name__)
 MOST_COMMANDS = 1_000_000
 """From one call. An app that yields more is taken never to stop."""
 _ALWAYS_LOGGED = 5
+
+Orders: TypeAlias = list[tuple[str, list[Command]]]
+"""The commands of each app that has some, with the name under which it owns rules."""
 
 
 class Failures(Counter[str]):
@@ -44,10 +48,11 @@ class Failures(Counter[str]):
 class Apps:
     """Runs apps in turn. A bad command is left out. A call that raises loses its commands."""
 
-    def __init__(self, apps: Sequence[App]) -> None:
+    def __init__(self, apps: Sequence[App], *, crosses_processes: bool) -> None:
         self.apps = apps
+        self.owners = _owners(apps)
         self.errors = Failures()
-        self.crosses_processes = False
+        self._crosses_processes = crosses_processes
 
     def check(self, net: View) -> None:
         for app in self.apps:
@@ -58,19 +63,26 @@ class Apps:
             except (Exception, SystemExit) as error:
                 raise TcamlabError(f"{type(app).__name__}.check failed: {error!r}") from None
 
-    def on_packets(self, packets: Sequence[PacketIn], net: View) -> list[Command]:
-        return [command for app in self.apps for command in self._batch(app, packets, net)]
+    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Orders:
+        return self._orders(self._batch(app, packets, net) for app in self.apps)
 
-    def on_event(self, method: str, net: View, *args: object) -> list[Command]:
-        return [command for app in self.apps for command in self._event(app, method, net, *args)]
+    def on_event(self, method: str, net: View, *args: object) -> Orders:
+        return self._orders(self.ask(n, method, net, *args) for n in range(len(self.apps)))
 
-    def _event(self, app: App, method: str, net: View, *args: object) -> list[Command]:
+    def ask(self, number: int, method: str, net: View, *args: object) -> list[Command]:
+        """Call one app, if it has this method."""
+        app = self.apps[number]
+        if not hasattr(BuiltIn if isinstance(app, BuiltIn) else App, method):
+            return []
         result = self._call(app, method, net, *args)
         if isinstance(result, BaseException):
             during = f"{method} of {args[0]}" if args else method
             self.errors.report(type(app).__name__, during, result)
             return []
         return result
+
+    def _orders(self, commands: Iterable[list[Command]]) -> Orders:
+        return [each for each in zip(self.owners, commands, strict=True) if each[1]]
 
     def _batch(self, app: App, packets: Sequence[PacketIn], net: View) -> list[Command]:
         whole = self._call(app, "on_packets", net, list(packets))
@@ -95,6 +107,8 @@ class Apps:
     ) -> list[Command] | BaseException:
         try:
             made = getattr(app, method)(*args, net)
+            if isinstance(app, BuiltIn):
+                return list(made)
             return self._valid(app, method, [made] if isinstance(made, Command) else made, net)
         except KeyboardInterrupt:
             raise
@@ -107,11 +121,22 @@ class Apps:
             if number == MOST_COMMANDS:
                 raise TcamlabError(f"more than {MOST_COMMANDS:,} commands from one call")
             try:
-                commands.append(checked(command, net.profiles, must_pickle=self.crosses_processes))
+                commands.append(checked(command, net.profiles, must_pickle=self._crosses_processes))
             except TcamlabError as error:
                 where = _paused_at(made) or f"command {number + 1}"
                 self.errors.report(type(app).__name__, method, error, where)
         return commands
+
+
+def _owners(apps: Sequence[App]) -> list[str]:
+    """A user's app goes by its class's name, with a number if an earlier app has taken that."""
+    owners: list[str] = []
+    seen = Counter((ROUTING, LEARNING))
+    for app in apps:
+        seen[name := type(app).__name__] += 1
+        theirs = name if seen[name] == 1 else f"{name}#{seen[name]}"
+        owners.append(app.owner if isinstance(app, BuiltIn) else theirs)
+    return owners
 
 
 def _paused_at(generator: Any) -> str:

@@ -1,31 +1,65 @@
-"""From options to apps."""
+"""From options to apps and their parts. Nothing else asks which techniques are switched on."""
 
 from collections.abc import Callable
 from pathlib import Path
+from random import Random
 
 from tcamlab.controller.app import App
 from tcamlab.controller.fabric.app import Fabric
+from tcamlab.controller.mazu.consistent import OneShot
+from tcamlab.controller.mazu.parts import FlowEngineering, Offloading
+from tcamlab.controller.mazu.reorder import Reorder
+from tcamlab.controller.mazu.supersede import Superseding
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.routing.baselines import FloodSetup, PathSetup
 from tcamlab.controller.routing.discovery import Discovery
 from tcamlab.controller.routing.hosts import HostTracker
 from tcamlab.controller.routing.learning import LearningSwitch
+from tcamlab.controller.routing.parts import CommitStrategy, PathChooser, RoutingParts, RulePlacer
 from tcamlab.controller.routing.shortest import ShortestPaths
 from tcamlab.controller.routing.tunnels import TunnelRouting
+from tcamlab.controller.switch.order import WriteOrder, as_they_come
+from tcamlab.controller.timeouts import policy_factory
+from tcamlab.controller.timeouts.policy import TimeoutPolicy
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import load_subclass
+from tcamlab.core.model.profile import Profile
+
+_MODES: dict[str, Callable[[RoutingParts], App]] = {
+    "shortest": ShortestPaths,
+    "tunnels": TunnelRouting,
+    "path": PathSetup,
+    "flood": FloodSetup,
+}
+
+
+def routing_parts(options: ControllerOptions) -> RoutingParts:
+    mazu = options.mazu
+    placer = Superseding() if "supersede" in mazu else RulePlacer()
+    return RoutingParts(
+        chooser=FlowEngineering() if "fe" in mazu else PathChooser(),
+        placer=Offloading(placer) if "ro" in mazu else placer,
+        commit=OneShot() if "consistent" in mazu else CommitStrategy(),
+    )
+
+
+def write_order(options: ControllerOptions, profile: Profile) -> WriteOrder:
+    return Reorder(profile) if "rr" in options.mazu else as_they_come
+
+
+def timeout_policy(options: ControllerOptions, profile: Profile, rng: Random) -> TimeoutPolicy:
+    new_policy = policy_factory(options.timeouts)
+    try:
+        return new_policy(profile.tcam.entries, rng)
+    except Exception as error:
+        raise TcamlabError(f"{options.timeouts}: the policy failed to start: {error!r}") from None
 
 
 def _routing(options: ControllerOptions) -> list[App]:
+    parts = routing_parts(options)
     if options.routing == "fabric":
-        return [HostTracker(), Fabric(options.locator_bits, options.host_bits, options.mazu)]
-    modes = {
-        "shortest": ShortestPaths,
-        "tunnels": TunnelRouting,
-        "path": PathSetup,
-        "flood": FloodSetup,
-    }
-    return [HostTracker(), modes[options.routing](options.mazu)]
+        return [HostTracker(), Fabric(parts, options.locator_bits, options.host_bits)]
+    return [HostTracker(), _MODES[options.routing](parts)]
 
 
 BUILT_IN: dict[str, Callable[[ControllerOptions], list[App]]] = {

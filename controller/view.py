@@ -5,16 +5,18 @@ methods of `EditableView`, which also writes each change to a journal. A worker 
 journal before each batch, so every copy passes through the same states.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 from zlib import crc32
 
-from tcamlab.controller.commands import Host, Port
+from tcamlab.controller.commands import Basis, Host, Port
 from tcamlab.controller.flows import FlowIndex
+from tcamlab.controller.switch.owners import ROUTING, Owned
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core.model.profile import Profile
-from tcamlab.core.rules import Rule
+from tcamlab.core.rules import Match, Op, Rule
 
 T = TypeVar("T")
 
@@ -37,6 +39,8 @@ class View:
         self.cables: dict[Port, Port | None] = {}
         """What each port is known to lead to, working or not. None stands for hosts."""
         self.topology_version = 0
+        self._hosts_version = 0
+        self._learned_at: dict[str, int] = {}
         self._discovering = discovering
         self._connected: set[str] = set()
         self._up: dict[str, dict[int, bool]] = {switch: {} for switch in profiles}
@@ -101,6 +105,15 @@ class View:
         tree = self.derived("tree", self._span)
         return [p for p in self.ports(switch) if self.is_edge(switch, p) or (switch, p) in tree]
 
+    def basis(self, *addresses: str) -> Basis:
+        """For an `Update` that is planned now, and depends on where these hosts are."""
+        return Basis(self.topology_version, self._hosts_version, addresses)
+
+    def is_current(self, basis: Basis) -> bool:
+        return basis.topology_version == self.topology_version and all(
+            self._learned_at.get(ip, math.inf) <= basis.hosts_version for ip in basis.addresses
+        )
+
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something from the topology, and keep it until the topology changes."""
         if key not in self._derived:
@@ -135,12 +148,16 @@ class View:
 class EditableView(View):
     """The side of the view that only the controller sees."""
 
-    journal: Callable[[JournalLine], None] | None = None
+    _followers: tuple[Callable[[JournalLine], None], ...] = ()
+
+    def follow(self, follower: Callable[[JournalLine], None]) -> None:
+        """Have it told of every change from now on."""
+        self._followers += (follower,)
 
     def change(self, method: Callable[..., None], *args: Any) -> None:
         method(*args)
-        if self.journal:
-            self.journal((method.__name__, *args))
+        for follower in self._followers:
+            follower((method.__name__, *args))
 
     def set_connected(self, switch: str, connected: bool) -> None:
         (self._connected.add if connected else self._connected.discard)(switch)
@@ -161,9 +178,15 @@ class EditableView(View):
         self._topology_changed()
 
     def learn(self, host: Host) -> None:
-        if former := self.hosts.get(host.ip):
-            self.hosts_by_mac.pop(former.mac, None)
+        self.forget(host.ip)
         self.hosts[host.ip] = self.hosts_by_mac[host.mac] = host
+        self._learned_at[host.ip] = self._hosts_version = self._hosts_version + 1
+
+    def forget(self, ip: str) -> None:
+        if former := self.hosts.pop(ip, None):
+            del self._learned_at[ip]
+            if self.hosts_by_mac.get(former.mac) == former:
+                del self.hosts_by_mac[former.mac]
 
     def remember(self, key: Hashable, value: object) -> None:
         if value is None:
@@ -171,20 +194,40 @@ class EditableView(View):
         else:
             self.shared[key] = value
 
-    def put_rule(self, switch: str, rule: Rule) -> None:
-        if self.tables[switch]._put(rule):
+    def put_rule(self, switch: str, rule: Rule, owner: str) -> None:
+        if owner == ROUTING:
             self.flows._add(switch, rule)
+        self._unindex(switch, self.tables[switch]._put(rule, owner))
 
     def drop_rule(self, switch: str, rule: Rule) -> None:
-        if self.tables[switch]._drop(rule):
+        self._unindex(switch, self.tables[switch]._drop(rule))
+
+    def start_write(self, switch: str, op: Op, rule: Rule, owner: str) -> None:
+        """Record a change as made, and keep what it replaces in mind until `settle`."""
+        table = self.tables[switch]
+        leaving, old = table.unsettled.setdefault(rule.match, []), table.owned(rule)
+        if old and old.owner == ROUTING:
+            leaving.append(old.rule)
+            self.flows._add(switch, old.rule)
+        if op is Op.DELETE:
+            self.drop_rule(switch, rule)
+        else:
+            self.put_rule(switch, rule, owner)
+
+    def settle(self, switch: str, match: Match) -> None:
+        for rule in self.tables[switch].unsettled.pop(match):
             self.flows._remove(switch, rule)
 
-    def replace_rules(self, switch: str, rules: list[Rule]) -> None:
-        for rule in self.tables[switch]:
-            self.flows._remove(switch, rule)
+    def replace_rules(self, switch: str, entries: list[Owned]) -> None:
+        for rule in list(self.tables[switch]):
+            self.drop_rule(switch, rule)
         self.tables[switch] = TableCopy(self.profiles[switch])
-        for rule in rules:
-            self.put_rule(switch, rule)
+        for entry in entries:
+            self.put_rule(switch, *entry)
+
+    def _unindex(self, switch: str, entry: Owned | None) -> None:
+        if entry and entry.owner == ROUTING:
+            self.flows._remove(switch, entry.rule)
 
     def _topology_changed(self) -> None:
         self.topology_version += 1
@@ -196,7 +239,7 @@ class EditableView(View):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "journal": None, "_derived": {}}
+        return {**self.__dict__, "_followers": (), "_derived": {}}
 
 
 def hops_to(target: str, neighbours: Callable[[str], Iterable[str]]) -> dict[str, int]:

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar, cast
 
 from tcamlab.controller import ControllerOptions, Rule
+from tcamlab.controller.switch.owners import unsigned
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.client import Client
@@ -109,9 +110,9 @@ class Testbed:
         async def read() -> list[Rule]:
             device_id = self.switches[self._network.topology.switch(switch)]
             client = Client(self._network.devices[switch], device_id)
-            return (
-                [] if await client.load_schema() is None else [e.rule for e in await client.read()]
-            )
+            if await client.load_schema() is None:
+                return []
+            return [unsigned(entry.rule).rule for entry in await client.read()]
 
         return self._do(read())
 

@@ -13,7 +13,9 @@ import pytest
 from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.registry import build_apps
+from tcamlab.controller.switch.owners import unsigned
 from tcamlab.core import frames, program
+from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
@@ -112,8 +114,20 @@ async def running(topo, *apps, profile="bcm-1.3", network=None, **controller):
     started = virtual(topo, profile, network, **controller)
     started.apps = [*build_apps(started.options.controller), *apps]
     async with started:
-        await started.announce_hosts()
+        if "routing" in (started.options.controller.apps or ["routing"]):
+            await started.announce_hosts()
         yield started
+
+
+def failing(target, fails):
+    """Have a target refuse the changes for which `fails` is true."""
+    apply = target.apply
+
+    async def apply_some(changes):
+        refusal = RpcError(Code.INTERNAL, "the target has a fault")
+        return [refusal if fails(change) else (await apply([change]))[0] for change in changes]
+
+    target.apply = apply_some
 
 
 class Bench:
@@ -216,6 +230,6 @@ async def in_switches(network):
     for name in network.topology.switches.keys() - network.failed_switches:
         client = Client(network.devices[name], network.topology.switches[name])
         await client.load_schema()
-        real[name] = {entry.rule for entry in await client.read()}
+        real[name] = {unsigned(entry.rule).rule for entry in await client.read()}
         believed[name] = set(network.controller.view.tables[name])
     return real, believed

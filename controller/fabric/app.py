@@ -1,11 +1,11 @@
 """The fabric as a routing app: flow setup (section V-A), mobility and fast reaction (V-C)."""
 
 from collections import ChainMap, Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from typing import Any, cast
 
-from tcamlab.controller.app import App
+from tcamlab.controller import priorities
 from tcamlab.controller.commands import (
     Command,
     Host,
@@ -15,12 +15,14 @@ from tcamlab.controller.commands import (
     Remember,
     Remove,
     Send,
+    Update,
 )
 from tcamlab.controller.fabric import routes
-from tcamlab.controller.fabric.core import CORRECTION_PRIORITY, MARK, Core, depths
-from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
-from tcamlab.controller.mazu.supersede import Rewriter
-from tcamlab.controller.routing.labels import label_of, labelled
+from tcamlab.controller.fabric.core import Core, depths
+from tcamlab.controller.flows import Flow, flow_match, flow_of
+from tcamlab.controller.routing.base import RoutingApp
+from tcamlab.controller.routing.labels import FABRIC_MARK, label_of, labelled
+from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
@@ -28,14 +30,13 @@ from tcamlab.core.rules import Action, Match, Rule, expiry
 
 REDIRECT_S = 1.0
 """A host's old locator is free again once no packet has used it for this long."""
-_REDIRECT_PRIORITY = 1000 * FLOW_PRIORITY
 
 
-class Fabric(App):
-    def __init__(self, bits: int, host_bits: int, mazu: Collection[str] = ()) -> None:
+class Fabric(RoutingApp):
+    def __init__(self, parts: RoutingParts, bits: int, host_bits: int) -> None:
+        super().__init__(parts)
         self._bits = bits
         self._host_bits = host_bits
-        self._supersede = "supersede" in mazu
         self._planned: tuple[object, Core] | None = None
 
     def check(self, net: View) -> None:
@@ -51,7 +52,7 @@ class Fabric(App):
                 )
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
-        rewriter = Rewriter(net, self._supersede)
+        draft = Draft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)
             if (action := self._action(flow.dst, switch, net)) is None:
@@ -60,15 +61,17 @@ class Fabric(App):
             frame = (
                 frames.decapsulate(frame) if is_local else frames.encapsulate(frame, action.args[1])
             )
+            basis = net.basis(flow.dst)
             release = Send(switch, action.args[0], frame)
             if headers.label:  # its egress rule has idled out, or its host has moved on
-                yield InOrder([[self._egress(flow, net, rewriter)], [release]])
+                yield Update([InOrder([[self._egress(flow, net, draft)], [release]])], basis)
                 continue
-            ingress = rewriter.point(switch, labelled(flow_match(flow), 0), action)
+            ingress = self.placer.point(draft, switch, labelled(flow_match(flow), 0), action)
             if not is_local:
-                yield ingress
+                yield Update([ingress], basis)
             # Both writes go at once, and the packet needs only the one that is ahead of it.
-            yield InOrder([[ingress if is_local else self._egress(flow, net, rewriter)], [release]])
+            ahead = ingress if is_local else self._egress(flow, net, draft)
+            yield Update([InOrder([[ahead], [release]])], basis)
 
     def on_topology(self, net: View) -> Iterator[Command]:
         core, working = self._core(net), self._working(net)
@@ -78,10 +81,10 @@ class Fabric(App):
             table = net.tables[switch]
             wanted = {rule.key: rule for rule in core.pipes(switch, table.default(program.TABLE))}
             pipes += [Install(switch, rule) for rule in wanted.values() if table.find(rule) != rule]
-            for rule in table:
-                if rule.metadata == MARK and rule.priority == CORRECTION_PRIORITY:
+            for rule in table.routed:
+                if rule.metadata == FABRIC_MARK and rule.priority == priorities.CORRECTION:
                     stale[switch, rule.match] = rule
-                elif rule.metadata == MARK and rule.key not in wanted:
+                elif rule.metadata == FABRIC_MARK and rule.key not in wanted:
                     pipes.append(Remove(switch, rule))
 
         # Nearest the destination first, so that no packet is turned toward one that turns it back.
@@ -98,10 +101,10 @@ class Fabric(App):
                     stages[depth[switch]].append(Install(switch, new))
                 elif old and not new:
                     stages[depth[switch]].append(Remove(switch, old))
-        rewriter = Rewriter(net, self._supersede)
-        flows = [c for flow in net.flows.all() for c in self._follow(flow, net, rewriter)]
+        flows = list(self.repair(net.flows.all(), net))
         unused = [Remove(switch, rule) for (switch, _), rule in stale.items()]
-        yield InOrder([pipes, *(stages[depth] for depth in sorted(stages)), flows, unused])
+        plan = InOrder([pipes, *(stages[depth] for depth in sorted(stages)), flows, unused])
+        yield Update([plan], net.basis())
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
         old = net.shared.get(("locator", host.ip))
@@ -109,11 +112,15 @@ class Fabric(App):
         yield from changes
         net = copy(net)  # as it will be once those are carried out
         net.shared = cast(dict[Hashable, Any], ChainMap(dict(changes), net.shared))
-        rewriter = Rewriter(net, self._supersede)
         if old and changes:
             yield from self._redirect(host.ip, old[0], old[1], net)
-        for flow in net.flows.of_host(host.ip):
-            yield from self._follow(flow, net, rewriter)
+        yield from self.repair(net.flows.of_host(host.ip), net)
+
+    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
+        draft = Draft(net)
+        for flow in flows:
+            if commands := list(self._follow(flow, net, draft)):
+                yield Update(commands, net.basis(*flow))
 
     def _core(self, net: View) -> Core:
         cables = net.derived("cables", lambda: sorted(net.cables.items(), key=lambda each: each[0]))
@@ -152,8 +159,8 @@ class Fabric(App):
         if old and old[0] == edge:
             return
         taken = dict(net.shared.get(("users", edge), {}))
-        for rule in net.tables[edge]:
-            if rule.metadata != MARK and (uid := label_of(rule)[0] & ids):
+        for rule in net.tables[edge].routed:
+            if rule.metadata != FABRIC_MARK and (uid := label_of(rule)[0] & ids):
                 flow = flow_of(rule)
                 taken.setdefault(uid, flow.dst if flow and not old else None)
         uid = next((n for n, ip in taken.items() if ip == host.ip), 0)
@@ -179,19 +186,19 @@ class Fabric(App):
         port = self._tree(host.port.switch, net).get(switch)
         return None if port is None else program.encap(port, label)
 
-    def _egress(self, flow: Flow, net: View, rewriter: Rewriter) -> Install:
+    def _egress(self, flow: Flow, net: View, draft: Draft) -> Command:
         switch, port = net.hosts[flow.dst].port
         match = labelled(flow_match(flow), self._label(flow.dst, net) or 0)
-        return rewriter.point(switch, match, program.decap(port))
+        return self.placer.point(draft, switch, match, program.decap(port))
 
     def _redirect(self, ip: str, edge: str, uid: int, net: View) -> Iterator[Command]:
         """Send packets in flight on from the old edge. While this rule lasts, the id is taken."""
         if (action := self._action(ip, edge, net)) and edge in self._core(net).edges:
             match = labelled(Match(), self._core(net).locator(edge, uid))
-            rule = Rule(program.TABLE, match, _REDIRECT_PRIORITY, action)
-            yield Install(edge, expiry.unevictable(rule, REDIRECT_S))
+            rule = Rule(program.TABLE, match, priorities.REDIRECT, action)
+            yield Install(edge, expiry.standing(rule, REDIRECT_S))
 
-    def _follow(self, flow: Flow, net: View, rewriter: Rewriter) -> Iterator[Command]:
+    def _follow(self, flow: Flow, net: View, draft: Draft) -> Iterator[Command]:
         """Bring a flow's rules up to date, after a move or a failure."""
         if flow.src not in net.hosts:
             return
@@ -200,17 +207,19 @@ class Fabric(App):
             return
         wanted = [(start, labelled(flow_match(flow), 0), action)]
         if action.name == "encap":
-            switch, egress, _ = self._egress(flow, net, Rewriter(net, False))
-            wanted.insert(0, (switch, egress.match, egress.action))
+            switch, port = net.hosts[flow.dst].port
+            egress = labelled(flow_match(flow), action.args[1])
+            wanted.insert(0, (switch, egress, program.decap(port)))
         old = [
             Remove(switch, rule)
             for switch in filter(net.is_connected, net.flows.switches(flow))
-            for rule in net.tables[switch].overlapping(flow_match(flow))
+            for rule in net.tables[switch].routed.overlapping(flow_match(flow))
             if flow_of(rule) == flow and (switch, rule.match) not in [each[:2] for each in wanted]
         ]
-        present = [net.tables[switch].with_match(match) for switch, match, _ in wanted]
+        present = [net.tables[switch].routed.with_match(match) for switch, match, _ in wanted]
         if old or any(p and p[-1].action != w[2] for p, w in zip(present, wanted, strict=True)):
             ingress = [Remove(start, rule) for rule in present[-1]]
             yield InOrder(
-                [[rewriter.point(*each) for each in wanted], old], otherwise=[*ingress, *old]
+                [[self.placer.point(draft, *each) for each in wanted], old],
+                otherwise=[*ingress, *old],
             )

@@ -3,15 +3,12 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
+from tcamlab.controller import priorities
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.aasc import classify
-from tcamlab.controller.routing.labels import EXACT, labelled
+from tcamlab.controller.routing.labels import EXACT, FABRIC_MARK, labelled
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule
-
-MARK = b"fabric"
-CORRECTION_PRIORITY = 500
-_MISS_PRIORITY = 600
 
 
 class Core:
@@ -33,9 +30,9 @@ class Core:
     def pipes(self, switch: str, miss: Action) -> list[Rule]:
         """Highest priority first. A wide rule must not take the packets that should miss: those
         from hosts, and those that have arrived and find no flow rule."""
-        rules = [self._rule(labelled(Match(), 0), _MISS_PRIORITY, miss)]
+        rules = [self._rule(labelled(Match(), 0), priorities.MISS, miss)]
         if switch in self.edges:
-            rules.append(self._rule(self.toward(switch), _MISS_PRIORITY - 1, miss))
+            rules.append(self._rule(self.toward(switch), priorities.MISS - 1, miss))
         for value, mask, port, priority in self.classes.rules.get(switch, ()):
             match = labelled(Match(), value << self.host_bits, mask << self.host_bits)
             rules.append(self._rule(match, priority, program.forward(port)))
@@ -50,7 +47,7 @@ class Core:
         # An edge's own flows name their port, so it needs one only for packets that pass through.
         transit = {working[switch][port] for switch, port in crossed.items()}
         return {
-            switch: self._rule(self.toward(edge), CORRECTION_PRIORITY, program.forward(port))
+            switch: self._rule(self.toward(edge), priorities.CORRECTION, program.forward(port))
             for switch, port in crossed.items()
             if switch in transit
             and port != (self.used[edge].get(switch) or self.classes.port(switch, edge))
@@ -58,7 +55,7 @@ class Core:
 
     @staticmethod
     def _rule(match: Match, priority: int, action: Action) -> Rule:
-        return Rule(program.TABLE, match, priority, action, metadata=MARK)
+        return Rule(program.TABLE, match, priority, action, metadata=FABRIC_MARK)
 
 
 def depths(tree: routes.Tree, graph: Mapping[str, Mapping[int, str]]) -> dict[str, int]:

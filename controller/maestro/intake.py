@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 
-from tcamlab.controller.commands import Command
+from tcamlab.controller.guard import Orders
 from tcamlab.controller.maestro.batching import AdaptiveBatching, FixedBatching
 from tcamlab.controller.maestro.dispatch import DISPATCHERS
 from tcamlab.controller.maestro.workers import Worker
@@ -16,12 +16,12 @@ class Intake:
     def __init__(
         self,
         options: ControllerOptions,
-        model: EditableView,
+        view: EditableView,
         workers: Sequence[Worker],
-        execute: Callable[[list[Command], int], None],
+        execute: Callable[[Orders, int], None],
     ) -> None:
         """`execute` takes commands, and the topology version that they were planned on."""
-        weights = {switch: options.weights.get(switch, 1.0) for switch in model.profiles}
+        weights = {switch: options.weights.get(switch, 1.0) for switch in view.profiles}
         self.dispatcher = DISPATCHERS[options.dispatch](weights, len(workers), options.queue_size)
         self.batching = [
             FixedBatching(options.batch_size)
@@ -31,7 +31,7 @@ class Intake:
         ]
         self.handled = self.batches = 0
         self._options = options
-        self._model = model
+        self._view = view
         self._workers = workers
         self._execute = execute
         self._loop = asyncio.get_running_loop()
@@ -55,7 +55,7 @@ class Intake:
                 self._idle[number] = self._loop.create_future()
                 await self._idle[number]
                 free_at = 0.0
-            started = self._model.now = self._loop.time()
+            started = self._view.now = self._loop.time()
             batch = dispatcher.take(number, batching.threshold, started)
             self._wake()
             if not batch:
@@ -64,7 +64,7 @@ class Intake:
             cost = batch_s + request_s * len(batch)
             free_at = max(free_at, started - cost) + cost if free_at else started + cost
             await sleep_until(free_at)
-            version = self._model.topology_version
+            version = self._view.topology_version
             self._execute(await worker.handle(batch), version)
             self.handled += len(batch)
             self.batches += 1

@@ -16,8 +16,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, BinaryIO, Protocol, TypeAlias
 
-from tcamlab.controller.commands import Command, PacketIn
-from tcamlab.controller.guard import Apps
+from tcamlab.controller.commands import PacketIn
+from tcamlab.controller.guard import Apps, Orders
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.view import EditableView, JournalLine
@@ -32,18 +32,23 @@ _LENGTH = struct.Struct("I")
 
 
 class Worker(Protocol):
-    async def handle(self, batch: Sequence[Request]) -> list[Command]: ...
+    async def start(self) -> None: ...
+
+    async def handle(self, batch: Sequence[Request]) -> Orders: ...
 
     async def close(self) -> None: ...
 
 
 class InlineWorker:
-    def __init__(self, apps: Apps, model: EditableView) -> None:
+    def __init__(self, apps: Apps, view: EditableView) -> None:
         self._apps = apps
-        self._model = model
+        self._view = view
 
-    async def handle(self, batch: Sequence[Request]) -> list[Command]:
-        return _handle(self._apps, self._model, batch)
+    async def start(self) -> None:
+        pass
+
+    async def handle(self, batch: Sequence[Request]) -> Orders:
+        return _handle(self._apps, self._view, batch)
 
     async def close(self) -> None:
         pass
@@ -52,15 +57,16 @@ class InlineWorker:
 class ProcessWorker:
     """A worker that dies loses its batch, and is started again for the next."""
 
-    def __init__(self, options: ControllerOptions, apps: Apps, model: EditableView) -> None:
+    def __init__(self, options: ControllerOptions, apps: Apps, view: EditableView) -> None:
         self._options = options
         self._apps = apps
-        self._model = model
+        self._view = view
         self._journal: list[JournalLine] = []
         self._process: subprocess.Popen[bytes] | None = None
         self._pipe: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+        view.follow(self._record)
 
-    def record(self, entry: JournalLine) -> None:
+    def _record(self, entry: JournalLine) -> None:
         if self._pipe is not None:
             self._journal.append(entry)
             if len(self._journal) >= 1000:
@@ -74,10 +80,10 @@ class ProcessWorker:
             self._process = subprocess.Popen(command, stdin=theirs.fileno(), start_new_session=True)
         self._pipe = await asyncio.open_connection(sock=ours)
         self._journal = []
-        self._pipe[1].write(_packed(self._options) + _packed(self._model))
+        self._pipe[1].write(_packed(self._options) + _packed(self._view))
         await self._exchange([])
 
-    async def handle(self, batch: Sequence[Request]) -> list[Command]:
+    async def handle(self, batch: Sequence[Request]) -> Orders:
         try:
             if self._pipe is None:
                 await self.start()
@@ -97,18 +103,18 @@ class ProcessWorker:
             self._process.wait()
         self._pipe = self._process = None
 
-    async def _exchange(self, batch: Sequence[Request]) -> list[Command]:
+    async def _exchange(self, batch: Sequence[Request]) -> Orders:
         assert self._pipe is not None
         self._send(batch)
         reader = self._pipe[0]
         [size] = _LENGTH.unpack(await reader.readexactly(_LENGTH.size))
-        commands, errors = pickle.loads(await reader.readexactly(size))
+        orders, errors = pickle.loads(await reader.readexactly(size))
         self._apps.errors.update(errors)
-        return list(commands)
+        return list(orders)
 
     def _send(self, batch: Sequence[Request] | None) -> None:
         if self._pipe is not None and not self._pipe[1].is_closing():
-            self._pipe[1].write(_packed((self._journal, self._model.now, batch)))
+            self._pipe[1].write(_packed((self._journal, self._view.now, batch)))
         self._journal = []
 
 
@@ -117,24 +123,23 @@ def serve() -> None:
     logging.basicConfig(format="%(message)s")
     with socket.socket(fileno=0) as pipe, pipe.makefile("rb") as incoming:
         try:
-            apps = Apps(build_apps(_receive(incoming)))
-            apps.crosses_processes = True
-            model = _receive(incoming)
+            apps = Apps(build_apps(_receive(incoming)), crosses_processes=True)
+            view = _receive(incoming)
             while True:
-                journal, model.now, batch = _receive(incoming)
+                journal, view.now, batch = _receive(incoming)
                 for method, *args in journal:
-                    getattr(model, method)(*args)
+                    getattr(view, method)(*args)
                 if batch is not None:
                     before = Counter(apps.errors)
-                    commands = _handle(apps, model, batch) if batch else []
-                    pipe.sendall(_packed((commands, Counter(apps.errors) - before)))
+                    orders = _handle(apps, view, batch) if batch else []
+                    pipe.sendall(_packed((orders, Counter(apps.errors) - before)))
         except (EOFError, ConnectionError):
             return
 
 
-def _handle(apps: Apps, model: EditableView, batch: Sequence[Request]) -> list[Command]:
+def _handle(apps: Apps, view: EditableView, batch: Sequence[Request]) -> Orders:
     packets = [PacketIn(*request, frames.parse(request[2])) for request in batch]
-    return apps.on_packets(packets, model)
+    return apps.on_packets(packets, view)
 
 
 def _packed(value: object) -> bytes:

@@ -6,14 +6,14 @@ have yet. So they lie idle until all are in. Then one write to each ingress flip
 packet sees all of them or none. Unchanged rules are not rewritten.
 """
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove
+from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove, Stamp
 from tcamlab.controller.flows import field
+from tcamlab.controller.routing import underlay
+from tcamlab.controller.routing.parts import CommitStrategy, Draft, Placement
 from tcamlab.controller.view import View
-from tcamlab.core import program
 from tcamlab.core.rules import Match, Rule
 
 DRAIN_S = 0.25
@@ -22,49 +22,48 @@ _BITS = 32
 
 
 class Version(NamedTuple):
-    old: int
     bit: int
+    value: int
+    """What the bit becomes, in its place."""
+    ingresses: Collection[str] = ()
 
     def tag(self, rule: Rule) -> Rule:
         """The rule, for packets of the new version only."""
         shift, (value, mask, ranges) = field("versions").shift, rule.match
-        value |= (~self.old & self.bit) << shift
-        return Rule(rule.table, Match(value, mask | self.bit << shift, ranges), *rule[2:])
+        match = Match(value | self.value << shift, mask | self.bit << shift, ranges)
+        return Rule(rule.table, match, *rule[2:])
+
+    def stamps(self, *, new: bool) -> list[Command]:
+        value = self.value if new else self.value ^ self.bit
+        return [Stamp(switch, value, self.bit) for switch in self.ingresses]
 
 
-def in_force(net: View) -> int:
-    """The bits that most switches stamp. One that has just restarted has no rules, and no say."""
-    votes = Counter(
-        table.default(program.SETTINGS).args[0]
-        for switch, table in net.tables.items()
-        if len(table) and net.is_connected(switch)
-    )
-    return votes.most_common(1)[0][0] if votes else 0
+class OneShot(CommitStrategy):
+    """Each ingress has versions of its own, so that its update waits for no other switch."""
+
+    def takes_over(self, draft: Draft, switch: str) -> bool:
+        return next_version(draft.net, [switch]) is not None
+
+    def stages(
+        self, draft: Draft, switch: str, placed: Placement, retired: Sequence[Command]
+    ) -> list[Sequence[Command]]:
+        if (version := next_version(draft.net, [switch])) is None:
+            return super().stages(draft, switch, placed, retired)
+        return [[one_shot({switch: list(map(version.tag, placed.ingress))}, version, retired)]]
 
 
-def stamp(versions: int, net: View) -> list[Command]:
-    return [
-        Install(switch, program.settings(versions, table.default(program.SETTINGS).args[1]))
-        for switch, table in net.tables.items()
-        if net.is_connected(switch)
-    ]
-
-
-def next_version(net: View) -> Version | None:
-    """None while rules of 32 earlier updates are all still installed."""
-    mentioned = 0
-    for table in net.tables.values():
-        mentioned |= table.masks()
-    mentioned >>= field("versions").shift
-    free = (1 << n for n in range(_BITS) if not mentioned >> n & 1)
-    return Version(in_force(net), bit) if (bit := next(free, 0)) else None
+def next_version(net: View, ingresses: Collection[str]) -> Version | None:
+    """A bit that these switches stamp alike, and that none of their rules mentions. None while
+    rules of 32 earlier updates are all still installed."""
+    taken, stamped = 0, [underlay.versions(switch, net) for switch in ingresses]
+    for switch, versions in zip(ingresses, stamped, strict=True):
+        taken |= net.tables[switch].masks() >> field("versions").shift | versions ^ stamped[0]
+    bit = next((1 << n for n in range(_BITS) if not taken >> n & 1), 0)
+    return Version(bit, ~stamped[0] & bit, ingresses) if bit else None
 
 
 def one_shot(
-    tagged: Mapping[str, Sequence[Rule]],
-    version: Version,
-    net: View,
-    afterwards: Sequence[Command] = (),
+    tagged: Mapping[str, Sequence[Rule]], version: Version, afterwards: Sequence[Command] = ()
 ) -> InOrder:
     """Put tagged rules in force at once. They must outrank the rules that they replace.
 
@@ -72,10 +71,10 @@ def one_shot(
     """
     rules = [(switch, rule) for switch in tagged for rule in tagged[switch]]
     clear = InOrder([[Pause(DRAIN_S)], [Remove(*each) for each in rules]])
-    undo = InOrder([stamp(version.old, net), [clear]], otherwise=[clear])
+    undo = InOrder([version.stamps(new=False), [clear]], otherwise=[clear])
     switch_over: list[Sequence[Command]] = [
         [Install(*each) for each in rules],
-        stamp(version.old ^ version.bit, net),
+        version.stamps(new=True),
     ]
     later: list[Sequence[Command]] = [[Pause(DRAIN_S)], afterwards] if afterwards else []
     return InOrder([[InOrder(switch_over, otherwise=[undo])], *later])

@@ -17,19 +17,21 @@ from functools import cache, cached_property
 from itertools import count
 from typing import NamedTuple
 
+from tcamlab.controller import priorities
 from tcamlab.controller.commands import Port
 from tcamlab.controller.flows import field as key_field
 from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
+from tcamlab.controller.routing.underlay import UNUSED_S
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import program
 from tcamlab.core.bits import each_of
-from tcamlab.core.rules import Action, Match, Rule
+from tcamlab.core.rules import Action, Match, Rule, expiry
 
 DEPTH = 3
 """How many switches along a tunnel may take rules: the paper's k."""
 _SEARCH_STEPS = 7
-_LOWEST = 3  # under it are a funnel's priority, and that of the rule that sends packets back
+_LOWEST = priorities.FALLBACK + 2  # above a funnel, and the rule that sends packets back
 
 
 class Spread(NamedTuple):
@@ -62,7 +64,7 @@ class _Root:
             for depth, (port, _) in enumerate(way):
                 self.hops[depth][port] |= 1 << number
         reach = labels.at_ingress(bounds(rules))
-        old = [r for r in planner.tables[switch].overlapping(reach) if not planner.is_gone(r)]
+        old = list(planner.tables[switch].overlapping(reach))
         blockers = [r for r in old if labels.is_funnel(r) or planner.is_spared(r)]
         blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
         partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
@@ -88,15 +90,30 @@ def offload(
     peer: Callable[[Port], Port | None],
     *,
     core_limit: int = 1000,
-    is_spared: Callable[[Rule], bool] = lambda rule: False,
-    is_gone: Callable[[Rule], bool] = lambda rule: False,
 ) -> Spread:
-    """Spread new rules, which match `labels.at_ingress`, along the tunnels that they lead into.
+    """All of `offload_each` as one update."""
+    whole = Spread(defaultdict(list), defaultdict(list))
+    for each in offload_each(new, tables, peer, core_limit=core_limit).values():
+        for merged, part in zip(whole, each, strict=True):
+            for switch, rules in part.items():
+                merged[switch] += rules
+    return whole
+
+
+def offload_each(
+    new: Mapping[str, Sequence[Rule]],
+    tables: Mapping[str, TableCopy],
+    peer: Callable[[Port], Port | None],
+    *,
+    core_limit: int = 1000,
+    is_spared: Callable[[Rule], bool] = lambda rule: False,
+) -> dict[str, Spread]:
+    """Spread each ingress's new rules, which match `labels.at_ingress`, along their tunnels.
 
     `peer` gives the far end of a working link. No ingress sends more than `core_limit` rules to one
     switch, and no funnel catches the packets of an installed rule that `is_spared`.
     """
-    return _Planner(tables, peer, core_limit, is_spared, is_gone).plan(new)
+    return _Planner(tables, peer, core_limit, is_spared).plan(new)
 
 
 class _Planner:
@@ -106,9 +123,8 @@ class _Planner:
         peer: Callable[[Port], Port | None],
         core_limit: int,
         is_spared: Callable[[Rule], bool],
-        is_gone: Callable[[Rule], bool],
     ) -> None:
-        self.tables, self.is_spared, self.is_gone = tables, is_spared, is_gone
+        self.tables, self.is_spared = tables, is_spared
         self.cost = cache(lambda switch, priority: tables[switch].insert_cost(priority))
         self._peer = cache(peer)
         self._core_limit = core_limit
@@ -116,7 +132,7 @@ class _Planner:
         self._top = cache(self._find_top)
         self._takes_rules = cache(self._find_takes_rules)
 
-    def plan(self, new: Mapping[str, Sequence[Rule]]) -> Spread:
+    def plan(self, new: Mapping[str, Sequence[Rule]]) -> dict[str, Spread]:
         busiest_first = sorted((s for s in new if new[s]), key=lambda s: -len(new[s]))
         roots = [_Root(switch, new[switch], self) for switch in busiest_first]
         high, best = self._attempt(roots, math.inf)
@@ -127,11 +143,11 @@ class _Planner:
             if seconds < shortest:
                 shortest, best = seconds, jobs
             low, high = (low, bound) if seconds <= bound else (bound, min(high, shortest))
-        plan = Spread(defaultdict(list), defaultdict(list))
+        spreads = {job.switch: Spread(defaultdict(list), defaultdict(list)) for job in best}
         taken: set[tuple[str, int]] = set()
         for job in best:
-            self._write(job, 0, plan, taken)
-        return plan
+            self._write(job, 0, spreads[job.switch], taken)
+        return spreads
 
     def follow(self, switch: str, rule: Rule) -> list[tuple[Port, Action]]:
         """Each port by which a rule's packets leave, and what the switch behind it does to them."""
@@ -242,7 +258,7 @@ class _Planner:
             assert isinstance(port, Port)
             back = self._peer(port)
             assert back is not None
-            onward = self._free_label(child.switch, taken)
+            onward = self._free_label(port, back, taken)
             for part in job.parts:
                 if part.hop == port:
                     model = max((root.rules[n] for n in each_of(part.members)), key=_lifetime)
@@ -252,7 +268,7 @@ class _Planner:
                         program.encap(port.number, onward),
                     )
                     out.append(model._replace(match=match, priority=priority, action=action))
-            plan.downstream[child.switch].append(returning(onward, back.number, label))
+            plan.downstream[child.switch].append(_returning(onward, back.number, label))
             self._write(child, onward, plan, taken)
             kept &= ~child.members
         for number in each_of(kept):
@@ -265,19 +281,24 @@ class _Planner:
                 )
             out.append(rule)
 
-    def _free_label(self, switch: str, taken: set[tuple[str, int]]) -> int:
-        for label in count(labels.OFFLOADED, 2):
-            match = labels.labelled(Match(), label, labels.EITHER_WAY)
-            if (switch, label) not in taken and not any(self.tables[switch].overlapping(match)):
-                taken.add((switch, label))
+    def _free_label(self, near: Port, far: Port, taken: set[tuple[str, int]]) -> int:
+        """Labels name the port that they come in by, so only one switch's funnels can hold one."""
+        held = {r.action.args[1] for r in self.tables[near.switch] if labels.is_funnel(r)}
+        for label in count(labels.OFFLOADED | far.number << 20, 2):
+            rules = self.tables[far.switch].overlapping(
+                labels.labelled(Match(), label, labels.EITHER_WAY)
+            )
+            if (far.switch, label) not in taken and label not in held and not any(rules):
+                taken.add((far.switch, label))
                 return label
         raise AssertionError
 
 
-def returning(label: int, port: int = 0, to_label: int = 0) -> Rule:
+def _returning(label: int, port: int, to_label: int) -> Rule:
     """The rule that sends back whatever a funnel caught in vain."""
     match = labels.labelled(Match(), label, labels.EITHER_WAY)
-    return Rule(program.TABLE, match, 1, program.encap(port, to_label | labels.RETURNED))
+    action = program.encap(port, to_label | labels.RETURNED)
+    return expiry.standing(Rule(program.TABLE, match, priorities.FALLBACK, action), UNUSED_S)
 
 
 def _lifetime(rule: Rule) -> float:

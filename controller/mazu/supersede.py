@@ -4,70 +4,39 @@ On some switches a modify costs far more than an insert. A rule with the same ma
 priority has the same effect, and the old one then idles out, which costs nothing.
 """
 
-from collections import Counter
-
-from tcamlab.controller.commands import Command, Install, Remove
-from tcamlab.controller.flows import FLOW_PRIORITY
-from tcamlab.controller.switch.table import TableCopy
-from tcamlab.controller.view import View
-from tcamlab.core import program
-from tcamlab.core.rules import Action, Match, Op, Rule, expiry
-
-TOP_PRIORITY = 2**31 - 1
-_HEADROOM = 0.1
-"""The share of a TCAM that rules which no packet needs may never take."""
+from tcamlab.controller.commands import Command
+from tcamlab.controller.routing.parts import Draft, RulePlacer, ceiling, install
+from tcamlab.core.rules import Action, Op, Rule, expiry
 
 
-def superseding_priority(table: TableCopy, old: Rule, planned: int = 0) -> int | None:
-    """A priority that hides `old` and nothing else, if an insert there is cheaper than a modify.
+class Superseding(RulePlacer):
+    def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+        priority = superseding_priority(draft, switch, old)
+        draft.inserts[switch] += priority is not None
+        return install(switch, old._replace(priority=priority or old.priority), action)
 
-    `planned` inserts are on their way to the table already.
-    """
-    priority = old.priority + 1
-    if priority > TOP_PRIORITY or not has_spare_room(table, planned + 1):
-        return None
-    # It must stay below whatever outranked the old rule, and not jump over an equal.
-    if any(
-        r.priority in (old.priority, priority) and r.key != old.key
-        for r in table.overlapping(old.match)
+    def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
+        if priority := superseding_priority(draft, switch, old):
+            return draft.net.tables[switch].insert_cost(priority)
+        return super().change_cost(draft, switch, old)
+
+    def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
+        is_costly = draft.net.tables[switch].model.cost(Op.DELETE, rule)
+        if is_costly and expiry.expires(rule) and draft.has_spare_room(switch, 0):
+            return []
+        return super().retire(draft, switch, rule)
+
+
+def superseding_priority(draft: Draft, switch: str, old: Rule) -> int | None:
+    """A priority that hides `old` and nothing else, if an insert there is cheaper than a modify."""
+    table, priority = draft.net.tables[switch], old.priority + 1
+    if (
+        not expiry.expires(old)
+        or table.insert_cost(priority) >= table.model.cost(Op.MODIFY, old)
+        or not draft.has_spare_room(switch, 1)
+        or priority > ceiling(draft.net, switch, old.match)
     ):
         return None
-    return priority if table.insert_cost(priority) < table.model.cost(Op.MODIFY, old) else None
-
-
-def has_spare_room(table: TableCopy, entries: int) -> bool:
-    return table.room - entries >= _HEADROOM * (table.model.profile.tcam.entries or 0)
-
-
-class Rewriter:
-    """Changes flow rules for the length of one plan, the plain way unless `enabled`."""
-
-    def __init__(self, net: View, enabled: bool) -> None:
-        self._tables = net.tables
-        self._enabled = enabled
-        self._planned: Counter[str] = Counter()
-
-    def point(self, switch: str, match: Match, action: Action) -> Install:
-        """Make packets of this match take this action."""
-        table = self._tables[switch]
-        present = table.with_match(match)
-        priority = present[-1].priority if present else FLOW_PRIORITY
-        if (
-            self._enabled
-            and present
-            and present[-1].action != action
-            and expiry.expires(present[-1])
-        ):
-            priority = superseding_priority(table, present[-1], self._planned[switch]) or priority
-        self._planned[switch] += not present or priority != present[-1].priority
-        return Install(switch, Rule(program.TABLE, match, priority, action), cached=True)
-
-    def retire(self, switch: str, rule: Rule) -> list[Command]:
-        """Be rid of a rule that traffic no longer reaches."""
-        table = self._tables[switch]
-        may_stay = self._enabled and expiry.expires(rule) and table.model.cost(Op.DELETE, rule)
-        return (
-            []
-            if may_stay and has_spare_room(table, self._planned[switch])
-            else [Remove(switch, rule)]
-        )
+    # It must stay below whatever outranked the old rule, and not jump over an equal.
+    rivals = (rule for rule in table.overlapping(old.match) if rule.key != old.key)
+    return None if any(rule.priority in (old.priority, priority) for rule in rivals) else priority

@@ -4,10 +4,11 @@ It can then overtake its rules, and miss again along a path that is only partly 
 """
 
 from collections import OrderedDict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
-from tcamlab.controller.commands import Command, PacketIn, Send
-from tcamlab.controller.routing.shortest import ShortestPaths
+from tcamlab.controller.commands import Command, InOrder, PacketIn, Send
+from tcamlab.controller.routing.parts import RoutingParts
+from tcamlab.controller.routing.shortest import ShortestPaths, Stages
 from tcamlab.controller.view import View
 
 _FLOODS_REMEMBERED = 1 << 16
@@ -18,9 +19,9 @@ class PathSetup(ShortestPaths):
     """A packet that misses on the way is sent on along its path."""
 
     def set_up(
-        self, rules: list[Command], release: Send, packet: PacketIn, net: View
+        self, stages: Stages, release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
-        yield from rules
+        yield InOrder(stages)
         yield release
 
 
@@ -28,16 +29,16 @@ class FloodSetup(PathSetup):
     """It is flooded, as Floodlight does. A switch floods a frame only once a second, so that a
     loop in the topology cannot melt the testbed."""
 
-    def __init__(self, mazu: Collection[str] = ()) -> None:
-        super().__init__(mazu)
+    def __init__(self, parts: RoutingParts) -> None:
+        super().__init__(parts)
         self._flooded: OrderedDict[tuple[str, bytes], float] = OrderedDict()
 
     def set_up(
-        self, rules: list[Command], release: Send, packet: PacketIn, net: View
+        self, stages: Stages, release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
         switch, port, frame, headers = packet
         if net.is_edge(switch, port) or net.hosts[headers.ipv4_dst].port.switch == switch:
-            yield from super().set_up(rules, release, packet, net)
+            yield from super().set_up(stages, release, packet, net)
         elif net.now - self._flooded.get((switch, frame), -_FLOOD_AGAIN_S) >= _FLOOD_AGAIN_S:
             self._flooded[switch, frame] = net.now
             if len(self._flooded) > _FLOODS_REMEMBERED:

@@ -7,7 +7,7 @@ flooded to it, so a loop that is not yet known cannot carry a broadcast round.
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from tcamlab.controller.app import App
+from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Attach, Command, PacketIn, Port, Send
 from tcamlab.controller.view import View
 from tcamlab.core import frames
@@ -22,7 +22,7 @@ _TICKS_PER_ROUND = 20
 """Ports that are already known are probed this much less often."""
 
 
-class Discovery(App):
+class Discovery(BuiltIn):
     def __init__(self) -> None:
         self._ticks = 0
         self._unanswered: Counter[Port] = Counter()

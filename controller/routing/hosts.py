@@ -6,7 +6,7 @@ port with hosts, so loops in the topology do no harm.
 
 from collections.abc import Iterator, Sequence
 
-from tcamlab.controller.app import App
+from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Host, Learn, PacketIn, Port, Send
 from tcamlab.controller.view import View
 from tcamlab.core import frames
@@ -16,7 +16,7 @@ _OUR_MAC = "02:74:63:61:6d:00"
 _MOST_PROBES = 1024
 
 
-class HostTracker(App):
+class HostTracker(BuiltIn):
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         for packet in packets:
             headers = packet.headers

@@ -20,8 +20,8 @@ RETURNED = 1
 EXACT = (1 << 32) - 1
 EITHER_WAY = EXACT ^ RETURNED
 
-UNDERLAY_PRIORITY = 1 << 30
-"""Above all flows, so that on Broadcom no flow's insert has to move the tunnels' rules."""
+FABRIC_MARK = b"fabric"
+"""The metadata of the fabric's standing rules. Its labels are locators, and none of the above."""
 
 
 def labelled(match: Match, label: int, mask: int = EXACT) -> Match:

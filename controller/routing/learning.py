@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 
-from tcamlab.controller.app import App
+from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Install, PacketIn, Remember, Remove, Send
+from tcamlab.controller.switch.owners import LEARNING
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
 
 _MOST_ADDRESSES = 1 << 18
 
 
-class LearningSwitch(App):
+class LearningSwitch(BuiltIn):
     """Rules name the source as well: on the destination alone, a new sender would never be seen."""
+
+    owner = LEARNING
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         for switch, port, frame, headers in packets:
@@ -42,5 +45,7 @@ class LearningSwitch(App):
                     yield Remember(key, None)
             for switch, table in net.tables.items():
                 if net.is_connected(switch):
-                    yield from (Remove(switch, rule) for rule in table)
+                    yield from (
+                        Remove(switch, rule) for rule in table if table.owner(rule) == LEARNING
+                    )
         yield Remember("tree", tree)

@@ -1,84 +1,114 @@
-"""Reactive routing: a rule per flow in every switch of a shortest path.
-
-The app keeps no state. Where a flow goes is read from the rules themselves, so it is the same in
-every worker, and after a restart.
-"""
+"""Reactive routing: a rule per flow in every switch of a shortest path."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 
-from tcamlab.controller.app import App
-from tcamlab.controller.commands import Command, Host, InOrder, PacketIn, Port, Remove, Send
-from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
-from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.supersede import Rewriter
+from tcamlab.controller import priorities
+from tcamlab.controller.commands import Command, InOrder, PacketIn, Port, Remove, Send, Update
+from tcamlab.controller.flows import Flow, flow_match
+from tcamlab.controller.routing.base import RoutingApp
+from tcamlab.controller.routing.parts import Draft, Path
 from tcamlab.controller.view import View
 from tcamlab.core import program
-from tcamlab.core.rules import Op
 
-UTILISATION_SLACK = 0.25
-"""With flow engineering, the busiest link may carry this much more than it would without."""
+Stages = list[list[Command]]
 
 
-class ShortestPaths(App):
-    def __init__(self, mazu: Collection[str] = ()) -> None:
-        self._mazu = mazu
-
+class ShortestPaths(RoutingApp):
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
-        rewriter = self._rewriter(net)
+        draft = Draft(net)
         for packet in packets:
             flow = Flow(packet.headers.ipv4_src, packet.headers.ipv4_dst)
-            if flow.dst in net.hosts and (route := self.route(flow, packet.switch, net)):
-                rules = [_point(flow, hop, rewriter) for hop in reversed(route)]
-                yield from self.set_up(rules, Send(*route[0], packet.frame), packet, net)
-
-    def on_topology(self, net: View) -> Iterator[Command]:
-        return self._repair(net.flows.all(), net)
-
-    def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
-        return self._repair(net.flows.of_host(host.ip), net)
+            if flow.dst in net.hosts and (route := _route(flow, packet.switch, net)):
+                stages, release = self._stages(flow, route, draft), Send(*route[0], packet.frame)
+                yield Update(list(self.set_up(stages, release, packet, net)), net.basis(flow.dst))
 
     def set_up(
-        self, rules: list[Command], release: Send, packet: PacketIn, net: View
+        self, stages: Stages, release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
         """Install the route, and release the packet once all of it is in place."""
-        yield InOrder([rules, [release]])
+        yield InOrder([*stages, [release]])
 
-    def route(self, flow: Flow, start: str, net: View) -> list[Port] | None:
-        """The flow's installed route from `start` if that is still a shortest one, or a new one."""
-        end = net.hosts[flow.dst].port
-        distances = net.distances(end.switch)
-        if start not in distances:
-            return None
-        route = []
-        while start != end.switch:
-            port = _installed_port(flow, start, net)
-            after = net.neighbours(start).get(port or 0)
-            if port is None or after is None or distances[after] >= distances[start]:
-                break
-            route.append(Port(start, port))
-            start = after
-        return [*route, *(net.path(start, end.switch, flow.src + flow.dst) or ()), end]
-
-    def _rewriter(self, net: View) -> Rewriter:
-        return Rewriter(net, "supersede" in self._mazu)
-
-    def _repair(self, flows: list[Flow], net: View) -> Iterator[Command]:
-        moving: dict[Flow, list[Port]] = {}
+    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
+        moving: dict[Flow, Path] = {}
         load: Counter[Hashable] = Counter()
         for flow in flows:
             if flow.src in net.hosts and flow.dst in net.hosts:
                 # One that is cut off keeps its rules: they serve if the link returns, or expire.
-                route = self.route(flow, net.hosts[flow.src].port.switch, net)
+                route = _route(flow, net.hosts[flow.src].port.switch, net)
                 if route and _must_move(flow, route, net):
-                    moving[flow] = route
+                    moving[flow] = route[:-1]
                 elif route:
                     load.update(route[:-1])
-        if moving and "fe" in self._mazu:
-            moving = _engineered(moving, load, net)
-        rewriter = self._rewriter(net)
-        for flow, route in moving.items():
-            yield _move(flow, route, net, rewriter)
+        draft = Draft(net)
+        for flow, path in self.chooser.choose(
+            moving, partial(self._writes, draft), load, net
+        ).items():
+            move = self._move(flow, [*path, net.hosts[flow.dst].port], draft)
+            yield Update([move], net.basis(*flow))
+
+    def _writes(self, draft: Draft, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
+        writes, net = [], draft.net
+        for switch, port in (*path, net.hosts[flow.dst].port):
+            table = net.tables[switch]
+            if not (present := table.routed.with_match(flow_match(flow))):
+                writes.append((switch, table.insert_cost(priorities.FLOW)))
+            elif present[-1].action.args != (port,):
+                writes.append((switch, self.placer.change_cost(draft, switch, present[-1])))
+        return tuple(writes)
+
+    def _move(self, flow: Flow, route: list[Port], draft: Draft) -> Command:
+        net, on_route = draft.net, {hop.switch for hop in route}
+        rules = [
+            (switch, rule)
+            for switch in _holders(flow, net)
+            for rule in net.tables[switch].routed.with_match(flow_match(flow))
+        ]
+        stages = self._stages(flow, route, draft)
+        retired = [
+            command
+            for switch, rule in rules
+            if switch not in on_route
+            for command in self.placer.retire(draft, switch, rule)
+        ]
+        # With no room for the new route, let the flow miss, rather than follow the old one.
+        return InOrder([*stages, retired], otherwise=[Remove(*each) for each in rules])
+
+    def _stages(self, flow: Flow, route: list[Port], draft: Draft) -> Stages:
+        """A loop needs a rule that strays from the route. If there is one, a switch that packets
+        can already reach is changed only when all beyond it is in place, from the far end back."""
+        net, match = draft.net, flow_match(flow)
+        exits = _possible_exits(flow, net)
+        reached = set()
+        if not exits.issubset(route):
+            reached = {hop.switch for hop in exits}
+            reached |= {far.switch for hop in exits if (far := net.cables.get(hop))}
+        stages: Stages = [[]]
+        for switch, port in reversed(route):
+            command = self.placer.point(draft, switch, match, program.forward(port))
+            if switch in reached and _installed_port(flow, switch, net) != port:
+                stages.append([command])
+            else:
+                stages[0].append(command)
+        return stages
+
+
+def _route(flow: Flow, start: str, net: View) -> list[Port] | None:
+    """The flow's installed route from `start` if that is still a shortest one, or a new one."""
+    end = net.hosts[flow.dst].port
+    distances = net.distances(end.switch)
+    if start not in distances:
+        return None
+    route = []
+    while start != end.switch:
+        port = _installed_port(flow, start, net)
+        after = net.neighbours(start).get(port or 0)
+        if port is None or after is None or distances[after] >= distances[start]:
+            break
+        route.append(Port(start, port))
+        start = after
+    return [*route, *(net.path(start, end.switch, flow.src + flow.dst) or ()), end]
 
 
 def _must_move(flow: Flow, route: list[Port], net: View) -> bool:
@@ -90,55 +120,25 @@ def _must_move(flow: Flow, route: list[Port], net: View) -> bool:
     return None in installed and not on_route.issuperset(_holders(flow, net))
 
 
-def _move(flow: Flow, route: list[Port], net: View, rewriter: Rewriter) -> Command:
-    installed = {hop: _installed_port(flow, hop.switch, net) for hop in route}
-    turned = [hop for hop in route if installed[hop] not in (None, hop.number)]
-    on_route, match = {hop.switch for hop in route}, flow_match(flow)
-    rules = [(s, rule) for s in _holders(flow, net) for rule in net.tables[s].with_match(match)]
-    # New switches first, then each turn from the far end back: no packet loops on the way.
-    stages = [
-        [_point(flow, hop, rewriter) for hop in route if installed[hop] is None],
-        *([_point(flow, hop, rewriter)] for hop in reversed(turned)),
-        [c for s, rule in rules if s not in on_route for c in rewriter.retire(s, rule)],
-    ]
-    # With no room for the new route, let the flow miss, rather than follow the old one.
-    return InOrder(stages, otherwise=[Remove(switch, rule) for switch, rule in rules])
-
-
-def _engineered(
-    usual: dict[Flow, list[Port]], load: Counter[Hashable], net: View
-) -> dict[Flow, list[Port]]:
-    def cost(flow: Flow, switch: str) -> float:
+def _possible_exits(flow: Flow, net: View) -> set[Port]:
+    """Every port by which a switch may be sending the flow, whichever writes have landed."""
+    match, exits = flow_match(flow), set[Port]()
+    for switch in net.flows.switches(flow):
         table = net.tables[switch]
-        present = table.with_match(flow_match(flow))
-        return (
-            table.model.cost(Op.MODIFY, present[-1])
-            if present
-            else table.insert_cost(FLOW_PRIORITY)
-        )
-
-    candidates, demands = [], []
-    for flow, route in usual.items():
-        others = ([*path, route[-1]] for path in net.paths(route[0].switch, route[-1].switch))
-        candidates.append([route, *(other for other in others if other != route)])
-        routes = []
-        for each in candidates[-1]:
-            changed = (s for s, port in each if _installed_port(flow, s, net) != port)
-            routes.append(Route(tuple(each[:-1]), tuple((s, cost(flow, s)) for s in changed)))
-        demands.append(Demand(routes))
-    resources = Resources(load, room={switch: table.room for switch, table in net.tables.items()})
-    chosen = engineer(demands, [0] * len(demands), resources, UTILISATION_SLACK)
-    return {flow: each[n] for flow, each, n in zip(usual, candidates, chosen, strict=True)}
-
-
-def _point(flow: Flow, hop: Port, rewriter: Rewriter) -> Command:
-    return rewriter.point(hop.switch, flow_match(flow), program.forward(hop.number))
+        rules = table.routed.with_match(match)
+        rules = [*rules, *table.unsettled[match]] if match in table.unsettled else rules[-1:]
+        exits.update(Port(switch, rule.action.args[0]) for rule in rules)
+    return exits
 
 
 def _holders(flow: Flow, net: View) -> list[str]:
-    return [switch for switch in net.flows.switches(flow) if net.is_connected(switch)]
+    return [
+        switch
+        for switch in net.flows.switches(flow)
+        if net.is_connected(switch) and _installed_port(flow, switch, net) is not None
+    ]
 
 
 def _installed_port(flow: Flow, switch: str, net: View) -> int | None:
-    present = net.tables[switch].with_match(flow_match(flow))
-    return present[-1].action.args[0] if present and present[-1].action.args else None
+    present = net.tables[switch].routed.with_match(flow_match(flow))
+    return present[-1].action.args[0] if present else None

@@ -1,14 +1,14 @@
 """Routing over tunnels: a flow has one rule, at its ingress, which puts it on a labelled path.
 
-This is the kind of network that Mazu's rule offload and consistent updates need. Like `shortest`,
-the app keeps no state: it reads where a flow goes from the rules.
+This is the kind of network that Mazu's rule offload and consistent updates need.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from socket import inet_aton
 
-from tcamlab.controller.app import App
+from tcamlab.controller import priorities
 from tcamlab.controller.commands import (
     Command,
     Host,
@@ -18,215 +18,183 @@ from tcamlab.controller.commands import (
     Port,
     Remove,
     Send,
+    Update,
 )
-from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match, flow_of
-from tcamlab.controller.mazu import consistent
-from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.offload import Spread, offload, returning
-from tcamlab.controller.mazu.supersede import Rewriter, has_spare_room
+from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.shortest import UTILISATION_SLACK
-from tcamlab.controller.switch.table import TableCopy
+from tcamlab.controller.routing.base import RoutingApp
+from tcamlab.controller.routing.parts import Draft, Path, Placement, ceiling, new_rule
+from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View
-from tcamlab.core import frames, program
-from tcamlab.core.rules import Action, Rule, expiry
+from tcamlab.core import frames
+from tcamlab.core.rules import Action, Match, Rule, expiry
 
 _STEP = 2  # between a rule and the one that replaces it, there must be room for a funnel
+_REPLACEMENT_S = 60.0
 
 
-class TunnelRouting(App):
-    def __init__(self, mazu: Collection[str] = ()) -> None:
-        self._mazu = mazu
-
+class TunnelRouting(RoutingApp):
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+        draft = Draft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)
             if headers.label > labels.RETURNED and flow.src in net.hosts:
                 switch = net.hosts[flow.src].port.switch  # a rule on its way has gone
-            host = net.hosts.get(flow.dst)
-            if host is None or (path := _usual_path(switch, host, net)) is None:
+            if flow.dst not in net.hosts or (path := _usual_path(flow, switch, net)) is None:
                 continue
-            entrance, rules = underlay.tunnel(path, host, net)
-            versions = net.tables[switch].default(program.SETTINGS).args[0]
+            entrance, rules = underlay.tunnel(path, net.hosts[flow.dst], net)
             frame = (
-                frames.encapsulate(frame, entrance.args[1], versions)
+                frames.encapsulate(frame, entrance.args[1], underlay.versions(switch, net))
                 if path
                 else frames.decapsulate(frame)
             )
-            rule = _point(flow, switch, entrance, versions, net)
-            yield InOrder([rules, [rule], [Send(switch, entrance.args[0], frame)]])
+            rule = self._point(draft, flow, switch, entrance)
+            setup = InOrder([rules, [rule], [Send(switch, entrance.args[0], frame)]])
+            yield Update([setup], net.basis(flow.dst))
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        versions = consistent.in_force(net)
-        dead = [
-            Remove(switch, rule)
-            for switch, table in net.tables.items()
-            for rule in (table if "ro" in self._mazu and net.is_connected(switch) else ())
-            if _is_dead_funnel(switch, rule, net)
-        ]
-        for switch, funnel in list(dead):
-            far = net.cables.get(Port(switch, funnel.action.args[0]))
-            if far and net.is_connected(far.switch):
-                dead.append(Remove(far.switch, returning(funnel.action.args[1])))
-        update = self._reroute(net.flows.all(), net, versions, self._mazu, dead)
-        behind = [
-            s for s, t in net.tables.items() if t.default(program.SETTINGS).args[0] != versions
-        ]
-        yield InOrder([consistent.stamp(versions, net) if behind else [], update])
+        yield from self.repair(net.flows.all(), net)
+        for switch in filter(net.is_connected, net.tables):
+            for rule in net.tables[switch].routed:
+                if _is_dead_funnel(switch, rule, net):
+                    yield Update([Remove(switch, rule)], net.basis())
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
-        yield from self._reroute(net.flows.of_host(host.ip), net, consistent.in_force(net), (), [])
+        yield from super().on_host(host, before, net)
         if before and before.port.switch != host.port.switch:
-            yield Remove(*underlay.exit_to(before)[:2])
+            yield Update([Remove(*underlay.exit_to(before, net)[:2])], net.basis(host.ip))
 
     def on_expired(self, switch: str, rule: Rule, net: View) -> Iterator[Command]:
-        if labels.is_funnel(rule) and (far := net.cables.get(Port(switch, rule.action.args[0]))):
-            if not any(other.action == rule.action for other in net.tables[switch]):
-                yield Remove(far.switch, returning(rule.action.args[1]))
-        elif (flow := flow_of(rule)) and net.flows.switches(flow):  # an older rule may show again
-            yield from self._reroute([flow], net, consistent.in_force(net), (), [])
+        """An older rule may show again. If that leads nowhere, let the flow miss instead."""
+        flow = flow_of(rule)
+        if flow and flow.src in net.hosts and flow.dst in net.hosts and net.flows.switches(flow):
+            now = underlay.walk(flow, net.hosts[flow.src].port.switch, net)
+            if not (now.misses or now.arrives):
+                yield Update(_removals(flow, net), net.basis(*flow))
 
-    def _reroute(
-        self, flows: list[Flow], net: View, versions: int, mazu: Collection[str], dead: list[Remove]
-    ) -> list[Command]:
-        paths: dict[Flow, Sequence[Port]] = {}
+    on_evicted = on_expired
+
+    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
+        paths: dict[Flow, Path] = {}
         load: Counter[Hashable] = Counter()
         for flow in flows:
             if flow.src not in net.hosts or flow.dst not in net.hosts:
                 continue
             start = net.hosts[flow.src].port.switch
-            if (path := _usual_path(start, net.hosts[flow.dst], net)) is None:
+            if (path := _usual_path(flow, start, net)) is None:
                 continue
-            now = underlay.trace(flow, start, versions, net)
+            now = underlay.walk(flow, start, net)
             if now.misses or (now.arrives and len(now.hops) == len(path) + 1):
                 load.update(now.hops[:-1])
             else:
                 paths[flow] = path
         paths = dict(sorted(paths.items(), key=lambda item: _locality(item[0], net)))
-        if paths and "fe" in mazu:
-            paths = _engineered(paths, load, net, offloading="ro" in mazu)
+        chosen = self.chooser.choose(paths, partial(self._writes, net), load, net)
+        return self._move(chosen, Draft(net))
 
-        ways: dict[tuple[object, ...], underlay.Tunnel] = {}
-        moves: dict[str, dict[Flow, Action]] = defaultdict(dict)
-        for flow, chosen in paths.items():
-            if (way := (flow.dst, *chosen)) not in ways:
-                ways[way] = underlay.tunnel(chosen, net.hosts[flow.dst], net)
-            moves[net.hosts[flow.src].port.switch][flow] = ways[way].entrance
+    def _writes(self, net: View, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
+        """The ingress has the same work on any path, so what counts is who would take it over."""
+        helpers = self.placer.helpers(path)
+        return tuple((s, net.tables[s].insert_cost(priorities.FALLBACK)) for s in helpers)
+
+    def _move(self, paths: Mapping[Flow, Path], draft: Draft) -> Iterator[Command]:
+        net = draft.net
+        ways: dict[tuple[object, ...], Tunnel] = {}
+        moves: dict[str, dict[Flow, Tunnel]] = defaultdict(dict)
+        for flow, path in paths.items():
+            if (way := (flow.dst, *path)) not in ways:
+                ways[way] = underlay.tunnel(path, net.hosts[flow.dst], net)
+            moves[net.hosts[flow.src].port.switch][flow] = ways[way]
+        new = {s: rules for s in moves if (rules := _replacements(draft, s, moves[s]))}
+        budgets = {s: sum(self._cost(draft, flow, s) for flow in moves[s]) for s in new}
         tunnels = list(dict.fromkeys(rule for way in ways.values() for rule in way.rules))
-        if not moves:
-            return list(dead)
-        return [InOrder([tunnels, _update(moves, tunnels, net, versions, mazu, dead)])]
+        spread = self.placer.spread(draft, new, budgets, tunnels, lambda r: flow_of(r) in paths)
+        for switch, ours in moves.items():
+            if switch in spread or (switch in new and self.commit.takes_over(draft, switch)):
+                placed = spread.get(switch) or Placement(new[switch], [])
+                yield self._replace(draft, switch, ours, placed)
+                continue
+            for flow, tunnel in ours.items():
+                move = InOrder([tunnel.rules, [self._point(draft, flow, switch, tunnel.entrance)]])
+                yield Update([move], net.basis(*flow))
+
+    def _replace(
+        self, draft: Draft, switch: str, moves: Mapping[Flow, Tunnel], placed: Placement
+    ) -> Command:
+        net = draft.net
+        retired = [
+            command
+            for flow in moves
+            for rule in _rules_of(flow, switch, net)
+            for command in self.placer.retire(draft, switch, rule)
+        ]
+        tunnels = dict.fromkeys(rule for tunnel in moves.values() for rule in tunnel.rules)
+        stages = self.commit.stages(draft, switch, placed, retired)
+        plan = InOrder([[*tunnels, *placed.downstream], *stages])
+        return Update([plan], net.basis(*{address for flow in moves for address in flow}))
+
+    def _point(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
+        """Change the flow's own rule if that is the one in force, or else outrank all others."""
+        hit = underlay.rule_hit(flow, switch, draft.net)
+        if hit and flow_of(hit) == flow:
+            return self.placer.point(draft, switch, hit.match, action)
+        priority = _above(flow, switch, draft.net, step=1)
+        return Install(switch, new_rule(_match(flow), action, priority), cached=True)
+
+    def _cost(self, draft: Draft, flow: Flow, switch: str) -> float:
+        """The seconds that `_point` would take the switch."""
+        hit = underlay.rule_hit(flow, switch, draft.net)
+        if hit and flow_of(hit) == flow:
+            return self.placer.change_cost(draft, switch, hit)
+        return draft.net.tables[switch].insert_cost(_above(flow, switch, draft.net, step=1))
 
 
-def _update(
-    moves: Mapping[str, Mapping[Flow, Action]],
-    tunnels: list[Install],
-    net: View,
-    versions: int,
-    mazu: Collection[str],
-    dead: list[Remove],
-) -> list[Command]:
-    """Change the ingress rules: in place, or with new ones that outrank them."""
-    version = consistent.next_version(net) if "consistent" in mazu else None
-    rewriter = Rewriter(net, "supersede" in mazu)
-    commands: list[Command] = []
-    retired: list[Command] = list(dead)
-    new: dict[str, list[Rule]] = {}
-    for switch, actions in moves.items():
-        table = net.tables[switch]
-        above = {flow: _above(flow, table) for flow in actions}
-        priority = max(above.values())
-        is_cheaper = table.insert_cost(priority) < table.model.profile.modify.seconds(len(table))
-        wants_new = version or "ro" in mazu or ("supersede" in mazu and is_cheaper)
-        if not (
-            wants_new
-            and has_spare_room(table, len(actions))
-            and priority < labels.UNDERLAY_PRIORITY
-        ):
-            commands += [_point(flow, switch, a, versions, net) for flow, a in actions.items()]
-            continue
-        new[switch] = []
-        for flow, action in actions.items():
-            match = labels.at_ingress(flow_match(flow))
-            old = list(table.overlapping(match))
-            # It must outlive the rules that it hides, or they would come back.
-            timeout_s = max((rule.idle_timeout_ns for rule in old), default=0) / 1e9 or 60
-            rule = expiry.unevictable(Rule(program.TABLE, match, priority, action), timeout_s)
-            new[switch].append(version.tag(rule) if version else rule)
-            retired += [c for r in old if flow_of(r) == flow for c in rewriter.retire(switch, r)]
-
-    plan = Spread({}, new)
-    if "ro" in mazu and new:
-        moving, gone = {f for each in moves.values() for f in each}, {each.rule for each in dead}
-        plan = offload(
-            new,
-            _with(tunnels, net.tables),
-            net.peer,
-            is_spared=lambda rule: flow_of(rule) not in moving,
-            is_gone=gone.__contains__,
-        )
-    if version and new:
-        both = {s: [*plan.downstream.get(s, ()), *plan.ingress.get(s, ())] for s in net.tables}
-        return [*commands, consistent.one_shot(both, version, net, retired)]
-    stages: list[Sequence[Command]]
-    stages = [[Install(s, rule) for s in part for rule in part[s]] for part in plan]
-    return [InOrder([commands, *stages, retired])]
+def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> list[Rule]:
+    """New rules that outrank the flows' present ones, or none if the table has no place."""
+    net = draft.net
+    priority = max(_above(flow, switch, net, _STEP) for flow in moves)
+    if not draft.has_spare_room(switch, len(moves)) or any(
+        priority > ceiling(net, switch, _match(flow)) for flow in moves
+    ):
+        return []
+    rules = []
+    for flow, tunnel in moves.items():
+        # It must outlive the rules that it hides, or they would come back.
+        old = net.tables[switch].routed.overlapping(_match(flow))
+        seconds = max((rule.idle_timeout_ns for rule in old), default=0) / 1e9 or _REPLACEMENT_S
+        rules.append(expiry.standing(new_rule(_match(flow), tunnel.entrance, priority), seconds))
+    return rules
 
 
-def _point(flow: Flow, switch: str, action: Action, versions: int, net: View) -> Install:
-    """Rewrite the flow's own rule if that is the one in force, or else outrank all others."""
-    table = net.tables[switch]
-    hit = [rule for _, rule in underlay.trace(flow, switch, versions, net).rules[:1]]
-    match = labels.at_ingress(flow_match(flow))
-    if hit and flow_of(hit[0]) == flow:
-        return Install(switch, hit[0]._replace(action=action), cached=expiry.is_evictable(hit[0]))
-    return Install(switch, Rule(program.TABLE, match, _above(flow, table), action), cached=True)
+def _match(flow: Flow) -> Match:
+    return labels.at_ingress(flow_match(flow))
 
 
-def _above(flow: Flow, table: TableCopy) -> int:
-    others = table.overlapping(labels.at_ingress(flow_match(flow)))
-    ours = [rule for rule in others if flow_of(rule) or labels.is_funnel(rule)]
-    return max((rule.priority + _STEP for rule in ours), default=FLOW_PRIORITY)
+def _above(flow: Flow, switch: str, net: View, step: int) -> int:
+    ours = net.tables[switch].routed.overlapping(_match(flow))
+    return max((priorities.FLOW, *(rule.priority + step for rule in ours)))
 
 
-def _usual_path(start: str, host: Host, net: View) -> list[Port] | None:
+def _rules_of(flow: Flow, switch: str, net: View) -> list[Rule]:
+    """By rising priority, the order in which they can go."""
+    rules = net.tables[switch].routed.overlapping(flow_match(flow))
+    return sorted((r for r in rules if flow_of(r) == flow), key=lambda rule: rule.priority)
+
+
+def _removals(flow: Flow, net: View) -> list[Command]:
+    switches = filter(net.is_connected, net.flows.switches(flow))
+    return [Remove(s, rule) for s in switches for rule in _rules_of(flow, s, net)]
+
+
+def _usual_path(flow: Flow, start: str, net: View) -> list[Port] | None:
     """One for each pair of switches, so that all their flows share a tunnel."""
-    end = host.port.switch
+    end = net.hosts[flow.dst].port.switch
     return net.derived(("tunnel", start, end), lambda: net.path(start, end, f"{start}>{end}"))
 
 
 def _locality(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:
     source, target = net.hosts[flow.src].port.switch, net.hosts[flow.dst].port.switch
     return source, target, inet_aton(flow.dst), inet_aton(flow.src)
-
-
-def _engineered(
-    usual: Mapping[Flow, Sequence[Port]], load: Counter[Hashable], net: View, *, offloading: bool
-) -> dict[Flow, Sequence[Port]]:
-    """The ingress has the same work on any path, so what counts is who would take it over."""
-    kinds: dict[tuple[Port, ...], tuple[list[Sequence[Port]], list[Route]]] = {}
-    for flow, path in usual.items():
-        if tuple(path) not in kinds:
-            others = net.paths(*_locality(flow, net)[:2])
-            candidates = [path, *(other for other in others if other != path)]
-            routes = []
-            for each in candidates:
-                helpers = [hop.switch for hop in each[1:2]] if offloading else []
-                writes = tuple((switch, net.tables[switch].insert_cost(1)) for switch in helpers)
-                routes.append(Route(tuple(each), writes, tuple(each[:1])))
-            kinds[tuple(path)] = candidates, routes
-    demands = [Demand(kinds[tuple(path)][1]) for path in usual.values()]
-    chosen = engineer(demands, [0] * len(demands), Resources(load), UTILISATION_SLACK)
-    return {flow: kinds[tuple(usual[flow])][0][n] for flow, n in zip(usual, chosen, strict=True)}
-
-
-def _with(installs: list[Install], tables: Mapping[str, TableCopy]) -> Mapping[str, TableCopy]:
-    """The tables as they will be."""
-    added: dict[str, list[Rule]] = defaultdict(list)
-    for switch, rule, _ in installs:
-        if tables[switch].find(rule) != rule:
-            added[switch].append(rule)
-    return {**tables, **{switch: tables[switch].having(rules) for switch, rules in added.items()}}
 
 
 def _is_dead_funnel(switch: str, rule: Rule, net: View) -> bool:

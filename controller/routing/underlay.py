@@ -5,6 +5,7 @@ from itertools import count
 from typing import NamedTuple
 from zlib import crc32
 
+from tcamlab.controller import priorities
 from tcamlab.controller.commands import Host, Install, Port
 from tcamlab.controller.flows import Flow, field, flow_match
 from tcamlab.controller.routing import labels
@@ -12,8 +13,9 @@ from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule, expiry
 
-_UNUSED_S = 600
-_LONGEST_TRACE = 128
+UNUSED_S = 600
+"""A tunnel's rules go after this long without a packet."""
+_LONGEST_WALK = 128
 
 
 class Tunnel(NamedTuple):
@@ -34,39 +36,45 @@ def tunnel(path: Sequence[Port], host: Host, net: View) -> Tunnel:
         return Tunnel(program.decap(host.port.number), [])
     for salt in count():
         label = labels.TUNNEL | crc32(repr((salt, *map(tuple, path))).encode())
-        rules = [
-            Install(switch, transit(label, program.forward(port))) for switch, port in path[1:]
-        ]
+        rules = [_kept(s, transit(label, program.forward(port)), net) for s, port in path[1:]]
         if all(net.tables[s].find(rule) in (None, rule) for s, rule, _ in rules):
             break
-    return Tunnel(program.encap(path[0].number, label), [*rules, exit_to(host)])
+    return Tunnel(program.encap(path[0].number, label), [*rules, exit_to(host, net)])
 
 
 def transit(label: int, action: Action) -> Rule:
-    rule = Rule(
-        program.TABLE, labels.labelled(Match(), label), labels.UNDERLAY_PRIORITY + 1, action
-    )
-    return expiry.unevictable(rule, _UNUSED_S)
+    rule = Rule(program.TABLE, labels.labelled(Match(), label), priorities.TUNNEL, action)
+    return expiry.standing(rule, UNUSED_S)
 
 
-def exit_to(host: Host) -> Install:
+def exit_to(host: Host, net: View) -> Install:
     rule = program.rule(
         program.decap(host.port.number),
-        priority=labels.UNDERLAY_PRIORITY,
+        priority=priorities.TUNNEL_EXIT,
         ipv4_dst=host.ip,
         label=(labels.TUNNEL, labels.TUNNEL),
     )
-    return Install(host.port.switch, expiry.unevictable(rule, _UNUSED_S))
+    return _kept(host.port.switch, expiry.standing(rule, UNUSED_S), net)
 
 
-def trace(flow: Flow, switch: str, versions: int, net: View) -> Walk:
-    """Follow a packet of the flow through the controller's copies of the tables."""
-    key = flow_match(flow).value | versions << field("versions").shift
-    label, shift = 0, field("label").shift
+def versions(switch: str, net: View) -> int:
+    """The bits that a switch stamps on the packets of its hosts."""
+    return net.tables[switch].default(program.SETTINGS).args[0]
+
+
+def rule_hit(flow: Flow, switch: str, net: View) -> Rule | None:
+    """Routing's rule that the flow's packets meet first, if they come in at this switch."""
+    return net.tables[switch].routed.lookup(_key(flow, switch, net))
+
+
+def walk(flow: Flow, switch: str, net: View, *, every_owner: bool = False) -> Walk:
+    """Follow a packet of the flow through routing's rules, as they will be."""
+    key, label, shift = _key(flow, switch, net), 0, field("label").shift
     hops: list[Port] = []
     rules: list[tuple[str, Rule]] = []
-    while len(hops) < _LONGEST_TRACE:
-        rule = net.tables[switch].lookup(key | label << shift)
+    while len(hops) < _LONGEST_WALK:
+        table = net.tables[switch]
+        rule = (table if every_owner else table.routed).lookup(key | label << shift)
         if rule is None or rule.action.name not in ("forward", "encap", "decap"):
             return Walk(hops, rules, misses=True, arrives=False)
         rules.append((switch, rule))
@@ -76,3 +84,13 @@ def trace(flow: Flow, switch: str, versions: int, net: View) -> Walk:
             break
         switch = far.switch
     return Walk(hops, rules, False, not label and hops[-1] == net.hosts[flow.dst].port)
+
+
+def _key(flow: Flow, switch: str, net: View) -> int:
+    return flow_match(flow).value | versions(switch, net) << field("versions").shift
+
+
+def _kept(switch: str, rule: Rule, net: View) -> Install:
+    """An adopted rule of this match keeps its priority and its timeout."""
+    present = net.tables[switch].routed.with_match(rule.match)
+    return Install(switch, present[-1]._replace(action=rule.action) if present else rule)

@@ -4,15 +4,18 @@ import asyncio
 import logging
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
+from finsy.proto import p4r
+
+from tcamlab.controller.switch.owners import NOBODY
 from tcamlab.controller.switch.proxy_link import Attachment, ProxyLink
-from tcamlab.controller.switch.writer import Writer
+from tcamlab.controller.switch.write_path import WritePath, WritePathParts
 from tcamlab.controller.view import EditableView
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
-from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
@@ -35,24 +38,37 @@ class Switch(NamedTuple):
 
 class Connection:
     def __init__(
-        self, switch: Switch, model: EditableView, tasks: Tasks, on_change: Callable[[], None]
+        self,
+        switch: Switch,
+        view: EditableView,
+        parts: WritePathParts,
+        tasks: Tasks,
+        on_packet: Callable[[str, int, bytes], None],
+        on_change: Callable[[], None],
     ) -> None:
+        """`on_packet` takes the switch, port and frame of a packet-in."""
         self.name = switch.name
-        self.client = Client(switch.device, switch.device_id)
-        self.writer = Writer(switch.name, self.client, model, tasks)
-        self.on_synced: Callable[[], None] = lambda: None
         self.first_try: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
-        self._model = model
+        self._client = client = Client(switch.device, switch.device_id)
+        self.path = WritePath(switch.name, client, view, parts, tasks)
+        self._view = view
+        self._tasks = tasks
+        self._on_packet = on_packet
         self._on_change = on_change
         self._reported: tuple[object, ...] = ()
-        self.proxy = switch.proxy and ProxyLink(switch.proxy, switch.device_id, self._route_misses)
+        self._proxy = switch.proxy and ProxyLink(switch.proxy, switch.device_id, self._reroute)
+        client.on_idle = self.path.on_idle
+        for each in (client, *([self._proxy.client] if self._proxy else [])):
+            each.on_packet = partial(self._packet_in, each)
 
     def packet_out(self, port: int, frame: bytes) -> bool:
-        way = self.proxy.client if self.proxy and self.proxy.is_up else self.client
-        return self.client.is_primary and way.packet_out(port, frame)
+        way = self._proxy.client if self._proxy and self._proxy.is_up else self._client
+        return self.path.is_open and way.packet_out(port, frame)
 
     async def run(self) -> None:
         """Keep control of the switch for as long as the controller runs."""
+        if self._proxy:
+            self._tasks.spawn(self._proxy.run())
         try:
             while True:
                 try:
@@ -63,34 +79,27 @@ class Connection:
                     elif error.args != self._reported:
                         log.warning("lost control of %s: %s", self.name, error.message)
                     self._reported = error.args
-                    self.writer.abandon(error)
+                    self.path.close(error)
                     if error.code is Code.ALREADY_EXISTS:
                         continue  # it still forwards, and is ours again when the other leaves
-                    self.client.close()
-                    if self._model.is_connected(self.name):
-                        self._model.change(self._model.set_connected, self.name, False)
+                    self._client.close()
+                    if self._view.is_connected(self.name):
+                        self._view.change(self._view.set_connected, self.name, False)
                         self._on_change()
                     await asyncio.sleep(_RETRY_S)
         finally:
-            self.client.close()
+            self._client.close()
 
     async def _control(self) -> None:
         """Take the switch over, and raise the error with which that ends."""
-        client, model = self.client, self._model
+        client, view = self._client, self._view
         lost: asyncio.Future[RpcError] = asyncio.get_running_loop().create_future()
         client.on_lost = lambda error: None if lost.done() else lost.set_result(error)
         await client.become_primary(wait_turn=self.first_try.done())
-        rules = []
-        # A switch that already runs our program keeps its rules, and its flows are not disturbed.
-        if await client.load_schema() == _cookie():
-            rules = [entry.rule for entry in await client.read(defaults=True)]
-        else:
-            await client.set_pipeline(program.pipeline(), _cookie())
-        model.change(model.replace_rules, self.name, rules)
-        self.on_synced()
-        if self.proxy:
-            await self.proxy.tried.wait()
-        self._route_misses()
+        await self._take_stock()
+        if self._proxy:
+            await self._proxy.tried.wait()
+        await self._route_misses()
         try:
             stop_watching = await client.device.watch_ports(self._port_changed)
         except RpcError as error:
@@ -99,11 +108,11 @@ class Connection:
             log.warning("%s serves no gNMI, so its port failures go unseen", self.name)
             stop_watching = None
         try:
-            model.change(model.set_connected, self.name, True)
+            view.change(view.set_connected, self.name, True)
             self._on_change()
             self._reported = ()
             if self.first_try.done():
-                log.warning("%s is back, with %d rules", self.name, len(model.tables[self.name]))
+                log.warning("%s is back, with %d rules", self.name, len(view.tables[self.name]))
             else:
                 self.first_try.set_result(None)
             raise await lost
@@ -111,25 +120,47 @@ class Connection:
             if stop_watching:
                 stop_watching()
 
-    def _route_misses(self) -> None:
+    async def _take_stock(self) -> None:
+        """A switch that already runs our program keeps its rules, and its flows go undisturbed."""
+        client = self._client
+        if await client.load_schema() == _cookie():
+            self.path.open(entry.rule for entry in await client.read(defaults=True))
+        else:
+            await client.set_pipeline(program.pipeline(), _cookie())
+            self.path.open(())
+
+    async def _route_misses(self) -> None:
         """Send them to the proxy if there is one. An earlier controller may have done so too."""
-        table = self._model.tables[self.name]
-        if self.client.is_primary and (
-            self.proxy or table.default(program.TABLE).name == "to_proxy"
-        ):
-            versions = table.default(program.SETTINGS).args[0]
-            port = self.proxy.port if self.proxy else program.CPU_PORT
-            miss = self.proxy.miss_action if self.proxy else program.PUNT
-            for rule in (program.settings(versions, port), program.default(miss)):
-                self.writer.install(rule, lambda error: None)
-            self._on_change()
+        table, proxy = self._view.tables[self.name], self._proxy
+        if not self.path.is_open or not (proxy or table.default(program.TABLE).name == "to_proxy"):
+            return
+        versions = table.default(program.SETTINGS).args[0]
+        port = proxy.port if proxy else program.CPU_PORT
+        miss = proxy.miss_action if proxy else program.PUNT
+        results: asyncio.Queue[TcamlabError | None] = asyncio.Queue()
+        for rule in (program.settings(versions, port), program.default(miss)):
+            self.path.install(rule, NOBODY, results.put_nowait)
+        if any([await results.get(), await results.get()]):
+            self._reroute(_RETRY_S)
+        self._on_change()
+
+    def _reroute(self, delay_s: float = 0) -> None:
+        async def later() -> None:
+            await asyncio.sleep(delay_s)
+            await self._route_misses()
+
+        self._tasks.spawn(later())
+
+    def _packet_in(self, client: Client, packet: p4r.PacketIn) -> None:
+        port = client.ingress_port(packet) if self._view.is_connected(self.name) else 0
+        self._on_packet(self.name, port, packet.payload)
 
     def _port_changed(self, port: int, up: bool) -> None:
-        if self.proxy and port == self.proxy.port:
+        if self._proxy and port == self._proxy.port:
             return
-        version = self._model.topology_version
-        self._model.change(self._model.set_port, self.name, port, up)
-        if self._model.topology_version != version:
+        version = self._view.topology_version
+        self._view.change(self._view.set_port, self.name, port, up)
+        if self._view.topology_version != version:
             self._on_change()
 
 

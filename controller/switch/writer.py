@@ -1,134 +1,132 @@
-"""Getting one switch's table to where the apps want it.
+"""The last step of the write path: when each change is sent, and what its result means.
 
 Writes are pipelined, a few at a time, so the switch never idles waiting for us. Whatever piles up
 behind them goes out together in the next. gRPC does not keep concurrent calls in order, so two
-changes to one rule are never in flight at once. Each switch has its own writer, and a slow or dead
-one holds up no other.
+changes to one match are never in flight at once, and an insert that needs a delete's room is not
+sent before that delete.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.switch.order import WriteOrder
+from tcamlab.controller.switch.owners import Owned, signed
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime.client import Client
-from tcamlab.core.rules import Change, Op, Rule, RuleKey
+from tcamlab.core.rules import Change, Match, Op, Rule
 
 Done: TypeAlias = Callable[[TcamlabError | None], None]
 
-Planner: TypeAlias = Callable[[Sequence[Change], int], Sequence[int]]
-"""Given the waiting changes and the Writes in flight, picks the next Write's, by index."""
-
 WINDOW = 8
 _GATHER_S = 0.1
-_MOST_WAITING = 50_000
 _MOST_PER_WRITE = 5_000
 
 
-@dataclass(slots=True)
+class Books(Protocol):
+    """Whoever has already recorded each change as if it had landed."""
+
+    def room(self) -> float:
+        """Free entries, once every change has."""
+
+    def restore(self, rule: Rule, before: Owned | None) -> None:
+        """A change has failed, and the switch holds `before` at this rule's key."""
+
+    def settled(self, match: Match) -> None:
+        """No change to this match is on its way any more."""
+
+
+@dataclass(slots=True, eq=False)
 class _Pending:
     change: Change
-    before: Rule | None
+    owner: str
+    before: Owned | None
     waiters: list[Done] = field(default_factory=list)
     sent: bool = False
     retried: bool = False
     expired: bool = False
 
 
-class Writer:
-    def __init__(self, switch: str, client: Client, model: EditableView, tasks: Tasks) -> None:
-        self.planner: Planner | None = None
-        self.on_gone: Callable[[Rule], None] = lambda rule: None
-        """Called when the switch refuses a rule that was already in our copy of its table."""
-        self.held_until = 0.0
-        """Nothing is sent before this time, while updates gather or planning is charged for."""
+class Pace:
+    """What holds back the writes to every switch, since it is the controller that is busy."""
+
+    def __init__(self) -> None:
+        self.planning_until = 0.0
+        """Nothing is sent before this time."""
         self.strained_until = 0.0
-        self.writes = self.updates = self.refused = 0
-        self._switch = switch
+        """Until then, the controller's own processor is the bottleneck."""
+
+
+class Writer:
+    def __init__(
+        self, client: Client, books: Books, order: WriteOrder, pace: Pace, tasks: Tasks
+    ) -> None:
+        self.writes = self.updates = self.refused = self.waiting = 0
         self._client = client
-        self._model = model
+        self._books = books
+        self._order = order
+        self._pace = pace
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
-        self._chains: dict[RuleKey, deque[_Pending]] = {}
+        self._chains: dict[Match, deque[_Pending]] = {}
         self._ready: list[_Pending] = []
-        self._waiting = self._in_flight = 0
+        self._unsent = dict.fromkeys(Op, 0)
+        self._in_flight = 0
         self._flushing = False
+        self._gathering_until = 0.0
 
     @property
     def is_idle(self) -> bool:
         return not self._chains
 
     def is_pending(self, rule: Rule) -> bool:
-        return rule.key in self._chains
+        return any(each.change.rule.key == rule.key for each in self._chains.get(rule.match, ()))
 
-    def install(self, rule: Rule, done: Done) -> None:
-        present = self._model.tables[self._switch].find(rule)
-        if present == rule:
-            self.when_landed(rule, done)
-        elif self._admit(done):
-            self._model.change(self._model.put_rule, self._switch, rule)
-            op = Op.INSERT if present is None and not rule.is_default else Op.MODIFY
-            self._enqueue(_Pending(Change(op, rule), present, [done]))
-
-    def remove(self, rule: Rule, done: Done) -> None:
-        present = self._model.tables[self._switch].find(rule)
-        if present is None:
-            self.when_landed(rule, done)
-        elif self._admit(done):
-            self._model.change(self._model.drop_rule, self._switch, present)
-            self._enqueue(_Pending(Change(Op.DELETE, present), present, [done]))
+    def submit(self, change: Change, owner: str, before: Owned | None, done: Done) -> None:
+        chain = self._chains.setdefault(change.rule.match, deque())
+        chain.append(pending := _Pending(change, owner, before, [done]))
+        self.waiting += 1
+        self._unsent[change.op] += 1
+        if len(chain) == 1:
+            self._make_ready(pending)
 
     def when_landed(self, rule: Rule, done: Done) -> None:
-        chain = self._chains.get(rule.key)
-        if chain is None:
-            done(None)
-        elif self._admit(done):
-            chain[-1].waiters.append(done)
+        """Call `done` with the result of the last change to this rule that is on its way."""
+        for pending in reversed(self._chains.get(rule.match, ())):
+            if pending.change.rule.key == rule.key:
+                pending.waiters.append(done)
+                self.waiting += 1
+                return
+        done(None)
 
-    def expired(self, rule: Rule) -> Rule | None:
-        """The switch has removed a rule. Returns it as we wrote it, unless we have rewritten it."""
-        present = self._model.tables[self._switch].find(rule)
-        if chain := self._chains.get(rule.key):
-            if not (chain[0].sent and chain[0].change.op is Op.INSERT and len(chain) == 1):
-                chain[0].expired = chain[0].sent  # the Write's result will tell which came first
-                return None
+    def overtakes_expiry(self, rule: Rule) -> bool:
+        """The switch has removed an idle rule. Whether a change of ours decides what is there."""
+        chain = self._chains.get(rule.match, deque())
+        changes = [each for each in chain if each.change.rule.key == rule.key]
+        if len(changes) == 1 and changes[0].sent and changes[0].change.op is Op.INSERT:
             # A long Write is acknowledged after its first rules have come and gone.
-            self._settle(chain[0], None)
-        if present is not None:
-            self._model.change(self._model.drop_rule, self._switch, present)
-        return present
+            self._settle(changes[0], None)
+            return self.is_pending(rule)
+        if changes:
+            changes[0].expired = changes[0].sent  # the Write's result will tell which came first
+        return bool(changes)
 
     def abandon(self, error: RpcError) -> None:
         """Fail all that waits. The table is read afresh when the switch is back."""
-        chains, self._chains, self._ready, self._waiting = self._chains, {}, [], 0
-        for chain in chains.values():
+        chains, self._chains, self._ready, self.waiting = self._chains, {}, [], 0
+        self._unsent = dict.fromkeys(Op, 0)
+        for match, chain in chains.items():
             for pending in reversed(chain):
-                self._undo(pending)
+                self._books.restore(pending.change.rule, pending.before)
+            self._books.settled(match)
         for chain in chains.values():
             for pending in chain:
                 for done in pending.waiters:
                     done(error)
-
-    def _admit(self, done: Done) -> bool:
-        if not self._client.is_primary:
-            done(RpcError(Code.UNAVAILABLE, f"{self._switch} is not under our control"))
-        elif self._waiting >= _MOST_WAITING:
-            self.refused += 1
-            done(RpcError(Code.RESOURCE_EXHAUSTED, f"too many writes wait for {self._switch}"))
-        else:
-            self._waiting += 1
-            return True
-        return False
-
-    def _enqueue(self, pending: _Pending) -> None:
-        chain = self._chains.setdefault(pending.change.rule.key, deque())
-        chain.append(pending)
-        if len(chain) == 1:
-            self._make_ready(pending)
 
     def _make_ready(self, pending: _Pending) -> None:
         self._ready.append(pending)
@@ -138,40 +136,54 @@ class Writer:
         """After the current batch, so that it makes one Write."""
         if not self._flushing and self._ready and self._in_flight < WINDOW:
             self._flushing = True
-            if self.held_until > self._loop.time():
-                self._loop.call_at(self.held_until, self._flush)
+            held_until = max(self._pace.planning_until, self._gathering_until)
+            if held_until > self._loop.time():
+                self._loop.call_at(held_until, self._flush)
             else:
                 self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
         self._flushing = False
-        # A call costs many times what an update does. So while the controller's own
-        # processor is the bottleneck, let more updates gather for each.
-        if (now := self._loop.time()) < self.strained_until:
-            self.held_until = max(self.held_until, now + _GATHER_S)
+        # A call costs many times what an update does, so under strain let more gather for each.
+        if (now := self._loop.time()) < self._pace.strained_until:
+            self._gathering_until = now + _GATHER_S
         while self._ready and self._in_flight < WINDOW:
-            ready = self._ready
-            chosen: Sequence[int] = range(len(ready))
-            if self.planner:
-                chosen = self.planner([pending.change for pending in ready], self._in_flight)
+            ready = self._fitting(self._ready)
+            chosen = self._order([pending.change for pending in ready], self._in_flight)
             if not chosen:
                 return
             batch = [ready[index] for index in chosen[:_MOST_PER_WRITE]]
             for pending in batch:
                 pending.sent = True
-            self._ready = [pending for pending in ready if not pending.sent]
+                self._unsent[pending.change.op] -= 1
+            self._ready = [pending for pending in self._ready if not pending.sent]
             self._in_flight += 1
             self._tasks.spawn(self._write(batch))
+
+    def _fitting(self, ready: list[_Pending]) -> list[_Pending]:
+        """Without the inserts whose room a delete has yet to make."""
+        room = self._books.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
+        if room == math.inf or not self._unsent[Op.DELETE]:
+            return ready
+        fitting = []
+        for pending in ready:
+            needs = (pending.change.op is Op.INSERT) - (pending.change.op is Op.DELETE)
+            if needs <= max(room, 0):
+                room -= needs
+                fitting.append(pending)
+        # A delete may itself wait behind one of those inserts. Then the switch has to decide.
+        return fitting if fitting or self._in_flight else ready
 
     async def _write(self, batch: list[_Pending]) -> None:
         request = self._client.write_request()
         results: list[TcamlabError | None] = [None] * len(batch)
         sent = []
         for index, pending in enumerate(batch):
+            op, rule, *_ = pending.change
             try:
-                self._client.add_change(request, pending.change)
+                self._client.add_change(request, Change(op, signed(rule, pending.owner)))
                 sent.append(index)
-            except TcamlabError as error:  # an app's malformed rule must not sink the others
+            except TcamlabError as error:  # one malformed rule must not sink the others
                 results[index] = error
         self.writes += 1
         self.updates += len(sent)
@@ -183,7 +195,7 @@ class Writer:
                 results[index] = result
         self._in_flight -= 1
         for pending, outcome in zip(batch, results, strict=True):
-            chain = self._chains.get(pending.change.rule.key)
+            chain = self._chains.get(pending.change.rule.match)
             if chain and chain[0] is pending:
                 self._settle(pending, outcome)
         self._flush_soon()
@@ -194,32 +206,39 @@ class Writer:
         if op is Op.DELETE and code is Code.NOT_FOUND:
             error = None
         elif code in (Code.NOT_FOUND, Code.ALREADY_EXISTS) and not pending.retried:
-            # The entry expired under our MODIFY, or someone else has inserted it.
-            pending.change = Change(Op.INSERT if code is Code.NOT_FOUND else Op.MODIFY, rule)
-            pending.before = None
+            # The entry expired under our MODIFY, or a delete before our INSERT has failed.
+            is_gone = code is Code.NOT_FOUND
+            pending.change = Change(Op.INSERT if is_gone else Op.MODIFY, rule)
+            pending.before = None if is_gone else pending.before
             pending.retried, pending.sent, pending.expired = True, False, False
+            self._unsent[pending.change.op] += 1
             self._make_ready(pending)
             return
-        chain = self._chains[rule.key]
-        chain.popleft()
-        self._waiting -= len(pending.waiters)
-        self.refused += error is not None
+        chain = self._chains[rule.match]
+        ended = [chain.popleft()]
+        # While a hidden rule stays, so must the one that hides it.
+        while error and op is Op.DELETE and chain and chain[0].change.op is Op.DELETE:
+            self._unsent[Op.DELETE] -= 1
+            ended.append(chain.popleft())
+        for each in ended:
+            self._close(each, error, chain)
         if chain:
-            if error:
-                chain[0].before = pending.before
             self._make_ready(chain[0])
         else:
-            del self._chains[rule.key]
-            if pending.expired:
-                pending.before = None
-            if error or pending.expired:
-                self._undo(pending)
-        for done in pending.waiters:
-            done(error)
+            del self._chains[rule.match]
+            self._books.settled(rule.match)
+        for each in ended:
+            for done in each.waiters:
+                done(error)
 
-    def _undo(self, pending: _Pending) -> None:
-        if pending.before is not None:
-            self._model.change(self._model.put_rule, self._switch, pending.before)
-        else:
-            self._model.change(self._model.drop_rule, self._switch, pending.change.rule)
-            self.on_gone(pending.change.rule)
+    def _close(
+        self, pending: _Pending, error: TcamlabError | None, rest: Sequence[_Pending]
+    ) -> None:
+        self.waiting -= len(pending.waiters)
+        self.refused += error is not None
+        if error or pending.expired:
+            rule, left = pending.change.rule, None if pending.expired else pending.before
+            if following := next((p for p in rest if p.change.rule.key == rule.key), None):
+                following.before = left
+            else:
+                self._books.restore(rule, left)

@@ -18,12 +18,12 @@ def expiring(rule: Rule, timeout_s: float) -> Rule:
     return Rule(*rule[:4], max(1, round(timeout_s * 1e9)), metadata, *rule[6:])
 
 
-def unevictable(rule: Rule, timeout_s: float) -> Rule:
+def standing(rule: Rule, timeout_s: float) -> Rule:
     """An expiring rule that the controller's timeout policy must leave alone."""
     return expiring(rule._replace(metadata=_KEEP), timeout_s)
 
 
-def is_evictable(rule: Rule) -> bool:
+def is_cached(rule: Rule) -> bool:
     return expires(rule) and not rule.metadata.endswith(_KEEP)
 
 
@@ -35,7 +35,9 @@ def with_lifetime(rule: Rule, seconds: float) -> Rule:
     return rule._replace(metadata=b"%s%s%d" % (rule.metadata, _LIFETIME, round(seconds * 1e9)))
 
 
-def lifetime(noticed: Rule) -> float | None:
-    """The seconds for which a rule was installed, or None if the switch still holds it."""
-    _, found, nanos = noticed.metadata.rpartition(_LIFETIME)
-    return int(nanos) / 1e9 if found and nanos.isdigit() else None
+def without_lifetime(noticed: Rule) -> tuple[Rule, float | None]:
+    """The rule as it was written, and its seconds in the switch: None if it is still there."""
+    metadata, found, nanos = noticed.metadata.rpartition(_LIFETIME)
+    if found and nanos.isdigit():
+        return Rule(*noticed[:5], metadata, *noticed[6:]), int(nanos) / 1e9
+    return noticed, None

@@ -4,8 +4,18 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
-from tcamlab.controller import App, Command, InOrder, Install, PacketIn, Send, View, forward
-from tcamlab.controller.flows import FLOW_PRIORITY, Flow, flow_match
+from tcamlab.controller import (
+    App,
+    Command,
+    InOrder,
+    Install,
+    PacketIn,
+    Send,
+    View,
+    forward,
+    priorities,
+)
+from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.core import frames, program
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule
@@ -25,7 +35,7 @@ class PerFlow(App):
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         for switch, _, frame, headers in packets:
             match = flow_match(Flow(headers.ipv4_src, headers.ipv4_dst))
-            rule = Rule(program.TABLE, match, FLOW_PRIORITY, forward(2))
+            rule = Rule(program.TABLE, match, priorities.FLOW, forward(2))
             yield InOrder([[Install(switch, rule, cached=True)], [Send(switch, 2, frame)]])
 
 

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from tcamlab.controller.flows import Flow
-from tcamlab.controller.mazu import consistent
 from tcamlab.controller.routing import underlay
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import TcamlabError
@@ -46,12 +45,12 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
 def _busiest_link(network: Network, pairs: Iterable[tuple[str, str]]) -> tuple[str, ...]:
     """By the controller's rules, so that it is a fair blow to any kind of routing."""
     view, hosts = network.controller.view, network.topology.hosts
-    versions, edges = consistent.in_force(view), set(network.topology.edges())
+    edges = set(network.topology.edges())
     crossings: Counter[tuple[str, ...]] = Counter()
     for source, target in pairs:
         if hosts[target].ip in view.hosts:
             flow = Flow(hosts[source].ip, hosts[target].ip)
-            for hop in underlay.trace(flow, hosts[source].port.switch, versions, view).hops:
+            for hop in underlay.walk(flow, hosts[source].port.switch, view, every_owner=True).hops:
                 if far := view.peer(hop):
                     crossings[tuple(sorted((hop.switch, far.switch)))] += 1
     if not crossings:

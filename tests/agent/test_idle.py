@@ -12,7 +12,7 @@ async def test_by_default_the_agent_notifies_keeps_the_entry_and_notifies_again(
         await switch.client.write(inserts([nth_rule(1, idle_timeout_s=0.1)]))
         await asyncio.sleep(0.35)
         assert [at - start for at, _ in switch.idle] == pytest.approx([0.1, 0.2, 0.3])
-        assert expiry.lifetime(switch.idle[0][1].rule) is None
+        assert expiry.without_lifetime(switch.idle[0][1].rule)[1] is None
         assert len(await switch.client.read()) == 1
 
 
@@ -26,7 +26,7 @@ async def test_an_expiring_rule_lives_while_it_is_hit_and_then_reports_its_life(
         await asyncio.sleep(1)
         [(at, notice)] = switch.idle
         assert at - start == pytest.approx(1.0)
-        assert expiry.lifetime(notice.rule) == pytest.approx(1.0)
+        assert expiry.without_lifetime(notice.rule)[1] == pytest.approx(1.0)
         assert (notice.counts, notice.idle_s) == ((10, 420), pytest.approx(0.1))
         assert await switch.client.read() == []
         switch.send(nth_frame(1))

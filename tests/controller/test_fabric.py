@@ -4,8 +4,9 @@ from random import Random
 import networkx as nx
 import pytest
 
+from tcamlab.controller import priorities
 from tcamlab.controller.fabric.app import REDIRECT_S
-from tcamlab.controller.fabric.core import CORRECTION_PRIORITY, Core
+from tcamlab.controller.fabric.core import Core
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.topo import load_topology
@@ -142,7 +143,7 @@ async def test_a_core_failure_is_mended_in_the_core_alone():
         assert await hosts.unreachable() == []
         assert edge_writes() == before
         assert any(
-            rule.priority == CORRECTION_PRIORITY for table in tables.values() for rule in table
+            rule.priority == priorities.CORRECTION for table in tables.values() for rule in table
         )
 
 

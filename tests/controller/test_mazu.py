@@ -1,15 +1,17 @@
 import asyncio
 from collections import Counter
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
-from tcamlab.controller import App, ControllerOptions, Install, Port, Remove
+from tcamlab.controller import App, ControllerOptions, Install, Port, Remove, priorities
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer, install_times
 from tcamlab.controller.mazu.offload import offload
-from tcamlab.controller.mazu.supersede import TOP_PRIORITY, Rewriter, superseding_priority
+from tcamlab.controller.mazu.supersede import Superseding, superseding_priority
 from tcamlab.controller.routing import labels
+from tcamlab.controller.routing.parts import Draft, RulePlacer
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
@@ -166,16 +168,14 @@ async def test_superseding_never_changes_a_packets_fate(seed):
         (rule.match, rng.choice([*entrances, program.DROP])) for rule in rng.choices(rules, k=40)
     ]
     fates, sizes = [], []
-    for enabled in (False, True):
+    for placer in (RulePlacer(), Superseding()):
         async with bare(topology) as network:
             controller = network.controller
             await controller.apply(
                 [*underlay, *installs({"s1": [expiry.expiring(r, 60) for r in rules]})]
             )
             for match, action in changes:
-                await controller.apply(
-                    [Rewriter(controller.view, enabled).point("s1", match, action)]
-                )
+                await controller.apply([placer.point(Draft(controller.view), "s1", match, action)])
             fates.append([fate(network, frame) for frame in PROBES])
             sizes.append(len(controller.view.tables["s1"]))
     assert fates[0] == fates[1]
@@ -183,14 +183,18 @@ async def test_superseding_never_changes_a_packets_fate(seed):
 
 
 def test_superseding_falls_back_to_a_modify():
-    old, others = nth_rule(0, 5), [nth_rule(n, 5) for n in range(1, 100)]
-    assert superseding_priority(table("bcm-1.0", [old, *others]), old) == 6
-    assert superseding_priority(table("bcm-1.3", [old, *others]), old) is None  # no cheaper
-    assert superseding_priority(table("bcm-1.0", [old, *others]), old, planned=750) is None
-    above = program.rule(program.DROP, priority=6, l4_dst=23)
-    assert superseding_priority(table("bcm-1.0", [old, above, *others]), old) is None
-    top = nth_rule(0, TOP_PRIORITY)
-    assert superseding_priority(table("bcm-1.0", [top, *others]), top) is None
+    def chosen(profile, old, *beside, planned=0):
+        old, others = expiry.expiring(old, 60), [nth_rule(n, 5) for n in range(1, 100)]
+        draft = Draft(SimpleNamespace(tables={"s1": table(profile, [old, *beside, *others])}))
+        draft.inserts["s1"] = planned
+        return superseding_priority(draft, "s1", old)
+
+    old = nth_rule(0, 5)
+    assert chosen("bcm-1.0", old) == 6
+    assert chosen("bcm-1.3", old) is None  # no cheaper
+    assert chosen("bcm-1.0", old, planned=750) is None
+    assert chosen("bcm-1.0", old, program.rule(program.DROP, priority=6, l4_dst=23)) is None
+    assert chosen("bcm-1.0", nth_rule(0, priorities.LAST_FLOW)) is None
 
 
 @pytest.mark.parametrize(
@@ -227,9 +231,9 @@ async def two_hop_update(network, topology):
 
     old, new = policy(10, "h2"), policy(20, "h3")
     await network.controller.apply(installs(old))
-    version = consistent.next_version(view)
+    version = consistent.next_version(view, list(view.tables))
     tagged = {switch: [version.tag(rule) for rule in rules] for switch, rules in new.items()}
-    return consistent.one_shot(tagged, version, view, [Remove(*each[:2]) for each in installs(old)])
+    return consistent.one_shot(tagged, version, [Remove(*each[:2]) for each in installs(old)])
 
 
 def line():

@@ -11,9 +11,8 @@ from typing import Annotated, Literal
 import networkx as nx
 from pydantic import Field
 
-from tcamlab.controller import Install, View
+from tcamlab.controller import Install, View, priorities
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balance
-from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Rule
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
@@ -77,7 +76,7 @@ async def measure(case: MicroTeCase, lab: Lab) -> Result:
     for host in topology.hosts.values():
         switch, port = host.port
         rule = updates.ingress_rule(
-            program.decap(port), labels.UNDERLAY_PRIORITY, ipv4_dst=address(switch, port - 1)
+            program.decap(port), priorities.TUNNEL_EXIT, ipv4_dst=address(switch, port - 1)
         )
         defaults.append(Install(switch, rule))
     new: dict[str, list[Rule]] = defaultdict(list)

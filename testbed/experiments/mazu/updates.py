@@ -91,13 +91,13 @@ def plan(case: UpdateCase, view: View, new: NewRules, version: consistent.Versio
 
 async def timed(case: UpdateCase, network: Network, route: Callable[[View], NewRules]) -> Result:
     view, loop = network.controller.view, asyncio.get_running_loop()
-    version = consistent.next_version(view)
+    version = consistent.next_version(view, list(view.tables))
     assert version is not None
     began = time.perf_counter()
     rules = plan(case, view, route(view), version)
     planning_ms = 1000 * (time.perf_counter() - began)
     start = loop.time()
-    await network.controller.apply([consistent.one_shot(rules, version, view)])
+    await network.controller.apply([consistent.one_shot(rules, version)])
     row = {
         "update_ms": 1000 * (loop.time() - start),
         "planning_ms": round(planning_ms, 1),

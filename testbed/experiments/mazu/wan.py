@@ -9,9 +9,8 @@ from typing import Literal, NamedTuple
 
 import networkx as nx
 
-from tcamlab.controller import Install, Port, View
+from tcamlab.controller import Install, Port, View, priorities
 from tcamlab.controller.mazu.engineering import Route
-from tcamlab.controller.routing import labels
 from tcamlab.core import program
 from tcamlab.core.rules import Action
 from tcamlab.testbed.experiments.mazu.updates import LOW, Tunnels, UpdateCase, ingress_rule
@@ -122,7 +121,7 @@ def build(seed: int) -> Wan:
     for node in range(NODES):
         port = topology.add_host(name(node)).port
         rule = ingress_rule(
-            program.decap(port.number), labels.UNDERLAY_PRIORITY, ipv4_dst=prefix(node)
+            program.decap(port.number), priorities.TUNNEL_EXIT, ipv4_dst=prefix(node)
         )
         tunnels.rules.append(Install(port.switch, rule))
     capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in entrances}

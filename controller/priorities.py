@@ -1,0 +1,25 @@
+"""Who uses which priorities. The higher wins. docs/apps.md has the same table, for app authors.
+
+| From | To | Used by | For |
+|---|---|---|---|
+| 1 | 999 | Routing, and apps | What applies where no flow's rule does |
+| 1000 | 4999 | Routing | Flows and tunnels |
+| 5000 | 2**31 - 1 | Apps | What must win over routing |
+"""
+
+FALLBACK = 1
+"""The learning switch's rules. The fabric's pipes and offloaded rules count up from here."""
+CORRECTION = 500
+"""The fabric's way round a failure."""
+MISS = 600
+"""Keeps the fabric's wide pipes from taking packets that the controller should see."""
+
+FLOW = 1000
+"""A flow's first rule. Those that supersede it count up from here."""
+LAST_FLOW = 4990
+REDIRECT = 4997
+"""The fabric's, for packets to a host that has moved."""
+TUNNEL_EXIT, TUNNEL = 4998, 4999
+
+APPS = 5000
+TOP = 2**31 - 1

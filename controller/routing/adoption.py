@@ -1,0 +1,33 @@
+"""Recognising the rules of release 0.1, whose controller did not sign them."""
+
+from functools import cache
+
+from tcamlab.controller import priorities
+from tcamlab.controller.flows import Flow, flow_match
+from tcamlab.controller.routing import labels
+from tcamlab.controller.switch.owners import LEARNING, NOBODY, ROUTING
+from tcamlab.core import program
+from tcamlab.core.rules import Rule, expiry
+
+
+def adopt(rule: Rule) -> str:
+    """The owner of an unsigned rule. In doubt it is nobody's, and routing leaves it alone."""
+    if rule.is_default:
+        return NOBODY
+    # Apps were offered neither of these actions, nor this metadata.
+    if rule.action.name in ("encap", "decap") or rule.metadata == labels.FABRIC_MARK:
+        return ROUTING
+    if rule.action.name != "forward" or not expiry.expires(rule):
+        return NOBODY
+    if not expiry.is_cached(rule):
+        return ROUTING
+    flows, stations = _masks()
+    if rule.match.mask == flows and priorities.FLOW <= rule.priority <= priorities.LAST_FLOW:
+        return ROUTING
+    return LEARNING if (rule.match.mask, rule.priority) == (stations, 1) else NOBODY
+
+
+@cache
+def _masks() -> tuple[int, int]:
+    stations = program.rule(program.DROP, eth_src=0, eth_dst=0)
+    return flow_match(Flow("0.0.0.0", "0.0.0.0")).mask, stations.match.mask

@@ -1,0 +1,134 @@
+"""The parts of routing that a technique can replace, each doing things the plain way.
+
+`registry` chooses them from the options, and hands them to a routing app.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+from tcamlab.controller import priorities
+from tcamlab.controller.commands import Command, Install, Port, Remove
+from tcamlab.controller.flows import Flow
+from tcamlab.controller.switch.owners import ROUTING
+from tcamlab.controller.view import View
+from tcamlab.core import program
+from tcamlab.core.rules import Action, Match, Op, Rule, expiry
+
+Path: TypeAlias = Sequence[Port]
+"""The port by which packets leave each switch but the last."""
+Writes: TypeAlias = Callable[[Flow, Path], tuple[tuple[str, float], ...]]
+"""Each switch that would be written to put a flow on a path, and the seconds it would take."""
+
+
+class Draft:
+    """A plan in the making. The view stands still meanwhile, so it counts its own inserts."""
+
+    def __init__(self, net: View) -> None:
+        self.net = net
+        self.inserts: Counter[str] = Counter()
+
+    def has_spare_room(self, switch: str, entries: int) -> bool:
+        """Rules that no packet needs may never take the last tenth of a TCAM."""
+        table = self.net.tables[switch]
+        spare = table.room - self.inserts[switch] - entries
+        return spare >= (table.model.profile.tcam.entries or 0) / 10
+
+
+class Placement(NamedTuple):
+    """New rules for one ingress, which outrank those that they replace."""
+
+    ingress: list[Rule]
+    downstream: list[Install]
+    """Rules that no packet reaches until those of the ingress are in."""
+
+
+class PathChooser:
+    """Chooses among shortest paths for flows that have to move."""
+
+    def choose(
+        self, usual: Mapping[Flow, Path], writes: Writes, load: Counter[Hashable], net: View
+    ) -> Mapping[Flow, Path]:
+        """`load` has the flows that stay, by the port that they leave."""
+        return usual
+
+
+class RulePlacer:
+    """Decides how a flow's rule is changed, and in which switch it goes."""
+
+    def point(self, draft: Draft, switch: str, match: Match, action: Action) -> Command:
+        """Make packets of this match take this action."""
+        present = draft.net.tables[switch].routed.with_match(match)
+        if present and present[-1].action != action:
+            return self.change(draft, switch, present[-1], action)
+        draft.inserts[switch] += not present
+        return install(switch, present[-1] if present else new_rule(match, action), action)
+
+    def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+        return install(switch, old, action)
+
+    def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
+        """The seconds that `change` would take the switch."""
+        return draft.net.tables[switch].model.cost(Op.MODIFY, old)
+
+    def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
+        """Be rid of a rule that traffic no longer reaches."""
+        return [Remove(switch, rule)]
+
+    def helpers(self, path: Path) -> list[str]:
+        """The switches of a tunnel that `spread` might give rules to."""
+        return []
+
+    def spread(
+        self,
+        draft: Draft,
+        new: Mapping[str, Sequence[Rule]],
+        budgets: Mapping[str, float],
+        tunnels: Sequence[Install],
+        is_leaving: Callable[[Rule], bool],
+    ) -> Mapping[str, Placement]:
+        """For each ingress that it can: a way to put its new rules in force within its budget of
+        seconds, once `tunnels` are in. No traffic depends on a rule that `is_leaving`."""
+        return {}
+
+
+class CommitStrategy:
+    """Decides how an ingress's new rules come into force."""
+
+    def takes_over(self, draft: Draft, switch: str) -> bool:
+        """Whether to commit new rules even where a change in place would do."""
+        return False
+
+    def stages(
+        self, draft: Draft, switch: str, placed: Placement, retired: Sequence[Command]
+    ) -> list[Sequence[Command]]:
+        """To follow the downstream rules. Here, each rule is in force as soon as it lands."""
+        return [[Install(switch, rule) for rule in placed.ingress], retired]
+
+
+class RoutingParts(NamedTuple):
+    chooser: PathChooser = PathChooser()
+    placer: RulePlacer = RulePlacer()
+    commit: CommitStrategy = CommitStrategy()
+
+
+def new_rule(match: Match, action: Action, priority: int = priorities.FLOW) -> Rule:
+    return Rule(program.TABLE, match, priority, action)
+
+
+def install(switch: str, like: Rule, action: Action) -> Install:
+    """A flow's rule with another action. It is cached, unless it was a standing one."""
+    if like.idle_timeout_ns and not expiry.is_cached(like):
+        return Install(switch, like._replace(action=action))
+    return Install(switch, new_rule(like.match, action, like.priority), cached=True)
+
+
+def ceiling(net: View, switch: str, match: Match) -> int:
+    """The highest priority for a flow's rule: it never climbs past an app's."""
+    table = net.tables[switch]
+    theirs = (
+        rule.priority - 1
+        for rule in table.overlapping(match)
+        if rule.priority > priorities.FLOW and table.owner(rule) != ROUTING
+    )
+    return min((priorities.LAST_FLOW, *theirs))
