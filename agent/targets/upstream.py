@@ -1,60 +1,29 @@
 """A P4Runtime switch, such as BMv2, as a target."""
 
 import asyncio
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from finsy.proto import p4r
 
+from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, Span
 from tcamlab.agent.targets.target import PacketSink, Usage
 from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
-
-# BMv2's idle notices come up to a second late, so the agent keeps the timers. But BMv2 tells an
-# entry's time since its last hit only if the entry has a timeout, so each gets one of 24 days.
-_NEVER_NS = (2**31 - 1) * 1_000_000
-# It works that time out in 32 bits of nanoseconds, so the answer is right only modulo 4.29 s.
-_WRAP_NS = 2**32
-_WRAP_S = _WRAP_NS / 1e9
-_SAME_HIT_S = 0.005
+from tcamlab.core.rules import Change, Op, Rule, RuleKey
 
 
 @dataclass(slots=True)
 class _Known:
-    """What the last look at an entry showed."""
-
-    question: p4r.Entity
-    usage: Usage
-
-    @property
-    def matches_all(self) -> bool:
-        return not (self.question.table_entry.match or self.question.table_entry.is_default_action)
-
-    def update(self, entry: p4r.TableEntry, now: float) -> Usage:
-        """Dated from the reply, a hit can only seem later than it was: no rule expires early."""
-        counts = codec.decode_counts(entry.counter_data)
-        idle_ns = entry.time_since_last_hit.elapsed_ns
-        last_hit = now - idle_ns / 1e9
-        if idle_ns > _NEVER_NS - 2 * _WRAP_NS:
-            # A packet that hits during the Read makes the time negative, and the answer the limit.
-            is_now = idle_ns >= _NEVER_NS
-            last_hit = now if is_now else now - idle_ns % _WRAP_NS / 1e9
-            if entry.HasField("counter_data"):
-                was_hit = is_now or counts != self.usage.counts
-            else:
-                was_hit = abs(math.remainder(last_hit - self.usage.last_hit, _WRAP_S)) > _SAME_HIT_S
-            last_hit = last_hit if was_hit else self.usage.last_hit
-        self.usage = Usage(counts, last_hit)
-        return self.usage
+    last_hit: LastHit
+    question: p4r.Entity | None = None
 
 
 class UpstreamTarget:
-    look_every_s = _WRAP_S - 0.5
+    look_every_s = WRAP_S - 0.5
 
     def __init__(self, name: str, device: Device, device_id: int, cpu_port: int) -> None:
         self.name = name
@@ -62,7 +31,6 @@ class UpstreamTarget:
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_packet: PacketSink = lambda packet, arrived: None
         self._time = asyncio.get_running_loop().time
-        self._inserted: dict[RuleKey, float] = {}
         self._known: dict[RuleKey, _Known] = {}
         self._client = Client(device, device_id)
         # BMv2 writes packet-ins from its forwarding path, so they are always taken at once.
@@ -90,11 +58,11 @@ class UpstreamTarget:
 
     async def load(self, pipeline: Pipeline) -> None:
         self._known.clear()
-        self._inserted.clear()
         await self._client.set_pipeline(_unwrapped(pipeline))
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         results: Sequence[RpcError | None] = [None] * len(changes)
+        sent = self._time()
         try:
             await self._client.write(map(self._translate, changes))
         except RpcError as error:
@@ -102,29 +70,15 @@ class UpstreamTarget:
         for change, failure in zip(changes, results, strict=True):
             if change.op is Op.DELETE and not failure:
                 self._known.pop(change.rule.key, None)
-                self._inserted.pop(change.rule.key, None)
             elif change.op is Op.INSERT and not failure:
-                self._inserted[change.rule.key] = self._time()
+                self._known[change.rule.key] = _Known(LastHit(Span(sent, self._time())))
         return results
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        known = [self._known.get(rule.key) or self._remember(rule) for rule in rules]
-        request = p4r.ReadRequest(device_id=self._client.device_id)
-        request.entities.extend(each.question for each in known if not each.matches_all)
-        answers = await self._client.device.read(request) if request.entities else []
-        for place, each in enumerate(known):
-            if each.matches_all:  # asking for it is asking for the whole table
-                priority = each.question.table_entry.priority
-                whole = [entity.table_entry for entity in await self.read_other(each.question)]
-                ours = (e for e in whole if not e.match and e.priority == priority)
-                answers[place:place] = [p4r.Entity(table_entry=entry) for entry in ours]
-        if len(answers) != len(rules):
-            raise RpcError(Code.INTERNAL, f"{self.name} has lost an entry")
-        now = self._time()
-        return [
-            each.update(answer.table_entry, now)
-            for each, answer in zip(known, answers, strict=True)
-        ]
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+        found = await self._look(rules)
+        if vague := [r for r in rules if r.key in found and found[r.key].is_vague]:
+            await self._look(vague)
+        return [found[rule.key].usage if rule.key in found else None for rule in rules]
 
     async def write_other(self, update: p4r.Update) -> None:
         request = self._client.write_request()
@@ -147,10 +101,34 @@ class UpstreamTarget:
     def drops(self) -> Mapping[str, int]:
         return {}
 
+    async def _look(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
+        """A server may answer in any order, and to a key that matches all, with a whole table."""
+        known = {rule.key: self._remember(rule) for rule in rules}
+        request = p4r.ReadRequest(device_id=self._client.device_id)
+        request.entities.extend(each.question for each in known.values() if each.question)
+        sent = self._time()
+        try:
+            answers = await self._client.device.read(request)
+        except RpcError as error:
+            if error.code is not Code.NOT_FOUND:
+                raise
+            halves = rules[: len(rules) // 2], rules[len(rules) // 2 :]
+            return (
+                {} if len(rules) == 1 else await self._look(halves[0]) | await self._look(halves[1])
+            )
+        read, found = Span(sent, self._time()), {}
+        for entry in (answer.table_entry for answer in answers):
+            key = codec.decode_key(codec.find_table(self._client.schema, entry.table_id), entry).key
+            if key in known and key not in found:
+                found[key] = known[key].last_hit
+                found[key].update(entry, read)
+        return found
+
     def _remember(self, rule: Rule) -> _Known:
-        question = p4r.Entity()
-        self._client.ask_for(rule, question.table_entry, usage=True)
-        known = _Known(question, Usage(Counts(), self._inserted.get(rule.key, self._time())))
+        known = self._known.get(rule.key) or _Known(LastHit(Span(self._time(), self._time())))
+        if known.question is None:
+            known.question = p4r.Entity()
+            self._client.ask_for(rule, known.question.table_entry, usage=True)
         if not rule.is_default:
             self._known[rule.key] = known
         return known
@@ -161,7 +139,7 @@ class UpstreamTarget:
             return change
         if rule.is_default:
             return change._replace(rule=rule._replace(metadata=b""))
-        timeout = _NEVER_NS if self._client.schema.tables[rule.table].has_idle_timeout else 0
+        timeout = NEVER_NS if self._client.schema.tables[rule.table].has_idle_timeout else 0
         return change._replace(rule=Rule(*rule.key, rule.action, timeout))
 
 

@@ -1,0 +1,73 @@
+"""When an entry of a P4Runtime switch was last hit, from answers that are late and that wrap."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from finsy.proto import p4r
+
+from tcamlab.agent.targets.target import Usage
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.rules import Counts
+
+# BMv2's idle notices come up to a second late, so the agent keeps the timers. But BMv2 tells an
+# entry's time since its last hit only if the entry has a timeout, so each gets one of 24 days.
+NEVER_NS = (2**31 - 1) * 1_000_000
+# It works that time out in 32 bits of nanoseconds, so the answer is right only modulo 4.29 s.
+_WRAP_NS = 2**32
+WRAP_S = _WRAP_NS / 1e9
+_ROUNDING_S = 0.003
+_VAGUE_S = 0.02
+_NOTHING = Counts()
+
+
+class Span(NamedTuple):
+    """A moment that is known only to lie between two others, such as a call and its reply."""
+
+    earliest: float
+    latest: float
+
+    def shifted(self, seconds: float) -> "Span":
+        return Span(self.earliest + seconds, self.latest + seconds)
+
+
+@dataclass(slots=True)
+class LastHit:
+    """Dated at its latest, a hit can only seem later than it was: no rule expires early."""
+
+    span: Span
+    """At first, that of the insert."""
+    counts: Counts = _NOTHING
+    is_vague: bool = False
+    """Whether the last answer was so slow that a new hit could pass for the old one."""
+
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.counts, self.span.latest)
+
+    def update(self, entry: p4r.TableEntry, read: Span) -> None:
+        counts, idle_ns = (
+            codec.decode_counts(entry.counter_data),
+            entry.time_since_last_hit.elapsed_ns,
+        )
+        self.is_vague = False
+        if idle_ns >= NEVER_NS:  # a packet that hits during the Read makes the time negative
+            self.span = read
+        elif idle_ns <= NEVER_NS - 2 * _WRAP_NS:
+            self.span = read.shifted(-idle_ns / 1e9)
+        elif not entry.HasField("counter_data"):
+            self._compare(read.shifted(-(idle_ns % _WRAP_NS) / 1e9))
+        elif counts != self.counts:
+            self.span = read.shifted(-(idle_ns % _WRAP_NS) / 1e9)
+        self.counts = counts
+
+    def _compare(self, seen: Span) -> None:
+        """It is the hit that we knew if, some whole wraps earlier, it could have been."""
+        wraps = round((sum(seen) - sum(self.span)) / 2 / WRAP_S)
+        same = seen.shifted(-wraps * WRAP_S)
+        earliest, latest = max(same[0], self.span[0]), min(same[1], self.span[1])
+        if earliest > latest + _ROUNDING_S:
+            self.span = seen
+        else:
+            self.is_vague = wraps > 0 and seen.latest - seen.earliest > _VAGUE_S
+            if not wraps:  # if it is a new one after all, it is not dated too early
+                self.span = Span(min(earliest, latest), max(seen.latest, self.span.latest))
