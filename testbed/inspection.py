@@ -73,6 +73,11 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
         for name in names
         if "shadow" in stats.get(name, ())
     ]
+    shown += [
+        f"{name}: its target has failed {errors} times"
+        for name in names
+        if (errors := stats.get(name, {}).get("target_errors"))
+    ]
     if ours:
         shown.append(
             f"controller: {ours['handled']} packet-ins in {ours['batches']} batches, "

@@ -119,13 +119,19 @@ async def running(topo, *apps, profile="bcm-1.3", network=None, **controller):
         yield started
 
 
-def failing(target, fails):
-    """Have a target refuse the changes for which `fails` is true."""
+def failing(target, fails, was_applied=False):
+    """Have a target report an error for the changes for which `fails` is true."""
     apply = target.apply
 
+    async def apply_one(change):
+        if not fails(change):
+            return (await apply([change]))[0]
+        if was_applied:
+            await apply([change])
+        return RpcError(Code.INTERNAL, "the target has a fault")
+
     async def apply_some(changes):
-        refusal = RpcError(Code.INTERNAL, "the target has a fault")
-        return [refusal if fails(change) else (await apply([change]))[0] for change in changes]
+        return [await apply_one(change) for change in changes]
 
     target.apply = apply_some
 

@@ -6,17 +6,18 @@ and a rule that was hit meanwhile gets a new deadline.
 
 import asyncio
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
-from tcamlab.agent.hardware.store import Store
+from tcamlab.agent.hardware.store import Idle, Store
 from tcamlab.agent.targets.target import Usage
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
 
-_RETRY_S = 0.01
+_RETRY_S, _SLOWEST_RETRY_S = 0.01, 0.5
 _GRID_S = 0.5
 _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
@@ -27,6 +28,8 @@ class _Timer:
     inserted: float
     started: float
     """When the rule was last written or reported. Hits before then do not matter."""
+    pause_s: float = _RETRY_S
+    """Before the next try, if the target fails."""
 
 
 class IdleTimers:
@@ -95,10 +98,9 @@ class IdleTimers:
         try:
             if due:
                 usages = await self._store.usage([timer.rule for timer in due])
-                await self._report(self._judge(due, usages, now))
-        except RpcError:  # the target does not answer
-            for timer in due:
-                self._schedule(timer, self._loop.time() + _RETRY_S)
+                self._report(self._judge(due, usages, now), now)
+        except RpcError:  # the store has reported it
+            self._try_again(due)
         finally:
             self._checking = False
         self._arm()
@@ -112,21 +114,34 @@ class IdleTimers:
             timeout = timer.rule.idle_timeout_ns / 1e9
             deadline = max(usage.last_hit, timer.started) + timeout
             if deadline <= now + _SLACK_S:
-                # P4Runtime keeps the entry, and tells the controller again a timeout later.
                 idle[timer] = usage
-                timer.started, deadline = now, now + max(timeout, _RETRY_S)
                 if expiry.expires(timer.rule):
                     continue
+                # P4Runtime keeps the entry, and tells the controller again a timeout later.
+                timer.started, deadline = now, now + max(timeout, _RETRY_S)
+            timer.pause_s = _RETRY_S
             self._schedule(timer, deadline)
         return idle
 
-    async def _report(self, idle: dict[_Timer, Usage]) -> None:
-        notices = [(t.rule, usage) for t, usage in idle.items() if not expiry.expires(t.rule)]
-        leaving = {timer.rule.key: timer for timer in idle if expiry.expires(timer.rule)}
-        if leaving:
-            for rule in await self._store.expire([timer.rule for timer in leaving.values()]):
-                timer = leaving[rule.key]
-                lifetime = self._loop.time() - timer.inserted
-                notices.append((expiry.with_lifetime(rule, lifetime), idle[timer]))
-        if notices:
+    def _report(self, idle: dict[_Timer, Usage], read_at: float) -> None:
+        if notices := [(t.rule, usage) for t, usage in idle.items() if not expiry.expires(t.rule)]:
             self._notify(notices)
+        if leaving := {timer.rule.key: timer for timer in idle if expiry.expires(timer.rule)}:
+            # In a task of its own: it may wait for a Write, and other timers must not.
+            found = [(timer.rule, idle[timer]) for timer in leaving.values()]
+            self._tasks.spawn(self._expire(leaving, Idle(found, read_at)))
+
+    async def _expire(self, leaving: dict[RuleKey, _Timer], idle: Idle) -> None:
+        with suppress(RpcError):
+            gone, now = await self._store.expire(idle), self._loop.time()
+            if gone:
+                self._notify(
+                    [(expiry.with_lifetime(r, now - leaving[r.key].inserted), u) for r, u in gone]
+                )
+        self._try_again(leaving.values())
+        self._arm()
+
+    def _try_again(self, timers: Iterable[_Timer]) -> None:
+        for timer in filter(self._is_live, timers):
+            self._schedule(timer, self._loop.time() + timer.pause_s)
+            timer.pause_s = min(2 * timer.pause_s, _SLOWEST_RETRY_S)

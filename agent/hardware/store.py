@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import Usage
@@ -13,6 +13,27 @@ Step: TypeAlias = Change | Callable[[], Awaitable[None]] | RpcError
 """One update of a Write: a change, other work to do in its turn, or the reason it is refused."""
 
 Results: TypeAlias = list[RpcError | None]
+
+
+_FRESH_S = 0.005
+
+
+class Idle(NamedTuple):
+    """Rules that were found idle."""
+
+    found: list[tuple[Rule, Usage]]
+    read_at: float
+
+    async def still(
+        self, tables: Tables, usage: Callable[[Sequence[Rule]], Awaitable[list[Usage]]]
+    ) -> list[tuple[Rule, Usage]]:
+        """Those that are idle now. Packets may have come during a wait or a slow read."""
+        found, now = self.found, asyncio.get_running_loop().time()
+        if now - self.read_at > _FRESH_S:
+            rules = [rule for rule, _ in found]
+            fresh = zip(rules, await usage(rules), strict=True)
+            found = [(r, u) for r, u in fresh if u.last_hit + r.idle_timeout_ns / 1e9 <= now]
+        return [each for each in found if tables.find(each[0]) is each[0]]
 
 
 class Store(Protocol):
@@ -33,8 +54,8 @@ class Store(Protocol):
 
     async def set_counts(self, rule: Rule, counts: Counts) -> None: ...
 
-    async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
-        """Remove rules out of turn and at no cost. Returns those that were still there."""
+    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+        """Remove rules out of turn and at no cost, if still idle. Returns those that went."""
 
     def adopt(self, rules: Sequence[Rule]) -> None:
         """Take note of rules that the target already holds."""

@@ -16,8 +16,9 @@ from random import Random
 from typing import Any, NamedTuple
 
 from tcamlab.agent.hardware.bus import Bus
+from tcamlab.agent.hardware.keeper import Keeper
 from tcamlab.agent.hardware.lag import LagMeter
-from tcamlab.agent.hardware.store import Results, Step
+from tcamlab.agent.hardware.store import Idle, Results, Step
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.delay import sleep_until
@@ -26,13 +27,14 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.cost import TcamModel
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.rules import Change, Counts, Op, Rule
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 _MOST_WAITING = 1 << 20
 """Updates that may wait under a profile that sets no limit."""
 
 _MOST_TOGETHER = 1000
 _BEHIND_S = 0.002
+_REWRITTEN = RpcError(Code.ABORTED, "the entry was written again as it left")
 
 
 @dataclass(slots=True)
@@ -76,7 +78,7 @@ class WriteQueue:
         self.settled = asyncio.Lock()
         self.on_change: Callable[[Change], None] = lambda change: None
         self._tcam_tables = tcam_tables
-        self._target = target
+        self.keeper = Keeper(target, self.tables)
         self._profile = profile
         self._bus = bus
         self._rng = rng
@@ -86,8 +88,8 @@ class WriteQueue:
         self._working = False
         self._last_done: asyncio.Future[Results] | None = None
         self._free_at = self._landed_at = -math.inf
-        self._due: list[_Due] = []
-        self._applying = asyncio.Lock()  # expiries and writes reach the target in our order
+        self._due: dict[RuleKey, _Due] = {}
+        self._is_making_room = False
         self._lag = LagMeter()
         self._waiting = self._applied = self._refused = self._peak = 0
 
@@ -113,29 +115,30 @@ class WriteQueue:
             pass
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        async with self._applying:
-            present = [rule for rule in rules if self.tables.find(rule) is not None]
-            usages = await self._target.usage(present) if present else []
-        if len(present) == len(rules):
-            return usages
-        found = {rule.key: usage for rule, usage in zip(present, usages, strict=True)}
-        return [found.get(rule.key, Usage(Counts(), self._loop.time())) for rule in rules]
+        async with self.keeper.lock:
+            return await self.keeper.usage(rules)
 
     async def set_counts(self, rule: Rule, counts: Counts) -> None:
-        change = self.tables.resolve(Change(Op.MODIFY, rule, counts))
-        [error] = await self._target.apply([change])
+        async with self.keeper.lock:
+            [error] = await self.keeper.apply(
+                [self.tables.resolve(Change(Op.MODIFY, rule, counts))]
+            )
+            await self.keeper.reconcile()
         if error:
             raise error
 
-    async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
-        async with self._applying:
-            gone = [Change(Op.DELETE, rule) for rule in rules if self.tables.find(rule) is rule]
-            for change in gone:
-                self._record(change)
-                self.on_change(change)
-            if gone:
-                await self._target.apply(gone)
-        return [change.rule for change in gone]
+    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+        async with self.keeper.lock:
+            found = await idle.still(self.tables, self.keeper.usage)
+            results = await self._discard([rule for rule, _ in found])
+        return [each for each, error in zip(found, results, strict=True) if not error]
+
+    async def discard(self, rule: Rule) -> None:
+        """Remove a rule out of turn and at no cost, if it is there."""
+        async with self.keeper.lock:
+            present = self.tables.find(rule)
+            if present and (error := (await self._discard([present]))[0]):
+                raise error
 
     def adopt(self, rules: Sequence[Rule]) -> None:
         for rule in rules:
@@ -160,11 +163,13 @@ class WriteQueue:
             "writes_waiting": self._waiting,
             "writes_applied": self._applied,
             "writes_refused": self._refused,
+            "target_errors": self.keeper.errors,
             "write_lag": self._lag.summary(),
         }
 
     async def close(self) -> None:
         await self._tasks.close()
+        await self.keeper.close()
 
     async def _work(self) -> None:
         try:
@@ -208,15 +213,26 @@ class WriteQueue:
                 await step()
                 self._finish(job, None)
                 return
+            if self._depends_on_due(step):
+                await self._flush()
             change = self._resolve(step)
             at = self._schedule(change, job.write.arrived)
             if at > self._loop.time() or len(self._due) >= _MOST_TOGETHER:
                 await self._flush()
                 await sleep_until(at)
                 change = self._resolve(step)  # meanwhile, an entry may have failed or expired
-            self._due.append(_Due(job, change, self._record(change), at))
+            self._is_making_room |= change.op is Op.DELETE
+            self._due[change.rule.key] = _Due(job, change, self._record(change), at)
         except RpcError as error:
             self._finish(job, error)
+
+    def _depends_on_due(self, change: Change) -> bool:
+        """Whether it is valid only if the target takes a change that it has yet to see."""
+        if change.rule.key in self._due:
+            return True
+        entries = self._profile.tcam.entries or math.inf
+        is_tight = self.model.occupancy + len(self._due) >= entries
+        return change.op is Op.INSERT and self._is_making_room and is_tight
 
     def _in_tcam(self, rule: Rule) -> bool:
         return rule.table in self._tcam_tables and not rule.is_default
@@ -249,16 +265,34 @@ class WriteQueue:
             self._peak = max(self._peak, self.model.occupancy)
         return self.tables.apply(change)
 
+    async def _discard(self, rules: Sequence[Rule]) -> Results:
+        """With the keeper's lock held. A rule stays ours until the target has let it go."""
+        changes = [Change(Op.DELETE, rule) for rule in rules]
+        results = await self.keeper.apply(changes) if changes else []
+        for change, error in zip(changes, results, strict=True):
+            # A Write may have changed it meanwhile. That reaches the target next, and decides.
+            if not error and self.tables.find(change.rule) is change.rule:
+                self._record(change)
+                self.on_change(change)
+            elif not error:
+                self.keeper.doubt(change.rule)
+        await self.keeper.reconcile()
+        return [
+            error or (_REWRITTEN if self.tables.find(change.rule) else None)
+            for change, error in zip(changes, results, strict=True)
+        ]
+
     async def _flush(self) -> None:
         if not self._due:
             return
-        due, self._due = self._due, []
-        async with self._applying:
-            results = await self._target.apply([each.change for each in due])
-        now = self._loop.time()
-        for each, error in zip(reversed(due), reversed(results), strict=True):
-            if error and (each.undo.op is Op.INSERT) == (self.tables.find(each.undo.rule) is None):
-                self._record(each.undo)
+        due, self._due, self._is_making_room = list(self._due.values()), {}, False
+        async with self.keeper.lock:
+            results = await self.keeper.apply([each.change for each in due])
+            now = self._loop.time()
+            for each, error in zip(due, results, strict=True):
+                if error:
+                    self._record(each.undo)
+            await self.keeper.reconcile()
         for each, error in zip(due, results, strict=True):
             if not error:
                 if self._in_tcam(each.change.rule):

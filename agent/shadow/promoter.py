@@ -7,7 +7,6 @@ each is checked afresh, so a client's write waits for one at most and may change
 
 import asyncio
 from collections.abc import Mapping
-from contextlib import suppress
 from itertools import islice
 
 from tcamlab.agent.hardware.tables import Tables
@@ -45,9 +44,11 @@ class Promoter:
             await self.wanted.wait()
             await asyncio.sleep(_START_S)
             self.wanted.clear()
-            moved = False
-            with suppress(RpcError):  # the target is in trouble, and its agent reports that
+            try:
                 moved = await self._round()
+            except RpcError:  # the keeper has reported it
+                moved = False
+                self.wanted.set()
             if moved:
                 self.wanted.set()
             else:

@@ -7,11 +7,11 @@ forward wrongly, and is acknowledged once it would not.
 import asyncio
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from tcamlab.agent.engine.table import Entry
-from tcamlab.agent.hardware.store import Results, Step
+from tcamlab.agent.hardware.store import Idle, Results, Step
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.hardware.write_queue import WriteQueue
 from tcamlab.agent.shadow.contract import Contract
@@ -101,21 +101,11 @@ class ShadowStore:
             held.entry.bytes += counts.bytes - usage.counts.bytes
             held.counted = counts
 
-    async def expire(self, rules: Sequence[Rule]) -> Sequence[Rule]:
+    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
         gone = []
-        for rule in rules:
-            async with AsyncExitStack() as stack:
-                if rule.table != self._table or rule.key in self._placement.real:
-                    await stack.enter_async_context(self._hardware.lock)
-                if self.tables.find(rule) is not rule:
-                    continue
-                if rule.table != self._table:
-                    await self._hardware.remove(rule, free=True)
-                elif rule.key in self._placement.real:
-                    await self._take_out(rule, free=True)
-                if self.tables.find(rule) is rule:
-                    self._commit(Change(Op.DELETE, rule))
-                    gone.append(rule)
+        for found in idle.found:
+            with suppress(RpcError):  # the keeper has reported it, and the timer will try again
+                gone += await self._expire(Idle([found], idle.read_at))
         return gone
 
     def adopt(self, rules: Sequence[Rule]) -> None:
@@ -159,6 +149,24 @@ class ShadowStore:
         self.software.close()
         await self._tasks.close()
         await self._hardware.tcam.close()
+
+    async def _expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+        [(rule, _)] = idle.found
+        is_cached = rule.table == self._table
+        async with AsyncExitStack() as stack:
+            is_locked = not is_cached or rule.key in self._placement.real
+            if is_locked:
+                await stack.enter_async_context(self._hardware.lock)
+            found = await idle.still(self.tables, self.usage)
+            is_in_tcam = not is_cached or rule.key in self._placement.real
+            if not found or (is_in_tcam and not is_locked):
+                return []
+            if is_in_tcam:
+                await (self._take_out if is_cached else self._hardware.remove)(rule, free=True)
+            if self.tables.find(rule) is not rule:
+                return []
+            self._commit(Change(Op.DELETE, rule))
+            return found
 
     def _is_held(self, rule: Rule) -> bool:
         return not rule.is_default and rule.key in self._held
@@ -277,8 +285,15 @@ class ShadowStore:
 
     async def _take_out(self, rule: Rule, *, free: bool = False) -> None:
         """The entry of a rule that is being deleted. What relied on it may stay, if guarded."""
-        await self._promoter.evict(self._promoter.reguard(rule.key), free=free)
-        await self._hardware.remove(rule, free=free)
+        relying = self._placement.relying_on(rule.key)
+        try:
+            await self._promoter.evict(self._promoter.reguard(rule.key), free=free)
+            await self._hardware.remove(rule, free=free)
+        except RpcError:  # the rule stays, so they need it after all
+            for each in relying:
+                if each.key in self._placement.real:
+                    self._placement.rely(each.key, rule.key)
+            raise
 
     async def _may_leave(self, rules: list[Rule], other_way_s: float) -> bool:
         """Whether deleting these is quicker, and the software layer can carry their traffic."""

@@ -9,7 +9,7 @@ from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.hardware.write_queue import WriteQueue
 from tcamlab.agent.shadow.placement import Placement
 from tcamlab.agent.targets.target import TableTarget, Usage
-from tcamlab.core.errors import RpcError
+from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Action, Change, Counts, Op, Rule, RuleKey
 
 _NOTHING = Counts()
@@ -110,8 +110,8 @@ class TcamLayer:
         """Nothing may rely on the entry. With `free` it goes as an idle one does, at no cost."""
         if not free:
             await self.write(Change(Op.DELETE, rule))
-        elif present := self.tcam.tables.find(rule):
-            await self.tcam.expire([present])
+        else:
+            await self.tcam.discard(rule)
         self.demotions += rule.key in self.placement.real
         self.placement.drop(rule.key)
 
@@ -124,11 +124,19 @@ class TcamLayer:
         """Both layers together."""
         async with self._reading:
             both = [held for held in rules if self._is_counting(held)]
-            found = (
-                await self._target.usage([self._counting[h.rule.key] for h in both]) if both else []
-            )
-        ours = dict(zip(both, found, strict=True))
-        return [_summed(held.entry, ours.get(held)) for held in rules]
+            entries = [self._counting[held.rule.key] for held in both]
+            try:
+                found = await self._target.usage(entries) if entries else []
+            except RpcError as error:
+                self.tcam.keeper.report(error)
+                raise
+        ours = {}
+        for held, entry, usage in zip(both, entries, found, strict=True):
+            if usage is None:
+                self.tcam.keeper.lost(entry)
+                held.entry.last_hit = self._time()  # its last hit is lost with it
+            ours[held] = usage
+        return [self._summed(held.entry, ours.get(held)) for held in rules]
 
     async def measure(self, rules: Sequence[LogicalRule]) -> None:
         usages, now = await self.total_usage(rules), self._time()
@@ -142,23 +150,29 @@ class TcamLayer:
             results = await self._target.apply(changes)
             last = {rule.key: usage for rule, usage in zip(going, usages, strict=True)}
             for (op, rule, *_), error in zip(changes, results, strict=True):
-                if error or rule.key not in self.placement.real:
-                    continue
-                if op is not Op.DELETE:
-                    self._counting[rule.key] = rule
+                is_gone = op is Op.DELETE and (not error or error.code is Code.NOT_FOUND)
+                if not is_gone:
+                    if not error and rule.key in self.placement.real:
+                        self._counting[rule.key] = rule
                 elif self._counting.pop(rule.key, None) and (held := self._held.get(rule.key)):
                     entry = held.entry
-                    (entry.packets, entry.bytes), entry.last_hit = _summed(entry, last[rule.key])
+                    (entry.packets, entry.bytes), entry.last_hit = self._summed(
+                        entry, last[rule.key]
+                    )
         return results
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
         return await self._target.usage(rules)
+
+    def _summed(self, software: Entry, hardware: Usage | None) -> Usage:
+        """An entry that was never hit gives the time of its insert, which is no hit of the rule's.
+        But without a counter, the two cannot be told apart."""
+        has_counter = self.tcam.tables.schema.tables[self._table].has_counter
+        if hardware is None or (has_counter and not hardware.counts.packets):
+            hardware = Usage(Counts(), -math.inf)
+        (packets, octets), last_hit = hardware
+        total = Counts(software.packets + packets, software.bytes + octets)
+        return Usage(total, max(software.last_hit, last_hit))
 
     def _is_counting(self, held: LogicalRule) -> bool:
         return held.rule.key in self._counting and self._held.get(held.rule.key) is held
-
-
-def _summed(software: Entry, hardware: Usage | None) -> Usage:
-    counts, last_hit = hardware if hardware and hardware.counts.packets else (Counts(), -math.inf)
-    total = Counts(software.packets + counts.packets, software.bytes + counts.bytes)
-    return Usage(total, max(software.last_hit, last_hit))

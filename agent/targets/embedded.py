@@ -12,11 +12,14 @@ from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.externs import Externs
 from tcamlab.agent.targets.target import PacketSink, Usage
-from tcamlab.core.errors import RpcError
+from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Change, Counts, Op, Rule
+
+_EXISTS = RpcError(Code.ALREADY_EXISTS, "the engine has that entry")
+_MISSING = RpcError(Code.NOT_FOUND, "the engine has no such entry")
 
 
 class EmbeddedTarget:
@@ -62,11 +65,16 @@ class EmbeddedTarget:
         raise invalid("the embedded engine sends no digests")
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        results: list[RpcError | None] = []
         for change in changes:
-            self.apply_now(change)
+            if self._has(change.rule) == (change.op is Op.INSERT):
+                results.append(_EXISTS if change.op is Op.INSERT else _MISSING)
+            else:
+                self.apply_now(change)
+                results.append(None)
         if self.on_applied:
             self.on_applied(changes)
-        return [None] * len(changes)
+        return results
 
     def apply_now(self, change: Change) -> None:
         op, rule, counts, meter = change
@@ -83,8 +91,8 @@ class EmbeddedTarget:
         if counts is not None:
             entry.packets, entry.bytes = counts
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        return [self.usage_now(rule) for rule in rules]
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+        return [self.usage_now(rule) if self._has(rule) else None for rule in rules]
 
     def usage_now(self, rule: Rule) -> Usage:
         table = self.loaded.tables[rule.table]
@@ -107,6 +115,9 @@ class EmbeddedTarget:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
             else:
                 self.transmit(egress, data)
+
+    def _has(self, rule: Rule) -> bool:
+        return rule.is_default or rule[1:3] in self.loaded.tables[rule.table].entries
 
     def _build(self, pipeline: Pipeline) -> Engine:
         """An engine for the program, once sure that it and the P4Info describe the same tables."""

@@ -25,7 +25,8 @@ class TableTarget(Protocol):
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         """Make changes that the agent has validated, in order. Returns the result of each."""
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]: ...
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+        """None for an entry that it does not have."""
 
 
 class Target(TableTarget, Protocol):

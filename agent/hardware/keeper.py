@@ -1,0 +1,127 @@
+"""Keeping a target's entries equal to the agent's, whatever the target does.
+
+A call that fails may or may not have taken effect, and a target may lose an entry. So such an entry
+is *in doubt*, and is written again from the agent's tables until the target takes it.
+"""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+
+from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.targets.target import TableTarget, Usage
+from tcamlab.core.clock.tasks import Tasks
+from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 0.01, 1.0
+_INSTEAD = {(Op.INSERT, Code.ALREADY_EXISTS): Op.MODIFY, (Op.MODIFY, Code.NOT_FOUND): Op.INSERT}
+_LOST = RpcError(Code.DATA_LOSS, "it has lost an entry")
+
+
+class Keeper:
+    def __init__(self, target: TableTarget, tables: Tables) -> None:
+        self.errors = 0
+        self.lock = asyncio.Lock()
+        """Held across each use of the target, so that changes reach it in our order."""
+        self._target = target
+        self._tables = tables
+        self._doubtful: dict[RuleKey, Rule] = {}
+        self._is_retrying = False
+        self._tasks = Tasks()
+        self._time = asyncio.get_running_loop().time
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    async def apply(self, changes: Sequence[Change]) -> list[RpcError | None]:
+        """With the lock held, make changes of different entries. Then call `reconcile`."""
+        results = await self._attempt(changes, is_expected=False)
+        for change, error in zip(changes, results, strict=True):
+            if error:
+                self.doubt(change.rule)
+        return results
+
+    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+        """With the lock held. A rule that has gone, or is lost, reads as hit just now."""
+        present = [rule for rule in rules if self._tables.find(rule) is not None]
+        try:
+            usages = await self._target.usage(present) if present else []
+        except RpcError as error:
+            self.report(error)
+            raise
+        found = {}
+        for rule, usage in zip(present, usages, strict=True):
+            if usage is None:
+                self.lost(rule)
+            found[rule.key] = usage
+        return [found.get(rule.key) or Usage(Counts(), self._time()) for rule in rules]
+
+    def lost(self, rule: Rule) -> None:
+        self.report(_LOST)
+        self.doubt(rule)
+        self._retry_soon()
+
+    def doubt(self, rule: Rule) -> None:
+        self._doubtful[rule.key] = rule
+
+    def report(self, error: RpcError) -> None:
+        self.errors += 1
+        if self.errors.bit_count() == 1:
+            log.warning("the target failed (error %d): %s", self.errors, error.message)
+
+    async def reconcile(self) -> None:
+        """With the lock held, write every entry that is in doubt."""
+        if not self._doubtful:
+            return
+        rules, self._doubtful = list(self._doubtful.values()), {}
+        changes = [
+            Change(Op.MODIFY, ours)
+            if (ours := self._tables.find(rule))
+            else Change(Op.DELETE, rule)
+            for rule in rules
+        ]
+        for rule, error in zip(rules, await self._attempt(changes, is_expected=True), strict=True):
+            if error:
+                self.doubt(rule)
+                self._retry_soon()
+
+    def _retry_soon(self) -> None:
+        if not self._is_retrying:
+            self._is_retrying = True
+            self._tasks.spawn(self._retry())
+
+    async def _retry(self) -> None:
+        pause_s = 0.0
+        while self._doubtful:
+            await asyncio.sleep(pause_s)
+            async with self.lock:
+                await self.reconcile()
+            pause_s = min(max(2 * pause_s, _RETRY_S[0]), _RETRY_S[1])
+        self._is_retrying = False
+
+    async def _attempt(
+        self, changes: Sequence[Change], *, is_expected: bool
+    ) -> list[RpcError | None]:
+        """Where the target had an entry that we thought it lacked, or the reverse, adapt."""
+        results = await self._send(changes)
+        if not any(results):
+            return results
+        for place, (change, error) in enumerate(zip(changes, results, strict=True)):
+            if error is None:
+                continue
+            if (change.op, error.code) == (Op.DELETE, Code.NOT_FOUND):
+                results[place] = None
+            elif op := _INSTEAD.get((change.op, error.code)):
+                [results[place]] = await self._send([change._replace(op=op)])
+            if results[place] or not is_expected:
+                self.report(results[place] or error)
+        return results
+
+    async def _send(self, changes: Sequence[Change]) -> list[RpcError | None]:
+        try:
+            return list(await self._target.apply(changes))
+        except RpcError as error:
+            return [error] * len(changes)
