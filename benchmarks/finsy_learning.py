@@ -26,7 +26,7 @@ async def learn(switch: fy.Switch) -> None:
         if out is not None:
             entry = fy.P4TableEntry(
                 "tcam",
-                match=fy.Match(eth_src=source, eth_dst=target),
+                match=fy.Match(ingress_port=port, eth_src=source, eth_dst=target),
                 action=fy.Action("forward", port=out),
                 priority=1,
             )
