@@ -1,7 +1,7 @@
 """Flows, as our routing apps know them: directed pairs of IPv4 addresses."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 from functools import cache, lru_cache
 from socket import inet_ntoa
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class FlowIndex:
     def of_host(self, ip: str) -> list[Flow]:
         return list(self._by_address.get(ip, ()))
 
-    def addresses(self) -> Iterable[str]:
+    def addresses(self) -> Collection[str]:
         return self._by_address.keys()
 
     def switches(self, flow: Flow) -> list[str]:

@@ -19,9 +19,10 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import Core, depths
+from tcamlab.controller.fabric.numbers import HostNumbers, place_of
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing.base import RoutingApp
-from tcamlab.controller.routing.labels import FABRIC_MARK, label_of, labelled
+from tcamlab.controller.routing.labels import FABRIC_MARK, labelled
 from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
@@ -33,17 +34,20 @@ REDIRECT_S = 1.0
 
 
 class Fabric(RoutingApp):
+    tick_s = 60
+
     def __init__(self, parts: RoutingParts, bits: int, host_bits: int) -> None:
         super().__init__(parts)
         self._bits = bits
         self._host_bits = host_bits
+        self._numbers = HostNumbers(host_bits)
         self._planned: tuple[object, Core] | None = None
 
     def check(self, net: View) -> None:
         core = self._core(net)
         ports = Counter(port.switch for port, peer in net.cables.items() if peer is None)
         for switch, hosts in ports.most_common(1):
-            self._check_hosts(switch, hosts)
+            self._numbers.check(switch, hosts)
         for switch, profile in net.profiles.items():
             needed, entries = len(core.pipes(switch, program.PUNT)), profile.tcam.entries
             if entries is not None and needed > entries:
@@ -107,14 +111,18 @@ class Fabric(RoutingApp):
         yield Update([plan], net.basis())
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
-        old = net.shared.get(("locator", host.ip))
-        changes = list(self._locate(host, net))
-        yield from changes
+        old = place_of(host.ip, net)
+        commands = list(self._numbers.assign(host, net))
+        yield from commands
+        changes = [command for command in commands if isinstance(command, Remember)]
         net = copy(net)  # as it will be once those are carried out
         net.shared = cast(dict[Hashable, Any], ChainMap(dict(changes), net.shared))
         if old and changes:
             yield from self._redirect(host.ip, old[0], old[1], net)
         yield from self.repair(net.flows.of_host(host.ip), net)
+
+    def on_tick(self, net: View) -> Iterator[Command]:
+        return self._numbers.release(net)
 
     def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
         draft = Draft(net)
@@ -145,35 +153,8 @@ class Fabric(RoutingApp):
 
         return net.derived(("fabric", edge), repair)
 
-    def _check_hosts(self, switch: str, hosts: int) -> None:
-        if hosts >> self._host_bits:
-            raise TcamlabError(
-                f"{hosts} host ports on {switch} need {hosts.bit_length()} host bits, "
-                f"not {self._host_bits}"
-            )
-
-    def _locate(self, host: Host, net: View) -> Iterator[Remember]:
-        """Give a host a user id at its edge: the one that its rules have, or else a free one."""
-        edge, ids = host.port.switch, (1 << self._host_bits) - 1
-        old = net.shared.get(("locator", host.ip))
-        if old and old[0] == edge:
-            return
-        taken = dict(net.shared.get(("users", edge), {}))
-        for rule in net.tables[edge].routed:
-            if rule.metadata != FABRIC_MARK and (uid := label_of(rule)[0] & ids):
-                flow = flow_of(rule)
-                taken.setdefault(uid, flow.dst if flow and not old else None)
-        uid = next((n for n, ip in taken.items() if ip == host.ip), 0)
-        uid = uid or next(n for n in range(1, len(taken) + 2) if n not in taken)
-        self._check_hosts(edge, uid)
-        if old:
-            users = net.shared[("users", old[0])]
-            yield Remember(("users", old[0]), {n: ip for n, ip in users.items() if n != old[1]})
-        yield Remember(("users", edge), {**net.shared.get(("users", edge), {}), uid: host.ip})
-        yield Remember(("locator", host.ip), (edge, uid))
-
     def _label(self, ip: str, net: View) -> int | None:
-        place, core = net.shared.get(("locator", ip)), self._core(net)
+        place, core = place_of(ip, net), self._core(net)
         return core.locator(*place) if place and place[0] in core.edges else None
 
     def _action(self, ip: str, switch: str, net: View) -> Action | None:

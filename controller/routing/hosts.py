@@ -7,16 +7,19 @@ port with hosts, so loops in the topology do no harm.
 from collections.abc import Iterator, Sequence
 
 from tcamlab.controller.app import BuiltIn
-from tcamlab.controller.commands import Command, Host, Learn, PacketIn, Port, Send
+from tcamlab.controller.commands import Command, Forget, Host, Learn, PacketIn, Port, Remember, Send
 from tcamlab.controller.view import View
 from tcamlab.core import frames
 
 _NO_ADDRESS = "0.0.0.0"
 _OUR_MAC = "02:74:63:61:6d:00"
 _MOST_PROBES = 1024
+_ASKED_AFTER, _FORGOTTEN_AFTER = 5, 8  # minutes with no packet-in and no flow
 
 
 class HostTracker(BuiltIn):
+    tick_s = 60
+
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         for packet in packets:
             headers = packet.headers
@@ -29,6 +32,8 @@ class HostTracker(BuiltIn):
             here = Host(address, headers.eth_src, Port(packet.switch, packet.port))
             if address not in ("", _NO_ADDRESS) and net.hosts.get(address) != here:
                 yield Learn(here)
+            if ("silent", address) in net.shared:
+                yield Remember(("silent", address), None)
             if arp and arp.operation == frames.ARP_REQUEST:
                 yield from _answer(packet, arp, net)
             elif headers.ipv4_dst not in net.hosts and headers.eth_dst != _OUR_MAC:
@@ -40,6 +45,17 @@ class HostTracker(BuiltIn):
         for address in missing[:_MOST_PROBES]:
             probe = frames.arp_request(_OUR_MAC, _NO_ADDRESS, address)
             yield from (Send(*port, probe) for port in net.edge_ports())
+
+    def on_tick(self, net: View) -> Iterator[Command]:
+        """Ask a host that has long been silent whether it is there, and forget it if it is not."""
+        busy = net.flows.addresses()
+        for ip, host in net.hosts.items():
+            minutes = 0 if ip in busy else net.shared.get(("silent", ip), 0) + 1
+            yield Remember(("silent", ip), minutes if 0 < minutes <= _FORGOTTEN_AFTER else None)
+            if minutes > _FORGOTTEN_AFTER:
+                yield Forget(ip)
+            elif minutes > _ASKED_AFTER and net.is_connected(host.port.switch):
+                yield Send(*host.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, ip))
 
 
 def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
