@@ -49,6 +49,8 @@ class BuiltIn(App):
     owner = ROUTING
     tick_s: float | None = None
     """Between calls of `on_tick`, if not the usual."""
+    tables: tuple[str, ...] = ()
+    """Those that it needs of the tables that earlier releases' programs lack."""
     plans_in_updates = False
     """If so, `on_topology` does not wait for the commands of its last call."""
 

@@ -15,6 +15,7 @@ LAST_PORT = 510
 """v1model has 9 bits for a port, and drops at 511."""
 TABLE = "tcam"
 SETTINGS = "settings"
+DETOURS = "detours"
 
 DROP = Action("drop")
 PUNT = Action("punt")
@@ -47,6 +48,12 @@ def default(action: Action) -> Rule:
 def settings(versions: int = 0, proxy_port: int = CPU_PORT) -> Rule:
     """The default entry of the `settings` table."""
     return Rule(SETTINGS, Match(), 0, Action("configure", (versions, proxy_port)), is_default=True)
+
+
+def detour(named: int, labels: tuple[int, int], port: int) -> Rule:
+    """Packets that `encap` sends to `named`, under this (label, mask), leave by `port`."""
+    match = pipeline().schema.tables[DETOURS].match({"port": named, "label": labels})
+    return Rule(DETOURS, match, 1, Action("reroute", (port,)))
 
 
 def rule(

@@ -1,4 +1,4 @@
-// The tcamlab switch: one ternary table that plays the TCAM, and a CPU port.
+// The tcamlab switch: a ternary table that plays the TCAM, a small one for detours, and a CPU port.
 //
 // Run `make p4` after any change here, and commit p4/compiled/ with it.
 
@@ -247,6 +247,11 @@ control SwitchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         hdr.to_proxy.ingress_port = (bit<16>) std.ingress_port;
     }
 
+    @name(".reroute")
+    action reroute(port_t port) {
+        std.egress_spec = port;
+    }
+
     @name(".configure")
     action configure(bit<32> versions, port_t proxy_port) {
         meta.versions = versions;
@@ -284,6 +289,19 @@ control SwitchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         size = 131072;  // the agent holds the table to its profile's size
     }
 
+    // Consulted after `encap`, so that one write turns every flow that names a port. It shares
+    // the TCAM's entries and costs, and is empty unless the fabric has a failure to mend.
+    @name(".detours")
+    table detours {
+        key = {
+            std.egress_spec  : ternary @name("port");
+            hdr.tunnel.label : ternary @name("label");
+        }
+        actions = { reroute; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 131072;
+    }
+
     apply {
         if (hdr.packet_out.isValid()) {
             std.egress_spec = hdr.packet_out.egress_port;
@@ -298,7 +316,9 @@ control SwitchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
                 if (hdr.tunnel.isValid()) {
                     meta.versions = hdr.tunnel.versions;
                 }
-                tcam.apply();
+                switch (tcam.apply().action_run) {
+                    encap: { detours.apply(); }
+                }
             }
         }
     }

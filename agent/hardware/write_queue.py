@@ -146,6 +146,10 @@ class WriteQueue:
             self._record(change)
             self.on_change(change)
 
+    def holds(self, rule: Rule) -> bool:
+        """Whether the rule takes an entry of the TCAM."""
+        return rule.table in self._tcam_tables and not rule.is_default
+
     def poll(self, entries: int) -> float:
         """The switch's CPU does one thing at a time, so a poll pushes back the waiting writes."""
         now = self._loop.time()
@@ -234,12 +238,9 @@ class WriteQueue:
         is_tight = self.model.occupancy + len(self._due) >= entries
         return change.op is Op.INSERT and self._is_making_room and is_tight
 
-    def _in_tcam(self, rule: Rule) -> bool:
-        return rule.table in self._tcam_tables and not rule.is_default
-
     def _resolve(self, change: Change) -> Change:
         change = self.tables.resolve(change)
-        if change.op is Op.INSERT and self.model.full and self._in_tcam(change.rule):
+        if change.op is Op.INSERT and self.model.full and self.holds(change.rule):
             message = f"the TCAM is full at {self.model.occupancy} entries"
             raise RpcError(Code.RESOURCE_EXHAUSTED, message)
         return change
@@ -248,7 +249,7 @@ class WriteQueue:
         """Put a change on the timeline. Returns when it reaches the data plane."""
         start = max(self._free_at, arrived)
         self._free_at = lands = start
-        if self._in_tcam(change.rule):
+        if self.holds(change.rule):
             self._bus.send_down(min(start, self._loop.time()))
             self._free_at = lands = start + self.model.cost(change.op, change.rule)
             # A hiccup holds up this write, and those behind it catch up. So single gaps vary
@@ -260,7 +261,7 @@ class WriteQueue:
         return self._landed_at
 
     def _record(self, change: Change) -> Change:
-        if self._in_tcam(change.rule):
+        if self.holds(change.rule):
             self.model.apply(change.op, change.rule)
             self._peak = max(self._peak, self.model.occupancy)
         return self.tables.apply(change)
@@ -295,7 +296,7 @@ class WriteQueue:
             await self.keeper.reconcile()
         for each, error in zip(due, results, strict=True):
             if not error:
-                if self._in_tcam(each.change.rule):
+                if self.holds(each.change.rule):
                     self._lag.record(now - each.at)
                 self.on_change(each.change)
             self._finish(each.job, error)

@@ -214,6 +214,8 @@ class ShadowStore:
             self._has_tcam = True
             op, rule, counts, _ = change = self.tables.resolve(given)
         if rule.table != self._table:
+            if op is Op.INSERT and self._model.full and self._hardware.tcam.holds(rule):
+                await self._promoter.evict(self._promoter.coldest({})[:1])
             await self._hardware.write(change)
             self._commit(change)
         elif rule.is_default:

@@ -23,6 +23,7 @@ from tcamlab.core.p4runtime.device import Device
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.2
+_EARLIER_COOKIES = (0x63EEACD,)  # release 0.1
 
 
 class Switch(NamedTuple):
@@ -42,16 +43,18 @@ class Connection:
         switch: Switch,
         view: EditableView,
         parts: WritePathParts,
+        tables: frozenset[str],
         tasks: Tasks,
         on_packet: Callable[[str, int, bytes], None],
         on_change: Callable[[], None],
     ) -> None:
-        """`on_packet` takes the switch, port and frame of a packet-in."""
+        """`tables` are those that the apps need. `on_packet` takes a switch, port and frame."""
         self.name = switch.name
         self.first_try: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
         self._client = client = Client(switch.device, switch.device_id)
         self.path = WritePath(switch.name, client, view, parts, tasks)
         self._view = view
+        self._tables = tables
         self._tasks = tasks
         self._on_packet = on_packet
         self._on_change = on_change
@@ -121,13 +124,20 @@ class Connection:
                 stop_watching()
 
     async def _take_stock(self) -> None:
-        """A switch that already runs our program keeps its rules, and its flows go undisturbed."""
-        client = self._client
-        if await client.load_schema() == _cookie():
-            self.path.open(entry.rule for entry in await client.read(defaults=True))
-        else:
+        """A switch that already runs our program keeps its rules, and its flows go undisturbed.
+
+        So does one with an earlier release's, if that has the tables that our apps need. If not,
+        it gets ours, and its rules are written back.
+        """
+        client, rules = self._client, []
+        if (cookie := await client.load_schema()) in (_cookie(), *_EARLIER_COOKIES):
+            rules = [entry.rule for entry in await client.read(defaults=True)]
+        if cookie != _cookie() and not (rules and self._tables <= client.schema.tables.keys()):
             await client.set_pipeline(program.pipeline(), _cookie())
             self.path.open(())
+            self.path.carry_over(rules)
+        else:
+            self.path.open(rules)
 
     async def _route_misses(self) -> None:
         """Send them to the proxy if there is one. An earlier controller may have done so too."""

@@ -75,13 +75,14 @@ class WritePath:
 
     def open(self, found: Iterable[Rule]) -> None:
         """Start from the rules that the switch has been read to hold."""
-        entries = [
-            each if each.owner else Owned(each.rule, self._parts.adopt(each.rule))
-            for each in map(unsigned, found)
-        ]
-        self._view.change(self._view.replace_rules, self._switch, entries)
+        self._view.change(self._view.replace_rules, self._switch, list(map(self._owned, found)))
         self._cache.reset(rule.match for rule in self._table if expiry.is_cached(rule))
         self._is_open = True
+
+    def carry_over(self, found: Iterable[Rule]) -> None:
+        """Write back the rules that the switch held under another program, highest first."""
+        for rule in sorted(found, key=lambda each: -each.priority):
+            self.install(*self._owned(rule), self._parts.on_error)
 
     def close(self, error: RpcError) -> None:
         self._is_open = False
@@ -153,6 +154,10 @@ class WritePath:
     @property
     def _table(self) -> TableCopy:
         return self._view.tables[self._switch]
+
+    def _owned(self, found: Rule) -> Owned:
+        rule, owner = unsigned(found)
+        return Owned(rule, owner or self._parts.adopt(rule))
 
     def _refusal(
         self, present: Owned | None, owner: str, *, may_displace: bool
