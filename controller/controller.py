@@ -29,7 +29,7 @@ from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
-from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
 from tcamlab.core.rules import Rule
 
 TICK_S = 0.25
@@ -117,10 +117,12 @@ class Controller:
         for name, connection in self._connections.items():
             if (error := await connection.first_try) and name not in absent:
                 raise TcamlabError(f"cannot control {name}: {error.message}")
+        # A network that is already running is better off with a controller that keeps trying.
+        is_new = not any(self._view.tables.values())
         for repair in self._repairs.values():
             self._tasks.spawn(repair.run())
         for repair in self._repairs.values():
-            if refusal := await repair.first:
+            if (refusal := await repair.first) and is_new and not _may_pass(refusal):
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
             self._tasks.spawn(self.intake.work(number))
@@ -174,8 +176,10 @@ class Controller:
             on_evicted=partial(self._evicted, name),
             on_error=lambda error: self._executor.report(error),
         )
+        ours = [app for app in self._apps.apps if isinstance(app, BuiltIn)]
+        tables = frozenset(table for app in ours for table in app.tables)
         return Connection(
-            switch, self._view, parts, self._tasks, self._packet_in, self._topology_changed
+            switch, self._view, parts, tables, self._tasks, self._packet_in, self._topology_changed
         )
 
     def _repair_loop(self, number: int, options: ControllerOptions) -> RepairLoop:
@@ -242,3 +246,7 @@ class Controller:
         while True:
             self._executor.run(owner, self._apps.ask(number, "on_tick", self._view_now()))
             await asyncio.sleep(app.tick_s if isinstance(app, BuiltIn) and app.tick_s else TICK_S)
+
+
+def _may_pass(error: TcamlabError) -> bool:
+    return isinstance(error, RpcError) and error.code in (Code.UNAVAILABLE, Code.INTERNAL)

@@ -80,7 +80,7 @@ class RepairLoop:
         self._ended.set()
         if not self.first.done():
             self.first.set_result(error)
-        elif error:
+        if error:
             self._report(error)
             self.want_later()
 

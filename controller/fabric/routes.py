@@ -1,7 +1,6 @@
-"""Destination-based routing for the fabric, and its repair. Pure: graphs in, next hops out."""
+"""Destination-based routing for the fabric. Pure: graphs in, next hops out."""
 
-import heapq
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 from tcamlab.controller.view import hops_to
@@ -11,48 +10,42 @@ Graph: TypeAlias = Mapping[str, Mapping[int, str]]
 Tree: TypeAlias = dict[str, int]
 """The port by which each switch sends packets toward one destination, nearest switch first."""
 
-_EDGE_WRITE, _CORE_WRITE = 1e6, 1e-3
 
+class Paths:
+    """The shortest paths toward one edge.
 
-def shortest_tree(graph: Graph, target: str) -> Tree:
-    """Ties go to the lowest port, so that many destinations share one and few rules serve them."""
-    distances = hops_to(target, lambda switch: graph[switch].values())
-    tree = {}
-    for switch, distance in distances.items():
-        for port, neighbour in graph[switch].items():
-            if distances[neighbour] < distance:
-                tree[switch] = port
-                break
-    return tree
+    A flow may leave its own edge by any of them, since its rule names the port. From there on it
+    follows `tree`. Destinations take turns among equal ports, which spreads the load. Every switch
+    deals them out alike, so that a few locator bits serve all.
+    """
 
+    def __init__(self, graph: Graph, target: str, turn: int, before: Tree | None = None) -> None:
+        """A switch keeps the port that it had `before`, if that is still on a shortest path."""
+        self.graph = graph
+        self.distances = hops_to(target, lambda switch: graph[switch].values())
+        self._turn = turn
+        self.tree: Tree = {}
+        for switch in self.distances:
+            if ports := self.nearer(switch):
+                kept = before.get(switch, 0) if before else 0
+                self.tree[switch] = kept if kept in ports else ports[turn % len(ports)]
 
-def used(tree: Tree, graph: Graph, sources: Iterable[str]) -> Tree:
-    """The part of a tree that packets from these switches cross."""
-    crossed = set(sources)
-    for switch in reversed(tree):
-        if switch in crossed:
-            crossed.add(graph[switch][tree[switch]])
-    return {switch: port for switch, port in tree.items() if switch in crossed}
+    def nearer(self, switch: str) -> list[int]:
+        """The ports that are on a shortest path."""
+        distances = self.distances
+        if switch not in distances:
+            return []
+        return [p for p, far in self.graph[switch].items() if distances[far] < distances[switch]]
 
+    def instead_of(self, switch: str, port: int) -> int:
+        """That port if it is on a shortest path, or else one that is."""
+        ports = self.nearer(switch)
+        return port if port in ports else ports[(self._turn + port) % len(ports)]
 
-def repaired(tree: Tree, working: Graph, target: str, edges: Collection[str]) -> Tree:
-    """A shortest tree over the links that work, which changes an edge's port only if it must."""
-    if all(port in working[switch] for switch, port in tree.items()):
-        return tree
-    found: Tree = {}
-    done = set()
-    frontier = [(0.0, target, 0)]
-    while frontier:
-        cost, switch, port = heapq.heappop(frontier)
-        if switch in done:
-            continue
-        done.add(switch)
-        if switch != target:
-            found[switch] = port
-        for neighbour in dict.fromkeys(working[switch].values()):
-            for way, far in () if neighbour in done else working[neighbour].items():
-                if far == switch:
-                    change = _EDGE_WRITE if neighbour in edges else _CORE_WRITE
-                    extra = 0 if way == tree.get(neighbour) else change
-                    heapq.heappush(frontier, (cost + 1 + extra, neighbour, way))
-    return found
+    def crossed(self, starts: Iterable[str]) -> Tree:
+        """The part of the tree that packets from these switches cross."""
+        reached = set(starts)
+        for switch in reversed(self.tree):
+            if switch in reached:
+                reached.add(self.graph[switch][self.tree[switch]])
+        return {switch: port for switch, port in self.tree.items() if switch in reached}

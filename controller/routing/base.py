@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Host
-from tcamlab.controller.flows import Flow
+from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing.parts import RoutingParts
 from tcamlab.controller.view import View
+from tcamlab.core.rules import Rule
 
 
 class RoutingApp(BuiltIn, ABC):
@@ -28,3 +29,14 @@ class RoutingApp(BuiltIn, ABC):
     @abstractmethod
     def repair(self, flows: Sequence[Flow], net: View) -> Iterable[Command]:
         """Bring these flows' rules up to date."""
+
+
+def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
+    """Routing's rules for a flow in the switches that answer, lowest first: the order to go in."""
+    found = [
+        (switch, rule)
+        for switch in filter(net.is_connected, net.flows.switches(flow))
+        for rule in net.tables[switch].routed.overlapping(flow_match(flow))
+        if flow_of(rule) == flow
+    ]
+    return sorted(found, key=lambda each: each[1].priority)

@@ -7,7 +7,7 @@ from functools import partial
 from tcamlab.controller import priorities
 from tcamlab.controller.commands import Command, InOrder, PacketIn, Port, Remove, Send, Update
 from tcamlab.controller.flows import Flow, flow_match
-from tcamlab.controller.routing.base import RoutingApp
+from tcamlab.controller.routing.base import RoutingApp, rules_of
 from tcamlab.controller.routing.parts import Draft, Path
 from tcamlab.controller.view import View
 from tcamlab.core import program
@@ -60,11 +60,7 @@ class ShortestPaths(RoutingApp):
 
     def _move(self, flow: Flow, route: list[Port], draft: Draft) -> Command:
         net, on_route = draft.net, {hop.switch for hop in route}
-        rules = [
-            (switch, rule)
-            for switch in _holders(flow, net)
-            for rule in net.tables[switch].routed.with_match(flow_match(flow))
-        ]
+        rules = rules_of(flow, net)
         stages = self._stages(flow, route, draft)
         retired = [
             command

@@ -22,7 +22,7 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.base import RoutingApp
+from tcamlab.controller.routing.base import RoutingApp, rules_of
 from tcamlab.controller.routing.parts import Draft, Path, Placement, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View
@@ -70,7 +70,7 @@ class TunnelRouting(RoutingApp):
         if flow and flow.src in net.hosts and flow.dst in net.hosts and net.flows.switches(flow):
             now = underlay.walk(flow, net.hosts[flow.src].port.switch, net)
             if not (now.misses or now.arrives):
-                yield Update(_removals(flow, net), net.basis(*flow))
+                yield Update([Remove(*each) for each in rules_of(flow, net)], net.basis(*flow))
 
     on_evicted = on_expired
 
@@ -125,7 +125,8 @@ class TunnelRouting(RoutingApp):
         retired = [
             command
             for flow in moves
-            for rule in _rules_of(flow, switch, net)
+            for holder, rule in rules_of(flow, net)
+            if holder == switch
             for command in self.placer.retire(draft, switch, rule)
         ]
         tunnels = dict.fromkeys(rule for tunnel in moves.values() for rule in tunnel.rules)
@@ -173,17 +174,6 @@ def _match(flow: Flow) -> Match:
 def _above(flow: Flow, switch: str, net: View, step: int) -> int:
     ours = net.tables[switch].routed.overlapping(_match(flow))
     return max((priorities.FLOW, *(rule.priority + step for rule in ours)))
-
-
-def _rules_of(flow: Flow, switch: str, net: View) -> list[Rule]:
-    """By rising priority, the order in which they can go."""
-    rules = net.tables[switch].routed.overlapping(flow_match(flow))
-    return sorted((r for r in rules if flow_of(r) == flow), key=lambda rule: rule.priority)
-
-
-def _removals(flow: Flow, net: View) -> list[Command]:
-    switches = filter(net.is_connected, net.flows.switches(flow))
-    return [Remove(s, rule) for s in switches for rule in _rules_of(flow, s, net)]
 
 
 def _usual_path(flow: Flow, start: str, net: View) -> list[Port] | None:

@@ -30,7 +30,10 @@ def walk(network, app, source, target):
     """The switches that the engines take a packet through, from one edge's pipe to another."""
     view, core = network.controller.view, app._core(network.controller.view)
     frame = frames.encapsulate(nth_frame(1), core.locator(target, 1))
-    path, port = [source], app._tree(target, view)[source]
+    path, port = (
+        [source],
+        app._paths(target, view).instead_of(source, core.paths[target].nearer(source)[-1]),
+    )
     while port != program.CPU_PORT:
         assert port in view.neighbours(path[-1]), f"{path} runs into a dead link"
         switch, port = view.cables[path[-1], port]
@@ -48,10 +51,10 @@ async def check_pipes(topology, rng, bits=20, most_pairs=200, most_failures=100)
     ) as network:
         app = network.controller._apps.apps[-1]
         for a, b in rng.sample(pairs, min(len(pairs), 5 * most_pairs)):
-            path, tree = walk(network, app, a, b), app._core(network.controller.view).trees[b]
+            path, tree = walk(network, app, a, b), app._core(network.controller.view).paths[b].tree
             assert len(path) == nx.shortest_path_length(graph, a, b) + 1
             assert (
-                path[1:] == [topology.graph()[s][tree[s]] for s in path[:-1]]
+                path[2:] == [topology.graph()[s][tree[s]] for s in path[1:-1]]
                 if len(edges) < 50
                 else path[-1] == b
             )

@@ -73,12 +73,18 @@ async def measure(case: StateCase, lab: Lab) -> Result:
     models = {switch: TcamModel(profile, core.pipes(switch, program.PUNT)) for switch in cabling}
     seconds: dict[str, float] = defaultdict(float)
     for edge, old in core.used.items():
-        tree = routes.repaired(core.trees[edge], working, edge, core.edges)
-        for switch, rule in core.corrections(edge, tree, working).items():
+        now = core.repaired(edge, working)
+        mending = core.mending(edge, now)
+        detours = [
+            (hop.switch, core.detour(edge, hop.number, port))
+            for hop, port in mending.exits.items()
+            if port != hop.number
+        ]
+        for switch, rule in (*mending.corrections.items(), *detours):
             changes["added"] += 1
             seconds[switch] += models[switch].cost(Op.INSERT, rule)
             models[switch].apply(Op.INSERT, rule)
-        new = routes.used(tree, working, core.edges)
+        new = now.crossed([*core.edges, *mending.crossed])
         changes.update(
             baseline_added=len(new.items() - old.items()),
             baseline_removed=len(old.items() - new.items()),

@@ -1,0 +1,162 @@
+"""Fast reaction (section V-C): bringing the standing rules in line with the links that work.
+
+No packet loops meanwhile, because a switch is turned toward another only once that one, and all
+beyond it, are done. Each write waits for those switches and for no others.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from itertools import groupby
+
+from tcamlab.controller import priorities
+from tcamlab.controller.commands import Command, InOrder, Install, Port, Remove, Update
+from tcamlab.controller.fabric.core import Core, Mending
+from tcamlab.controller.fabric.routes import Graph, Paths, Tree
+from tcamlab.controller.routing.labels import FABRIC_MARK
+from tcamlab.controller.view import View
+from tcamlab.core import program
+from tcamlab.core.rules import Match, Rule
+
+
+class Reaction:
+    """One plan, for one state of the network."""
+
+    def __init__(self, core: Core, paths: Callable[[str], Paths], net: View) -> None:
+        """`paths` gives those that work toward an edge."""
+        self._core = core
+        self._paths = paths
+        self._net = net
+        self._switches = list(filter(net.is_connected, net.profiles))
+        self._corrected: dict[Match, dict[str, None]] = defaultdict(dict)
+        self._detoured: set[str] = set()
+        """Where a correction or a detour is, or may still be."""
+        for switch in self._switches:
+            table = net.tables[switch]
+            for rule in (*table, *(rule for each in table.unsettled.values() for rule in each)):
+                if rule.metadata == FABRIC_MARK and rule.table == program.DETOURS:
+                    self._detoured.add(switch)
+                elif rule.metadata == FABRIC_MARK and rule.priority == priorities.CORRECTION:
+                    self._corrected[rule.match][switch] = None
+
+    def updates(self) -> Iterator[Command]:
+        net, core = self._net, self._core
+        laying = {switch: self._lay_pipes(switch) for switch in self._switches}
+        unready = {switch for switch, (_, is_ready) in laying.items() if not is_ready}
+        is_whole = all(net.peer(port) == far for port, far in net.cables.items() if far)
+        busy = {net.hosts[f.dst].port.switch for f in net.flows.all() if f.dst in net.hosts}
+        afterwards: list[Command] = []
+        for edge in sorted(core.edges, key=lambda edge: edge not in busy):
+            if self._corrected.get(core.toward(edge)) or self._detoured or not is_whole:
+                mending = core.mending(edge, self._paths(edge))
+                plan = self._steer(edge, mending, unready)
+                if plan and unready.isdisjoint(
+                    [edge, *mending.crossed, *self._held(edge, unready)]
+                ):
+                    yield Update(plan, net.basis())
+                else:
+                    afterwards += plan
+        pipes = [command for command, _ in laying.values() if command]
+        yield Update([InOrder([pipes, afterwards])], net.basis())
+
+    def _lay_pipes(self, switch: str) -> tuple[Command | None, bool]:
+        """The switch's plan, and whether it already forwards as its pipes say.
+
+        Pipes go in by falling priority, so that any part of them is right or misses. Where others
+        have been corrected, a new switch's pipes could close a loop. So first it gets a correction
+        that misses, until its turn comes.
+        """
+        core, table = self._core, self._net.tables[switch]
+        miss = table.default(program.TABLE)
+        wanted = core.pipes(switch, miss)
+        keys = {rule.key for rule in wanted}
+        known = {core.toward(edge) for edge in core.edges} if self._corrected else set()
+        stale = [
+            rule
+            for rule in table.routed
+            if rule.metadata == FABRIC_MARK
+            and rule.key not in keys
+            and not (rule.priority == priorities.CORRECTION and rule.match in known)
+        ]
+        lacking = [r for r in wanted if table.find(r) != r or r.match in table.unsettled]
+        if not (stale or lacking):
+            return None, True
+        is_ready = not stale and all(rule.action == miss and table.find(rule) for rule in lacking)
+        holds = [core.correction(edge, miss) for edge in core.edges if not is_ready]
+        stages: list[Sequence[Command]] = [
+            [
+                Install(switch, table.find(hold) or hold)
+                for hold in holds
+                if self._corrected.get(hold.match) and hold.match != self._own(switch)
+            ],
+            *([Remove(switch, r) for r in rules] for rules in _by_priority(stale)),
+            *([Install(switch, r) for r in rules] for rules in reversed(_by_priority(lacking))),
+        ]
+        return InOrder(stages), is_ready
+
+    def _own(self, switch: str) -> Match | None:
+        return self._core.toward(switch) if switch in self._core.edges else None
+
+    def _held(self, edge: str, unready: Collection[str]) -> list[str]:
+        """The switches that `_lay_pipes` makes miss for this edge."""
+        return [s for s in unready if s != edge and self._corrected.get(self._core.toward(edge))]
+
+    def _steer(self, edge: str, mending: Mending, unready: Collection[str]) -> list[Command]:
+        core, now = self._core, self._paths(edge)
+        present = dict.fromkeys(
+            [*self._corrected.get(core.toward(edge), ()), *self._held(edge, unready)]
+        )
+        nothing = core.correction(edge, program.DROP)
+        here: dict[str, list[Command]] = {}
+        for switch in mending.crossed:
+            if rule := mending.corrections.get(switch):
+                here[switch] = self._install(switch, rule)
+            elif switch in present:
+                here[switch] = [Remove(switch, nothing)]
+        behind: dict[str, list[Command]] = defaultdict(list)
+        for hop, port in mending.exits.items():
+            behind[now.graph[hop.switch][port]] += self._detour(edge, hop, port)
+        stages = [_nearest_first(mending.crossed, now.graph, here, behind)]
+        # Where packets no longer go, corrections are removed as carefully, and only if no part of
+        # the network is cut off: its own may point there.
+        if len(now.distances) == len(self._switches):
+            unused = {s: [Remove(s, nothing)] for s in present if s not in mending.crossed}
+            stages.append(_nearest_first(core.used[edge], core.paths[edge].graph, unused, {}))
+            stages.append([Remove(s, nothing) for s in unused if s not in core.used[edge]])
+        return [InOrder(stages)] if any(stages) else []
+
+    def _detour(self, edge: str, named: Port, port: int) -> list[Command]:
+        switch, table = named.switch, self._net.tables[named.switch]
+        if port == named.number and switch not in self._detoured:
+            return []
+        rule = self._core.detour(edge, named.number, port)
+        if port != named.number:
+            return self._install(switch, rule)
+        return [Remove(switch, rule)] if table.find(rule) or rule.match in table.unsettled else []
+
+    def _install(self, switch: str, rule: Rule) -> list[Command]:
+        table = self._net.tables[switch]
+        is_there = table.find(rule) == rule and rule.match not in table.unsettled
+        return [] if is_there else [Install(switch, rule)]
+
+
+def _nearest_first(
+    tree: Tree,
+    graph: Graph,
+    here: Mapping[str, Sequence[Command]],
+    behind: Mapping[str, Sequence[Command]],
+) -> list[Command]:
+    """Each switch's commands, and after them those `behind` it and those of its branches."""
+    later = defaultdict(list, {switch: list(commands) for switch, commands in behind.items()})
+    for switch in reversed(tree):
+        rest = later.pop(switch, [])
+        if here.get(switch) and len(rest) == 1 and isinstance(rest[0], InOrder):
+            rest = [InOrder([here[switch], *rest[0].stages])]  # so that a long chain stays flat
+        elif here.get(switch):
+            rest = [InOrder([here[switch], rest])]
+        later[graph[switch][tree[switch]]] += rest
+    return [command for commands in later.values() for command in commands]
+
+
+def _by_priority(rules: Sequence[Rule]) -> list[list[Rule]]:
+    ranked = sorted(rules, key=lambda rule: rule.priority)
+    return [list(group) for _, group in groupby(ranked, lambda rule: rule.priority)]
