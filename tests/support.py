@@ -197,13 +197,13 @@ class Hosts:
         names = self.network.topology.hosts
         return [(a, b) for a in names for b in names if a != b]
 
-    async def unreachable(self, pairs=None, wait_s=2.0):
+    async def unreachable(self, pairs=None, wait_s=2.0, gap_s=0.001):
         """Send one datagram for each pair. Returns those that did not arrive once, unchanged."""
         pairs = self.pairs() if pairs is None else pairs
         self.received.clear()
         for pair in pairs:
             self.send(*pair)
-            await asyncio.sleep(0.001)
+            await asyncio.sleep(gap_s)
         await asyncio.sleep(wait_s)
         arrived = [(name, frame) for name, frame, _ in self.received]
         return [(a, b) for a, b in pairs if arrived.count((b, self.frame(a, b))) != 1]
