@@ -91,6 +91,7 @@ class Connection:
                         self._on_change()
                     await asyncio.sleep(_RETRY_S)
         finally:
+            self.path.close(RpcError(Code.UNAVAILABLE, "the controller has stopped"))
             self._client.close()
 
     async def _control(self) -> None:

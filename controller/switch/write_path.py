@@ -55,6 +55,7 @@ class WritePath:
         self._cache = parts.cache
         self._writer = Writer(client, self, parts.order, parts.pace, tasks)
         self._is_open = False
+        self._early: list[Reading] = []
         self._refused = self._evictions = 0
 
     @property
@@ -78,6 +79,8 @@ class WritePath:
         self._view.change(self._view.replace_rules, self._switch, list(map(self._owned, found)))
         self._cache.reset(rule.match for rule in self._table if expiry.is_cached(rule))
         self._is_open = True
+        early, self._early = self._early, []
+        self.on_idle(early)
 
     def carry_over(self, found: Iterable[Rule]) -> None:
         """Write back the rules that the switch held under another program, highest first."""
@@ -85,7 +88,7 @@ class WritePath:
             self.install(*self._owned(rule), self._parts.on_error)
 
     def close(self, error: RpcError) -> None:
-        self._is_open = False
+        self._is_open, self._early = False, []
         self._writer.abandon(error)
 
     def install(self, rule: Rule, owner: str, done: Done, *, cached: bool = False) -> None:
@@ -116,7 +119,10 @@ class WritePath:
             self._delete(present, done)
 
     def on_idle(self, notices: list[Reading]) -> None:
-        for notice in notices if self._is_open else ():
+        if not self._is_open:
+            self._early += notices  # they may be newer than the Read that is under way
+            return
+        for notice in notices:
             noticed, lifetime = expiry.without_lifetime(notice.rule)
             if lifetime is not None and self._writer.overtakes_expiry(noticed):
                 continue
