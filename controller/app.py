@@ -51,9 +51,3 @@ class BuiltIn(App):
     """Between calls of `on_tick`, if not the usual."""
     tables: tuple[str, ...] = ()
     """Those that it needs of the tables that earlier releases' programs lack."""
-    plans_in_updates = False
-    """If so, `on_topology` does not wait for the commands of its last call."""
-
-    def on_evicted(self, switch: str, rule: Rule, net: View) -> Iterable[Command]:
-        """A rule has been removed to make room."""
-        return ()

@@ -1,8 +1,10 @@
 """What apps are given, and what they give back. All are plain values, and cross processes."""
 
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+from tcamlab.controller.flows import Flow
 from tcamlab.core import frames
 from tcamlab.core.rules import Rule
 
@@ -118,6 +120,17 @@ class Update(NamedTuple):
 
     commands: Sequence["Command"]
     basis: Basis
+    flows: Sequence[Flow] = ()
+    """Those that it repairs. While it runs, no other plan is made for them."""
+    background: bool = False
+    """Whether its writes wait behind all others, because no packet waits for them."""
+
+
+class Measure(NamedTuple):
+    """Read the counters of a rule for each flow, and tell routing's `on_measured`."""
+
+    switch: str
+    rules: Mapping[Flow, Rule]
 
 
 class InOrder(NamedTuple):
@@ -143,19 +156,22 @@ Command: TypeAlias = (
     | Pause
     | Stamp
     | Update
+    | Measure
 )
 """Those from `Learn` on are for our own apps."""
 
 
-def count_rules(commands: Sequence[Command]) -> int:
-    """How many rules are to be installed or removed, if nothing fails."""
-    total = 0
+def count_rules(commands: Sequence[Command], *, background: bool = False) -> Counter[bool]:
+    """How many rules are to be written if nothing fails, by whether that is in the background."""
+    total: Counter[bool] = Counter()
     for command in commands:
         match command:
             case InOrder(stages):
-                total += sum(map(count_rules, stages))
-            case Update(inner):
-                total += count_rules(inner)
+                total += count_rules(
+                    [each for stage in stages for each in stage], background=background
+                )
+            case Update():
+                total += count_rules(command.commands, background=background or command.background)
             case Install() | Remove() | Stamp():
-                total += 1
+                total[background] += 1
     return total

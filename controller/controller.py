@@ -7,7 +7,7 @@ so nothing that keeps the view true ever waits behind them.
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from random import Random
 from typing import Any, Self
@@ -16,12 +16,14 @@ from tcamlab.controller import registry
 from tcamlab.controller.app import App, BuiltIn
 from tcamlab.controller.commands import Command, Host, Port
 from tcamlab.controller.executor import Executor, Listeners
+from tcamlab.controller.flows import Activity, Flow
 from tcamlab.controller.guard import Apps, Orders
 from tcamlab.controller.maestro.intake import Intake
 from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Worker
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.repair import RepairLoop
 from tcamlab.controller.routing.adoption import adopt
+from tcamlab.controller.routing.base import RoutingApp
 from tcamlab.controller.switch.connection import Connection, Switch
 from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.switch.write_path import Pace, WritePathParts
@@ -71,11 +73,12 @@ class Controller:
         )
         self._apps.check(view)
         self._connections = {switch.name: self._connect(switch, options) for switch in switches}
-        listeners = Listeners(self._host_learned, self._topology_changed, self._update_failed)
+        listeners = Listeners(
+            self._host_learned, self._topology_changed, self._unfinished, self._measured
+        )
         self._executor = Executor(view, self._tasks, self._connections, self._drops, listeners)
-        self._repairs = {
-            app: self._repair_loop(app, options) for app in range(len(self._apps.apps))
-        }
+        self._routers = [n for n, app in enumerate(self._apps.apps) if isinstance(app, RoutingApp)]
+        self._repairs = [self._repair_loop(n, options) for n in range(len(self._apps.apps))]
         self._workers: Sequence[Worker] = (
             [ProcessWorker(options, self._apps, view) for _ in range(options.workers)]
             if has_processes
@@ -92,7 +95,7 @@ class Controller:
         """Whether nothing waits: no packet-in, no repair and no write."""
         return (
             self.intake.is_idle
-            and all(repair.is_idle for repair in self._repairs.values())
+            and all(repair.is_idle for repair in self._repairs)
             and all(each.path.is_idle for each in self._connections.values())
         )
 
@@ -119,9 +122,9 @@ class Controller:
                 raise TcamlabError(f"cannot control {name}: {error.message}")
         # A network that is already running is better off with a controller that keeps trying.
         is_new = not any(self._view.tables.values())
-        for repair in self._repairs.values():
+        for repair in self._repairs:
             self._tasks.spawn(repair.run())
-        for repair in self._repairs.values():
+        for repair in self._repairs:
             if (refusal := await repair.first) and is_new and not _may_pass(refusal):
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
@@ -183,14 +186,13 @@ class Controller:
         )
 
     def _repair_loop(self, number: int, options: ControllerOptions) -> RepairLoop:
-        app = self._apps.apps[number]
         return RepairLoop(
             lambda: self._apps.ask(number, "on_topology", self._view_now()),
             partial(self._executor.run, self._apps.owners[number]),
             self._executor.report,
             self._pace,
             options.repair_cost_ms / 1000,
-            overlaps=isinstance(app, BuiltIn) and app.plans_in_updates,
+            overlaps=number in self._routers,
         )
 
     def _view_now(self) -> View:
@@ -223,13 +225,17 @@ class Controller:
         self._tell("on_host", host, before)
 
     def _topology_changed(self) -> None:
-        for repair in self._repairs.values():
+        for repair in self._repairs:
             repair.want()
 
-    def _update_failed(self) -> None:
-        for number, repair in self._repairs.items():
-            if isinstance(app := self._apps.apps[number], BuiltIn) and app.plans_in_updates:
-                repair.want_later()
+    def _unfinished(self, at_once: bool) -> None:
+        for number in self._routers:
+            (self._repairs[number].want if at_once else self._repairs[number].want_later)()
+
+    def _measured(self, activity: Mapping[Flow, Activity | None]) -> None:
+        for number in self._routers:
+            plan = self._apps.ask(number, "on_measured", self._view_now(), activity)
+            self._repairs[number].start(plan)
 
     async def _watch_strain(self) -> None:
         """Tell the writers when packet-ins alone keep this thread busy."""

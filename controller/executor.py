@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from tcamlab.controller.commands import (
     InOrder,
     Install,
     Learn,
+    Measure,
     Pause,
     Remember,
     Remove,
@@ -24,6 +26,7 @@ from tcamlab.controller.commands import (
     Stamp,
     Update,
 )
+from tcamlab.controller.flows import Activity, Flow
 from tcamlab.controller.switch.connection import Connection
 from tcamlab.controller.switch.write_path import Done
 from tcamlab.controller.view import EditableView
@@ -37,13 +40,15 @@ log = logging.getLogger(__name__)
 class Listeners(NamedTuple):
     on_host: Callable[[Host, Host | None], None]
     on_topology: Callable[[], None]
-    on_unfinished: Callable[[], None]
-    """An `Update` has failed, or has been cut short."""
+    on_unfinished: Callable[[bool], None]
+    """An `Update` has failed, or has been cut short. True if it is worth trying again at once."""
+    on_measured: Callable[[Mapping[Flow, Activity | None]], None]
 
 
 class _Author(NamedTuple):
     owner: str
     basis: Basis | None = None
+    background: bool = False
 
 
 class _Group:
@@ -138,18 +143,27 @@ class Executor:
                 case Send(switch, port, frame):
                     if not self._connections[switch].packet_out(port, frame):
                         self._drops["packet_out_refused"] += 1
-                case Install() | Remove() | Stamp() if is_outdated:
-                    self._listeners.on_unfinished()
+                case Install() | Remove() | Stamp() | Measure() if is_outdated:
+                    pass
                 case Install(switch, rule, cached):
                     path = self._connections[switch].path
-                    path.install(rule, author.owner, group.part(), cached=cached)
+                    path.install(
+                        rule,
+                        author.owner,
+                        group.part(),
+                        cached=cached,
+                        background=author.background,
+                    )
                 case Remove(switch, rule):
-                    self._connections[switch].path.remove(rule, author.owner, group.part())
+                    self._connections[switch].path.remove(
+                        rule, author.owner, group.part(), background=author.background
+                    )
                 case InOrder():
                     self._run_stages(author, command, group.part())
-                case Update(inner, basis):
-                    ended = partial(self._update_ended, group.part())
-                    self._run(_Author(author.owner, basis), inner, ended)
+                case Update():
+                    self._update(author, command, group.part())
+                case Measure():
+                    self._tasks.spawn(self._measure(author, command, group.part()))
                 case Stamp():
                     self._stamp(author, command, group.part())
                 case Pause(seconds):
@@ -184,12 +198,30 @@ class Executor:
     def _stamp(self, author: _Author, command: Stamp, done: Done) -> None:
         versions, proxy_port = self._view.tables[command.switch].default(program.SETTINGS).args
         rule = program.settings(versions & ~command.mask | command.value, proxy_port)
-        self._connections[command.switch].path.install(rule, author.owner, done)
+        self._connections[command.switch].path.install(
+            rule, author.owner, done, background=author.background
+        )
 
-    def _update_ended(self, done: Done, error: TcamlabError | None) -> None:
-        if error:
-            self._listeners.on_unfinished()
-        done(error)
+    def _update(self, author: _Author, update: Update, done: Done) -> None:
+        def ended(error: TcamlabError | None) -> None:
+            view.end_repair(flows, basis)
+            # A change of topology has its own repair. A host's move repairs only its own flows.
+            is_orphaned = basis.topology_version == view.topology_version and len(flows) > 1
+            if error or (is_orphaned and not view.is_current(basis)):
+                self._listeners.on_unfinished(error is None)
+            done(error)
+
+        view, (commands, basis, flows, background) = self._view, update
+        view.begin_repair(flows, basis)
+        self._run(_Author(author.owner, basis, background or author.background), commands, ended)
+
+    async def _measure(self, author: _Author, command: Measure, done: Done) -> None:
+        path, found = self._connections[command.switch].path, {}
+        with suppress(RpcError):  # then every flow may be live
+            found = await path.activity(list(command.rules.values()), background=author.background)
+        done(None)
+        if author.basis is None or self._view.is_current(author.basis):
+            self._listeners.on_measured({f: found.get(r.match) for f, r in command.rules.items()})
 
     def _run_stages(self, author: _Author, plan: InOrder, done: Done) -> None:
         def failed(error: TcamlabError, rest: Iterable[Sequence[Command]]) -> None:

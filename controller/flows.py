@@ -11,10 +11,31 @@ from tcamlab.core.frames import TYPE_IPV4
 from tcamlab.core.p4runtime.schema import Field
 from tcamlab.core.rules import Match, Rule
 
+_FEW_PACKETS, _A_WHILE_S, _OVERDUE_GAPS = 3, 0.5, 2.5
+_SHORTEST_GAP_S, _LONGEST_GAP_S = 0.02, 2.0
+
 
 class Flow(NamedTuple):
     src: str
     dst: str
+
+
+class Activity(NamedTuple):
+    """What a switch says of a flow's rule."""
+
+    packets: int
+    idle_s: float
+    age_s: float | None
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its packets have kept coming, and the next is not yet overdue."""
+        if self.age_s is None:
+            return self.packets > 0 and self.idle_s < _LONGEST_GAP_S
+        active_s = self.age_s - self.idle_s
+        has_gone_on = self.packets >= _FEW_PACKETS or active_s > _A_WHILE_S
+        overdue_s = _OVERDUE_GAPS * active_s / max(self.packets, 1)
+        return has_gone_on and self.idle_s < min(max(overdue_s, _SHORTEST_GAP_S), _LONGEST_GAP_S)
 
 
 def field(name: str) -> Field:

@@ -72,11 +72,11 @@ class Apps:
     def ask(self, number: int, method: str, net: View, *args: object) -> list[Command]:
         """Call one app, if it has this method."""
         app = self.apps[number]
-        if not hasattr(BuiltIn if isinstance(app, BuiltIn) else App, method):
+        if not hasattr(app if isinstance(app, BuiltIn) else App, method):
             return []
         result = self._call(app, method, net, *args)
         if isinstance(result, BaseException):
-            during = f"{method} of {args[0]}" if args else method
+            during = f"{method} of {args[0]!s:.80}" if args else method
             self.errors.report(type(app).__name__, during, result)
             return []
         return result

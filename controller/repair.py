@@ -28,7 +28,7 @@ class RepairLoop:
         *,
         overlaps: bool,
     ) -> None:
-        """`rule_cost_s` is charged for each rule that is planned, before any is written."""
+        """`rule_cost_s` is charged for each rule that is planned, before it is written."""
         self._loop = asyncio.get_running_loop()
         self.first: asyncio.Future[TcamlabError | None] = self._loop.create_future()
         """How the first plan ended."""
@@ -62,15 +62,19 @@ class RepairLoop:
                 await self._wanted.wait()
                 self._wanted.clear()
                 self._cancel_retry()
-                self._start(self._plan())
+                self.start(self._plan())
                 if not self._overlaps:
                     await self._ended.wait()
         finally:
             self._cancel_retry()
 
-    def _start(self, commands: list[Command]) -> None:
-        if seconds := self._rule_cost_s * count_rules(commands):
-            self._pace.planning_until = max(self._pace.planning_until, self._loop.time()) + seconds
+    def start(self, commands: list[Command]) -> None:
+        pace, rules, now = self._pace, count_rules(commands), self._loop.time()
+        if rules[False]:
+            pace.planning_until = max(pace.planning_until, now) + self._rule_cost_s * rules[False]
+        if rules[True]:
+            planned_at = max(pace.planning_until, pace.background_until, now)
+            pace.background_until = planned_at + self._rule_cost_s * rules[True]
         self._running += 1
         self._ended.clear()
         self._carry_out(commands, self._end)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from tcamlab.controller.commands import Basis, Host, Port
-from tcamlab.controller.flows import FlowIndex
+from tcamlab.controller.flows import Flow, FlowIndex
 from tcamlab.controller.switch.owners import ROUTING, Owned
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core.model.profile import Profile
@@ -39,6 +39,7 @@ class View:
         self.cables: dict[Port, Port | None] = {}
         """What each port is known to lead to, working or not. None stands for hosts."""
         self.topology_version = 0
+        self._repairing: dict[Flow, Basis] = {}
         self._hosts_version = 0
         self._learned_at: dict[str, int] = {}
         self._discovering = discovering
@@ -79,17 +80,21 @@ class View:
 
         Among equal paths, the same `spread` always takes the same one.
         """
-        distances = self.distances(target)
-        if source not in distances:
+        if source not in self.distances(target):
             return None
         path = []
         while source != target:
-            neighbours, nearer = self.neighbours(source), distances[source] - 1
-            ways = [port for port, switch in neighbours.items() if distances[switch] == nearer]
+            ways = self.ways(source, target)
             port = ways[spread_hash(spread + source) % len(ways)] if len(ways) > 1 else ways[0]
             path.append(Port(source, port))
-            source = neighbours[port]
+            source = self.neighbours(source)[port]
         return path
+
+    def ways(self, switch: str, target: str) -> list[int]:
+        """The ports that are on a shortest path from a switch that can reach `target`."""
+        distances = self.distances(target)
+        nearer = distances[switch] - 1
+        return [port for port, far in self.neighbours(switch).items() if distances[far] == nearer]
 
     def paths(self, source: str, target: str, most: int = 8) -> list[list[Port]]:
         """Some different shortest paths."""
@@ -113,6 +118,10 @@ class View:
         return basis.topology_version == self.topology_version and all(
             self._learned_at.get(ip, math.inf) <= basis.hosts_version for ip in basis.addresses
         )
+
+    def is_repairing(self, flow: Flow) -> bool:
+        """Whether an `Update` that is still good has the flow in hand. Not known in workers."""
+        return flow in self._repairing and self.is_current(self._repairing[flow])
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something from the topology, and keep it until the topology changes."""
@@ -158,6 +167,14 @@ class EditableView(View):
         method(*args)
         for follower in self._followers:
             follower((method.__name__, *args))
+
+    def begin_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+        self._repairing.update(dict.fromkeys(flows, basis))
+
+    def end_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+        for flow in flows:
+            if self._repairing.get(flow) is basis:
+                del self._repairing[flow]
 
     def set_connected(self, switch: str, connected: bool) -> None:
         (self._connected.add if connected else self._connected.discard)(switch)

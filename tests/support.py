@@ -6,6 +6,7 @@ import sys
 import time
 from contextlib import asynccontextmanager
 from ipaddress import IPv4Address
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -181,7 +182,7 @@ class Hosts:
 
     def __init__(self, network):
         self.network = network
-        self.received = []
+        self.received, self.steady = [], []
         for name in network.topology.hosts:
             network.nic(name).listen(lambda frame, at, name=name: self._heard(name, frame, at))
 
@@ -208,8 +209,36 @@ class Hosts:
         arrived = [(name, frame) for name, frame, _ in self.received]
         return [(a, b) for a, b in pairs if arrived.count((b, self.frame(a, b))) != 1]
 
+    @asynccontextmanager
+    async def talking(self, pairs=None, gap_s=0.1):
+        """Keep these flows going. Gives the longest silence of each so far, when called."""
+
+        async def talk():
+            while True:
+                for pair in pairs:
+                    self.send(*pair, b"steady")
+                    await asyncio.sleep(gap_s / len(pairs))
+
+        def silences():
+            heard = {self.frame(*pair, b"steady"): [start] for pair in pairs}
+            for _, frame, at in self.steady:
+                heard[frame] += [at] * (at > start)
+            gaps = (max(b - a for a, b in pairwise([*each, now()])) for each in heard.values())
+            return dict(zip(pairs, gaps, strict=True))
+
+        pairs, self.steady = pairs or self.pairs(), []
+        task = asyncio.create_task(talk())
+        try:
+            await asyncio.sleep(1 + 5 * gap_s)
+            start = now()
+            yield silences
+        finally:
+            task.cancel()
+
     def _heard(self, name, frame, at):
-        if frame[12:14] != b"\x08\x06":
+        if frame.endswith(b"steady"):
+            self.steady.append((name, frame, at))
+        elif frame[12:14] != b"\x08\x06":
             self.received.append((name, frame, at))
 
 

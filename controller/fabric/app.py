@@ -22,7 +22,7 @@ from tcamlab.controller.fabric.numbers import HostNumbers, place_of
 from tcamlab.controller.fabric.reaction import Reaction
 from tcamlab.controller.fabric.routes import Paths
 from tcamlab.controller.flows import Flow, flow_match
-from tcamlab.controller.routing.base import RoutingApp, rules_of
+from tcamlab.controller.routing.base import Condition, RoutingApp, rules_of
 from tcamlab.controller.routing.labels import labelled
 from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View, spread_hash
@@ -96,11 +96,14 @@ class Fabric(RoutingApp):
     def on_tick(self, net: View) -> Iterator[Command]:
         return self._numbers.release(net)
 
-    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
-        draft = Draft(net)
+    def condition(self, flow: Flow, net: View) -> Condition:
+        """No failure changes a flow's own rules. Only a host that moves does."""
+        return Condition.DOWN if self._follow(Draft(net), flow) else Condition.FINE
+
+    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
         for flow in flows:
             if plan := self._follow(draft, flow):
-                yield Update([plan], net.basis(*flow))
+                yield Update([plan], draft.net.basis(*flow), [flow])
 
     def _core(self, net: View) -> Core:
         cables = net.derived("cables", lambda: sorted(net.cables.items(), key=lambda each: each[0]))
@@ -172,8 +175,6 @@ class Fabric(RoutingApp):
     def _follow(self, draft: Draft, flow: Flow) -> Command | None:
         """Bring a flow's rules up to date, after one of its hosts has moved."""
         net = draft.net
-        if flow.src not in net.hosts:
-            return None
         start = net.hosts[flow.src].port.switch
         if (action := self._action(flow, start, net)) is None:
             return None
@@ -188,5 +189,6 @@ class Fabric(RoutingApp):
         if old or any(p and p[-1].action != w[2] for p, w in zip(present, wanted, strict=True)):
             ingress = [Remove(start, rule) for rule in present[-1]]
             points = [self.placer.point(draft, *each) for each in wanted]
-            return InOrder([points, old], otherwise=[*ingress, *old])
+            move = InOrder([points], otherwise=[*ingress, *old])
+            return InOrder([[move], [Update(old, net.basis(*flow), background=True)]])
         return None

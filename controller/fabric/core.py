@@ -60,6 +60,9 @@ class Core:
             rules.append(_rule(match, priority, program.forward(port)))
         return rules
 
+    def pipe_port(self, switch: str, edge: str) -> int | None:
+        return self.used[edge].get(switch) or self.classes.port(switch, edge)
+
     def toward(self, edge: str) -> Match:
         return labelled(Match(), *self._locators(edge))
 
@@ -80,7 +83,7 @@ class Core:
         corrections = {
             switch: self.correction(edge, program.forward(port))
             for switch, port in crossed.items()
-            if port != (self.used[edge].get(switch) or self.classes.port(switch, edge))
+            if port != self.pipe_port(switch, edge)
         }
         return Mending(crossed, corrections, exits)
 

@@ -5,7 +5,7 @@ beyond it, are done. Each write waits for those switches and for no others.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 
 from tcamlab.controller import priorities
@@ -41,20 +41,21 @@ class Reaction:
     def updates(self) -> Iterator[Command]:
         net, core = self._net, self._core
         laying = {switch: self._lay_pipes(switch) for switch in self._switches}
-        unready = {switch for switch, (_, is_ready) in laying.items() if not is_ready}
+        unready = [switch for switch, (_, is_ready) in laying.items() if not is_ready]
         is_whole = all(net.peer(port) == far for port, far in net.cables.items() if far)
         busy = {net.hosts[f.dst].port.switch for f in net.flows.all() if f.dst in net.hosts}
         afterwards: list[Command] = []
         for edge in sorted(core.edges, key=lambda edge: edge not in busy):
             if self._corrected.get(core.toward(edge)) or self._detoured or not is_whole:
                 mending = core.mending(edge, self._paths(edge))
-                plan = self._steer(edge, mending, unready)
-                if plan and unready.isdisjoint(
-                    [edge, *mending.crossed, *self._held(edge, unready)]
-                ):
-                    yield Update(plan, net.basis())
-                else:
-                    afterwards += plan
+                if plan := self._steer(edge, mending, unready):
+                    can_wait = self._delivers(edge, mending.exits, unready)
+                    update = Update(plan, net.basis(), background=can_wait)
+                    needed = [edge, *mending.crossed, *self._held(edge, unready)]
+                    if set(needed).isdisjoint(unready):
+                        yield update
+                    else:
+                        afterwards.append(update)
         pipes = [command for command, _ in laying.values() if command]
         yield Update([InOrder([pipes, afterwards])], net.basis())
 
@@ -120,9 +121,30 @@ class Reaction:
         # the network is cut off: its own may point there.
         if len(now.distances) == len(self._switches):
             unused = {s: [Remove(s, nothing)] for s in present if s not in mending.crossed}
-            stages.append(_nearest_first(core.used[edge], core.paths[edge].graph, unused, {}))
-            stages.append([Remove(s, nothing) for s in unused if s not in core.used[edge]])
+            first = _nearest_first(core.used[edge], core.paths[edge].graph, unused, {})
+            rest = [Remove(s, nothing) for s in unused if s not in core.used[edge]]
+            if unused:
+                stages.append(
+                    [Update([InOrder([first, rest])], self._net.basis(), background=True)]
+                )
         return [InOrder(stages)] if any(stages) else []
+
+    def _delivers(self, edge: str, first_hops: Iterable[Port], unready: Collection[str]) -> bool:
+        """Whether every flow to this edge arrives as things are, if by a longer way."""
+        net, core, good = self._net, self._core, {edge}
+        correction = core.correction(edge, program.DROP)
+        for switch, port in first_hops:
+            if detour := net.tables[switch].find(core.detour(edge, port, 0)):
+                port = detour.action.args[0]
+            crossed: list[str] = []
+            while (far := net.neighbours(switch).get(port)) not in good:
+                if far is None or far in unready or far in crossed:
+                    return False
+                crossed.append(switch := far)
+                rule = net.tables[switch].find(correction)
+                port = (*rule.action.args, 0)[0] if rule else core.pipe_port(switch, edge) or 0
+            good.update(crossed)
+        return True
 
     def _detour(self, edge: str, named: Port, port: int) -> list[Command]:
         switch, table = named.switch, self._net.tables[named.switch]

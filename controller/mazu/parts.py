@@ -1,7 +1,7 @@
 """Flow engineering and rule offload, as parts of the running controller."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 
 from tcamlab.controller.commands import Command, Install
 from tcamlab.controller.flows import Flow
@@ -10,6 +10,7 @@ from tcamlab.controller.mazu.offload import offload_each
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.parts import (
     Draft,
+    Load,
     Path,
     PathChooser,
     Placement,
@@ -26,7 +27,7 @@ UTILISATION_SLACK = 0.25
 
 class FlowEngineering(PathChooser):
     def choose(
-        self, usual: Mapping[Flow, Path], writes: Writes, load: Counter[Hashable], net: View
+        self, usual: Mapping[Flow, Path], writes: Writes, load: Load, net: View
     ) -> Mapping[Flow, Path]:
         kinds: dict[tuple[Route, ...], Demand] = {}
         candidates, demands = [], []
@@ -37,7 +38,7 @@ class FlowEngineering(PathChooser):
             demands.append(kinds.setdefault(routes, Demand(routes)))
         if not demands:
             return usual
-        resources = Resources(load, room={name: table.room for name, table in net.tables.items()})
+        resources = Resources(load(), room={name: table.room for name, table in net.tables.items()})
         chosen = engineer(demands, [0] * len(demands), resources, UTILISATION_SLACK)
         return {flow: each[n] for flow, each, n in zip(usual, candidates, chosen, strict=True)}
 

@@ -1,34 +1,123 @@
-"""What every kind of routing has in common."""
+"""What every kind of routing has in common: repairing what carries traffic, first.
+
+A table is mostly the rules of finished flows, and rewriting one can take tens of milliseconds. So
+routing first reads the counters of the flows concerned, which takes a fraction of that.
+
+| A flow that is | With traffic | Finished |
+|---|---|---|
+| Down | Is moved at once, busiest first | Loses its first rule, in the background |
+| On a longer path than it need be | Is moved in the background | Is left to expire |
+
+A flow that was wrongly thought finished misses, and is set up as a new one is.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from enum import Enum, auto
 
 from tcamlab.controller.app import BuiltIn
-from tcamlab.controller.commands import Command, Host
-from tcamlab.controller.flows import Flow, flow_match, flow_of
-from tcamlab.controller.routing.parts import RoutingParts
+from tcamlab.controller.commands import Command, Host, Measure, Remove, Update
+from tcamlab.controller.flows import Activity, Flow, flow_match, flow_of
+from tcamlab.controller.routing import underlay
+from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View
-from tcamlab.core.rules import Rule
+from tcamlab.core.rules import Op, Rule
+
+_WORTH_A_READ_S = 0.0005
+"""Where a rule is changed more quickly than this, it is quicker not to ask."""
+
+
+class Condition(Enum):
+    FINE = auto()
+    """Or cut off: then it keeps its rules, which serve if the link returns, or expire."""
+    DOWN = auto()
+    ROUNDABOUT = auto()
 
 
 class RoutingApp(BuiltIn, ABC):
     """It keeps no state. Where a flow goes is read from routing's own rules, so it is the same in
-    every worker, and after a restart. Every write is part of an `Update`."""
-
-    plans_in_updates = True
+    every worker, and after a restart. Its plans are `Update`s."""
 
     def __init__(self, parts: RoutingParts) -> None:
         self.chooser, self.placer, self.commit = parts
 
+    @abstractmethod
+    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterable[Command]:
+        """Put these flows on shortest paths, the first soonest."""
+
+    def condition(self, flow: Flow, net: View) -> Condition:
+        start, end = (net.hosts[address].port.switch for address in flow)
+        now = underlay.walk(flow, start, net)
+        if now.misses or (now.arrives and len(now.hops) == net.distances(end)[start] + 1):
+            return Condition.FINE  # after a miss, its packet will ask for what it needs
+        return Condition.ROUNDABOUT if now.arrives else Condition.DOWN
+
     def on_topology(self, net: View) -> Iterable[Command]:
-        return self.repair(net.flows.all(), net)
+        return self._repair(net.flows.all(), net)
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterable[Command]:
-        return self.repair(net.flows.of_host(host.ip), net)
+        flows = net.flows.of_host(host.ip)
+        if before and len({frozenset(flow) for flow in flows}) == 1:
+            # One conversation has nothing to go ahead of, so both its ways are followed at once.
+            return self.move(
+                [flow for flow in flows if _can_route(flow, net)], Draft(net, is_down=True)
+            )
+        return self._repair(flows, net)
 
-    @abstractmethod
-    def repair(self, flows: Sequence[Flow], net: View) -> Iterable[Command]:
-        """Bring these flows' rules up to date."""
+    def on_measured(self, activity: Mapping[Flow, Activity | None], net: View) -> Iterator[Command]:
+        """With None, the switch did not say, so the flow may be live."""
+
+        def busiest_first(flow: Flow) -> tuple[float, float]:
+            seen = activity[flow]
+            if seen is None:
+                return 0, 0
+            return (-seen.packets / (seen.age_s or 1) if seen.is_live else 0), seen.idle_s
+
+        live: dict[Condition, list[Flow]] = defaultdict(list)
+        finished = []
+        for flow in sorted(activity, key=busiest_first):
+            condition, seen = self._open_condition(flow, net), activity[flow]
+            if seen is None or seen.is_live:
+                live[condition].append(flow)
+            elif condition is Condition.DOWN:
+                finished.append(flow)
+        if flows := live[Condition.DOWN]:
+            yield from self.move(flows, Draft(net, is_down=True))
+        for flow in finished:
+            yield Update(let_miss(flow, net), net.basis(*flow), [flow], background=True)
+        if flows := live[Condition.ROUNDABOUT]:
+            yield Update(list(self.move(flows, Draft(net))), net.basis(), background=True)
+
+    def load(self, moving: Iterable[Flow], net: View) -> Counter[Hashable]:
+        """How many of the other flows leave by each port."""
+        load: Counter[Hashable] = Counter()
+        for flow in set(net.flows.all()).difference(moving):
+            if flow.src in net.hosts and flow.dst in net.hosts:
+                load.update(underlay.walk(flow, net.hosts[flow.src].port.switch, net).hops[:-1])
+        return load
+
+    def _repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
+        unasked: dict[Flow, Activity | None] = {}
+        asked: dict[tuple[str, bool], dict[Flow, Rule]] = defaultdict(dict)
+        for flow in flows:
+            if (condition := self._open_condition(flow, net)) is Condition.FINE:
+                continue
+            rules = rules_of(flow, net)
+            if any(net.tables[s].model.cost(Op.MODIFY, r) > _WORTH_A_READ_S for s, r in rules):
+                start = net.hosts[flow.src].port.switch
+                switch, rule = (_met(flow, net) or [r for r in rules if r[0] != start] or rules)[0]
+                asked[switch, condition is Condition.ROUNDABOUT][flow] = rule
+            else:
+                unasked[flow] = None
+        yield from self.on_measured(unasked, net)
+        for (switch, background), witnesses in asked.items():
+            yield Update([Measure(switch, witnesses)], net.basis(), list(witnesses), background)
+
+    def _open_condition(self, flow: Flow, net: View) -> Condition:
+        """A flow that a plan has in hand, or whose hosts are unknown, is none of our business."""
+        is_open = _can_route(flow, net) and not net.is_repairing(flow)
+        return self.condition(flow, net) if is_open else Condition.FINE
 
 
 def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
@@ -40,3 +129,20 @@ def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
         if flow_of(rule) == flow
     ]
     return sorted(found, key=lambda each: each[1].priority)
+
+
+def let_miss(flow: Flow, net: View) -> list[Command]:
+    """Remove as little as will bring the flow's next packet to the controller."""
+    switches = {net.hosts[flow.src].port.switch, *(switch for switch, _ in _met(flow, net)[:1])}
+    return [Remove(switch, rule) for switch, rule in rules_of(flow, net) if switch in switches]
+
+
+def _met(flow: Flow, net: View) -> list[tuple[str, Rule]]:
+    """The flow's own rules that its packets hit, in turn."""
+    rules = underlay.walk(flow, net.hosts[flow.src].port.switch, net).rules
+    return [(switch, rule) for switch, rule in rules if flow_of(rule) == flow]
+
+
+def _can_route(flow: Flow, net: View) -> bool:
+    source, target = net.hosts.get(flow.src), net.hosts.get(flow.dst)
+    return bool(source and target and source.port.switch in net.distances(target.port.switch))

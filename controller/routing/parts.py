@@ -19,13 +19,17 @@ Path: TypeAlias = Sequence[Port]
 """The port by which packets leave each switch but the last."""
 Writes: TypeAlias = Callable[[Flow, Path], tuple[tuple[str, float], ...]]
 """Each switch that would be written to put a flow on a path, and the seconds it would take."""
+Load: TypeAlias = Callable[[], Counter[Hashable]]
+"""Counts the flows that stay, by the port that they leave."""
 
 
 class Draft:
     """A plan in the making. The view stands still meanwhile, so it counts its own inserts."""
 
-    def __init__(self, net: View) -> None:
+    def __init__(self, net: View, *, is_down: bool = False) -> None:
         self.net = net
+        self.is_down = is_down
+        """Whether its flows deliver nothing now, so that only speed matters."""
         self.inserts: Counter[str] = Counter()
 
     def has_spare_room(self, switch: str, entries: int) -> bool:
@@ -47,9 +51,8 @@ class PathChooser:
     """Chooses among shortest paths for flows that have to move."""
 
     def choose(
-        self, usual: Mapping[Flow, Path], writes: Writes, load: Counter[Hashable], net: View
+        self, usual: Mapping[Flow, Path], writes: Writes, load: Load, net: View
     ) -> Mapping[Flow, Path]:
-        """`load` has the flows that stay, by the port that they leave."""
         return usual
 
 

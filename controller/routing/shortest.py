@@ -1,7 +1,6 @@
 """Reactive routing: a rule per flow in every switch of a shortest path."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from tcamlab.controller import priorities
@@ -30,23 +29,14 @@ class ShortestPaths(RoutingApp):
         """Install the route, and release the packet once all of it is in place."""
         yield InOrder([*stages, [release]])
 
-    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
-        moving: dict[Flow, Path] = {}
-        load: Counter[Hashable] = Counter()
-        for flow in flows:
-            if flow.src in net.hosts and flow.dst in net.hosts:
-                # One that is cut off keeps its rules: they serve if the link returns, or expire.
-                route = _route(flow, net.hosts[flow.src].port.switch, net)
-                if route and _must_move(flow, route, net):
-                    moving[flow] = route[:-1]
-                elif route:
-                    load.update(route[:-1])
-        draft = Draft(net)
-        for flow, path in self.chooser.choose(
-            moving, partial(self._writes, draft), load, net
-        ).items():
+    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
+        net = draft.net
+        routes = {flow: _route(flow, net.hosts[flow.src].port.switch, net) for flow in flows}
+        usual = {flow: route[:-1] for flow, route in routes.items() if route}
+        writes, load = partial(self._writes, draft), partial(self.load, flows, net)
+        for flow, path in self.chooser.choose(usual, writes, load, net).items():
             move = self._move(flow, [*path, net.hosts[flow.dst].port], draft)
-            yield Update([move], net.basis(*flow))
+            yield Update([move], net.basis(*flow), [flow])
 
     def _writes(self, draft: Draft, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
         writes, net = [], draft.net
@@ -69,7 +59,8 @@ class ShortestPaths(RoutingApp):
             for command in self.placer.retire(draft, switch, rule)
         ]
         # With no room for the new route, let the flow miss, rather than follow the old one.
-        return InOrder([*stages, retired], otherwise=[Remove(*each) for each in rules])
+        move = InOrder(stages, otherwise=[Remove(*each) for each in rules])
+        return InOrder([[move], [Update(retired, net.basis(*flow), background=True)]])
 
     def _stages(self, flow: Flow, route: list[Port], draft: Draft) -> Stages:
         """A loop needs a rule that strays from the route. If there is one, a switch that packets
@@ -107,15 +98,6 @@ def _route(flow: Flow, start: str, net: View) -> list[Port] | None:
     return [*route, *(net.path(start, end.switch, flow.src + flow.dst) or ()), end]
 
 
-def _must_move(flow: Flow, route: list[Port], net: View) -> bool:
-    """Not a flow that has only lost a rule to its timeout: its next packet will ask for that."""
-    installed = [_installed_port(flow, hop.switch, net) for hop in route]
-    if any(port not in (None, hop.number) for hop, port in zip(route, installed, strict=True)):
-        return True
-    on_route = {hop.switch for hop in route}
-    return None in installed and not on_route.issuperset(_holders(flow, net))
-
-
 def _possible_exits(flow: Flow, net: View) -> set[Port]:
     """Every port by which a switch may be sending the flow, whichever writes have landed."""
     match, exits = flow_match(flow), set[Port]()
@@ -125,14 +107,6 @@ def _possible_exits(flow: Flow, net: View) -> set[Port]:
         rules = [*rules, *table.unsettled[match]] if match in table.unsettled else rules[-1:]
         exits.update(Port(switch, rule.action.args[0]) for rule in rules)
     return exits
-
-
-def _holders(flow: Flow, net: View) -> list[str]:
-    return [
-        switch
-        for switch in net.flows.switches(flow)
-        if net.is_connected(switch) and _installed_port(flow, switch, net) is not None
-    ]
 
 
 def _installed_port(flow: Flow, switch: str, net: View) -> int | None:

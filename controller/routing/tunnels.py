@@ -3,8 +3,8 @@
 This is the kind of network that Mazu's rule offload and consistent updates need.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from socket import inet_aton
 
@@ -22,7 +22,7 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.base import RoutingApp, rules_of
+from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of
 from tcamlab.controller.routing.parts import Draft, Path, Placement, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View
@@ -53,7 +53,7 @@ class TunnelRouting(RoutingApp):
             yield Update([setup], net.basis(flow.dst))
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        yield from self.repair(net.flows.all(), net)
+        yield from super().on_topology(net)
         for switch in filter(net.is_connected, net.tables):
             for rule in net.tables[switch].routed:
                 if _is_dead_funnel(switch, rule, net):
@@ -70,27 +70,20 @@ class TunnelRouting(RoutingApp):
         if flow and flow.src in net.hosts and flow.dst in net.hosts and net.flows.switches(flow):
             now = underlay.walk(flow, net.hosts[flow.src].port.switch, net)
             if not (now.misses or now.arrives):
-                yield Update([Remove(*each) for each in rules_of(flow, net)], net.basis(*flow))
+                yield Update(let_miss(flow, net), net.basis(*flow))
 
     on_evicted = on_expired
 
-    def repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
-        paths: dict[Flow, Path] = {}
-        load: Counter[Hashable] = Counter()
-        for flow in flows:
-            if flow.src not in net.hosts or flow.dst not in net.hosts:
-                continue
-            start = net.hosts[flow.src].port.switch
-            if (path := _usual_path(flow, start, net)) is None:
-                continue
-            now = underlay.walk(flow, start, net)
-            if now.misses or (now.arrives and len(now.hops) == len(path) + 1):
-                load.update(now.hops[:-1])
-            else:
-                paths[flow] = path
-        paths = dict(sorted(paths.items(), key=lambda item: _locality(item[0], net)))
-        chosen = self.chooser.choose(paths, partial(self._writes, net), load, net)
-        return self._move(chosen, Draft(net))
+    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
+        net = draft.net
+        # Neighbouring addresses together, so that they are given one path and share a funnel.
+        usual = {
+            flow: _usual_path(flow, net.hosts[flow.src].port.switch, net) or []
+            for flow in sorted(flows, key=lambda flow: _locality(flow, net))
+        }
+        load = partial(self.load, flows, net)
+        chosen = self.chooser.choose(usual, partial(self._writes, net), load, net)
+        return self._move({flow: chosen[flow] for flow in flows}, draft)
 
     def _writes(self, net: View, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
         """The ingress has the same work on any path, so what counts is who would take it over."""
@@ -116,7 +109,7 @@ class TunnelRouting(RoutingApp):
                 continue
             for flow, tunnel in ours.items():
                 move = InOrder([tunnel.rules, [self._point(draft, flow, switch, tunnel.entrance)]])
-                yield Update([move], net.basis(*flow))
+                yield Update([move], net.basis(*flow), [flow])
 
     def _replace(
         self, draft: Draft, switch: str, moves: Mapping[Flow, Tunnel], placed: Placement
@@ -132,7 +125,9 @@ class TunnelRouting(RoutingApp):
         tunnels = dict.fromkeys(rule for tunnel in moves.values() for rule in tunnel.rules)
         stages = self.commit.stages(draft, switch, placed, retired)
         plan = InOrder([[*tunnels, *placed.downstream], *stages])
-        return Update([plan], net.basis(*{address for flow in moves for address in flow}))
+        return Update(
+            [plan], net.basis(*{address for flow in moves for address in flow}), list(moves)
+        )
 
     def _point(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
         """Change the flow's own rule if that is the one in force, or else outrank all others."""

@@ -12,9 +12,11 @@ back those that fail. Each switch has its own, so a slow or dead one holds up no
 | Standing (a tunnel, say) | After routing's idle timeout | When no cached rule is left to evict |
 """
 
-from collections.abc import Callable, Iterable
+import asyncio
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from tcamlab.controller.flows import Activity
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned, unsigned
 from tcamlab.controller.switch.table import TableCopy
@@ -29,6 +31,7 @@ from tcamlab.core.rules import Change, Match, Op, Rule, expiry
 __all__ = ["Done", "Pace", "WritePath", "WritePathParts"]
 
 _MOST_WAITING = 50_000
+_READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
 
 
 class WritePathParts(NamedTuple):
@@ -50,6 +53,7 @@ class WritePath:
         self, switch: str, client: Client, view: EditableView, parts: WritePathParts, tasks: Tasks
     ) -> None:
         self._switch = switch
+        self._client = client
         self._view = view
         self._parts = parts
         self._cache = parts.cache
@@ -91,32 +95,51 @@ class WritePath:
         self._is_open, self._early = False, []
         self._writer.abandon(error)
 
-    def install(self, rule: Rule, owner: str, done: Done, *, cached: bool = False) -> None:
+    def install(
+        self, rule: Rule, owner: str, done: Done, *, cached: bool = False, background: bool = False
+    ) -> None:
         present = self._table.owned(rule)
         if refusal := self._refusal(present, owner, may_displace=not cached):
             done(refusal)
         elif present and self._is_in_place(present, rule, owner, cached):
             if present.owner != owner and not rule.is_default:
                 self._view.change(self._view.put_rule, self._switch, present.rule, owner)
-            self._writer.when_landed(rule, done)
+            self._writer.when_landed(rule, done, background=background)
         elif present is None and not rule.is_default and not self._make_room(rule, cached):
             self._refused += 1
             done(RpcError(Code.RESOURCE_EXHAUSTED, f"the TCAM of {self._switch} is full"))
         else:
             rule = self._with_timeout(rule, owner) if cached else rule
-            self._submit(Change(Op.MODIFY if present else Op.INSERT, rule), owner, present, done)
+            self._submit(
+                Change(Op.MODIFY if present else Op.INSERT, rule), owner, present, done, background
+            )
             if cached:
                 self._evict_as_told()  # behind the insert, so that the new flow does not wait
             self._track(rule.match)
 
-    def remove(self, rule: Rule, owner: str, done: Done) -> None:
+    def remove(self, rule: Rule, owner: str, done: Done, *, background: bool = False) -> None:
         present = None if rule.is_default else self._table.owned(rule)
         if refusal := self._refusal(present, owner, may_displace=True):
             done(refusal)
         elif present is None:
-            self._writer.when_landed(rule, done)
+            self._writer.when_landed(rule, done, background=background)
         else:
-            self._delete(present, done)
+            self._delete(present, done, background)
+
+    async def activity(self, rules: Sequence[Rule], *, background: bool) -> dict[Match, Activity]:
+        """Read the counters of these rules. In the background, a few at a time, between writes."""
+        found = {}
+        step = _READ_TOGETHER if background else len(rules)
+        for start in range(0, len(rules), step):
+            for _ in range(_MOST_YIELDS if background else 0):
+                if not self._writer.is_busy:
+                    break
+                await asyncio.sleep(_YIELD_S)
+            for rule, counts, idle_s in await self._client.read(
+                rules[start : start + step], usage=True
+            ):
+                found[rule.match] = Activity(counts.packets, idle_s, self._cache.age(rule.match))
+        return found
 
     def on_idle(self, notices: list[Reading]) -> None:
         if not self._is_open:
@@ -146,6 +169,9 @@ class WritePath:
 
     def room(self) -> float:
         return self._table.room
+
+    def cost(self, change: Change) -> float:
+        return self._table.model.cost(change.op, change.rule)
 
     def restore(self, rule: Rule, before: Owned | None) -> None:
         if before is None:
@@ -232,13 +258,15 @@ class WritePath:
                 self._parts.on_evicted(rule)
                 return
 
-    def _delete(self, present: Owned, done: Done) -> None:
-        self._submit(Change(Op.DELETE, present.rule), NOBODY, present, done)
+    def _delete(self, present: Owned, done: Done, background: bool = False) -> None:
+        self._submit(Change(Op.DELETE, present.rule), NOBODY, present, done, background)
         self._track(present.rule.match)
 
-    def _submit(self, change: Change, owner: str, before: Owned | None, done: Done) -> None:
+    def _submit(
+        self, change: Change, owner: str, before: Owned | None, done: Done, background: bool = False
+    ) -> None:
         self._view.change(self._view.start_write, self._switch, change.op, change.rule, owner)
-        self._writer.submit(change, owner, before, done)
+        self._writer.submit(change, owner, before, done, background=background)
 
     def _cached(self, match: Match) -> list[Owned]:
         table = self._table

@@ -4,13 +4,17 @@ Writes are pipelined, a few at a time, so the switch never idles waiting for us.
 behind them goes out together in the next. gRPC does not keep concurrent calls in order, so two
 changes to one match are never in flight at once, and an insert that needs a delete's room is not
 sent before that delete.
+
+A change in the *background* is one that no packet waits for. It is sent only when nothing else is
+in flight, and few at a time, so a new flow never finds more than a moment's work ahead of it.
 """
 
 import asyncio
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
@@ -25,6 +29,9 @@ Done: TypeAlias = Callable[[TcamlabError | None], None]
 WINDOW = 8
 _GATHER_S = 0.1
 _MOST_PER_WRITE = 5_000
+_BACKGROUND_WRITE_S = 0.002
+_BACKGROUND_PATIENCE_S = 0.5
+"""However busy the switch is, the background gets a Write this often."""
 
 
 class Books(Protocol):
@@ -32,6 +39,8 @@ class Books(Protocol):
 
     def room(self) -> float:
         """Free entries, once every change has."""
+
+    def cost(self, change: Change) -> float: ...
 
     def restore(self, rule: Rule, before: Owned | None) -> None:
         """A change has failed, and the switch holds `before` at this rule's key."""
@@ -45,7 +54,8 @@ class _Pending:
     change: Change
     owner: str
     before: Owned | None
-    waiters: list[Done] = field(default_factory=list)
+    waiters: list[Done]
+    is_background: bool
     sent: bool = False
     retried: bool = False
     expired: bool = False
@@ -57,6 +67,7 @@ class Pace:
     def __init__(self) -> None:
         self.planning_until = 0.0
         """Nothing is sent before this time."""
+        self.background_until = 0.0
         self.strained_until = 0.0
         """Until then, the controller's own processor is the bottleneck."""
 
@@ -74,6 +85,9 @@ class Writer:
         self._loop = asyncio.get_running_loop()
         self._chains: dict[Match, deque[_Pending]] = {}
         self._ready: list[_Pending] = []
+        self._background: dict[_Pending, None] = {}
+        self._background_at = 0.0
+        self._background_timer: asyncio.TimerHandle | None = None
         self._unsent = dict.fromkeys(Op, 0)
         self._in_flight = 0
         self._flushing = False
@@ -83,23 +97,33 @@ class Writer:
     def is_idle(self) -> bool:
         return not self._chains
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether a Write is in flight, or an urgent change waits."""
+        return bool(self._in_flight or self._ready)
+
     def is_pending(self, rule: Rule) -> bool:
         return any(each.change.rule.key == rule.key for each in self._chains.get(rule.match, ()))
 
-    def submit(self, change: Change, owner: str, before: Owned | None, done: Done) -> None:
+    def submit(
+        self, change: Change, owner: str, before: Owned | None, done: Done, *, background: bool
+    ) -> None:
         chain = self._chains.setdefault(change.rule.match, deque())
-        chain.append(pending := _Pending(change, owner, before, [done]))
+        chain.append(pending := _Pending(change, owner, before, [done], background))
         self.waiting += 1
         self._unsent[change.op] += 1
         if len(chain) == 1:
             self._make_ready(pending)
+        elif not background:
+            self._hurry(chain)
 
-    def when_landed(self, rule: Rule, done: Done) -> None:
+    def when_landed(self, rule: Rule, done: Done, *, background: bool) -> None:
         """Call `done` with the result of the last change to this rule that is on its way."""
-        for pending in reversed(self._chains.get(rule.match, ())):
+        for pending in reversed(chain := self._chains.get(rule.match, ())):
             if pending.change.rule.key == rule.key:
                 pending.waiters.append(done)
                 self.waiting += 1
+                self._hurry(() if background else chain)
                 return
         done(None)
 
@@ -118,7 +142,7 @@ class Writer:
     def abandon(self, error: RpcError) -> None:
         """Fail all that waits. The table is read afresh when the switch is back."""
         chains, self._chains, self._ready, self.waiting = self._chains, {}, [], 0
-        self._unsent = dict.fromkeys(Op, 0)
+        self._unsent, self._background = dict.fromkeys(Op, 0), {}
         for match, chain in chains.items():
             for pending in reversed(chain):
                 self._books.restore(pending.change.rule, pending.before)
@@ -129,8 +153,44 @@ class Writer:
                     done(error)
 
     def _make_ready(self, pending: _Pending) -> None:
-        self._ready.append(pending)
-        self._flush_soon()
+        if pending.is_background:
+            if not self._background:
+                self._background_at = self._loop.time()
+            self._background[pending] = None
+            self._look_at_background(self._loop.time())
+        else:
+            self._ready.append(pending)
+            self._flush_soon()
+
+    def _hurry(self, changes: Iterable[_Pending]) -> None:
+        """Something urgent waits for these."""
+        for pending in changes:
+            pending.is_background = False
+            if pending in self._background:
+                del self._background[pending]
+                self._make_ready(pending)
+
+    def _look_at_background(self, when: float) -> None:
+        if self._background and self._background_timer is None:
+            when = max(when, self._pace.background_until)
+            self._background_timer = self._loop.call_at(when, self._flush_background)
+
+    def _flush_background(self) -> None:
+        """If it is not their turn, the end of the Write that is in the way brings us back."""
+        self._background_timer, now = None, self._loop.time()
+        is_overdue = now - self._background_at > _BACKGROUND_PATIENCE_S and self._in_flight < WINDOW
+        if not self._background or ((self._ready or self._in_flight) and not is_overdue):
+            return
+        batch, seconds = list[_Pending](), 0.0
+        for pending in islice(self._background, _MOST_PER_WRITE):
+            seconds += self._books.cost(pending.change)
+            if batch and seconds > _BACKGROUND_WRITE_S:
+                break
+            batch.append(pending)
+        for pending in batch:
+            del self._background[pending]
+        self._background_at = now
+        self._send(batch)
 
     def _flush_soon(self) -> None:
         """After the current batch, so that it makes one Write."""
@@ -152,19 +212,26 @@ class Writer:
             chosen = self._order([pending.change for pending in ready], self._in_flight)
             if not chosen:
                 return
-            batch = [ready[index] for index in chosen[:_MOST_PER_WRITE]]
-            for pending in batch:
-                pending.sent = True
-                self._unsent[pending.change.op] -= 1
+            self._send([ready[index] for index in chosen[:_MOST_PER_WRITE]])
             self._ready = [pending for pending in self._ready if not pending.sent]
-            self._in_flight += 1
-            self._tasks.spawn(self._write(batch))
+
+    def _send(self, batch: list[_Pending]) -> None:
+        for pending in batch:
+            pending.sent = True
+            self._unsent[pending.change.op] -= 1
+        self._in_flight += 1
+        self._tasks.spawn(self._write(batch))
 
     def _fitting(self, ready: list[_Pending]) -> list[_Pending]:
         """Without the inserts whose room a delete has yet to make."""
         room = self._books.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
         if room == math.inf or not self._unsent[Op.DELETE]:
             return ready
+        if (short := sum(pending.change.op is Op.INSERT for pending in ready) - room) > 0:
+            deletes = (each for each in self._background if each.change.op is Op.DELETE)
+            for pending in list(islice(deletes, int(short))):
+                del self._background[pending]
+                ready.insert(0, pending)
         fitting = []
         for pending in ready:
             needs = (pending.change.op is Op.INSERT) - (pending.change.op is Op.DELETE)
@@ -199,6 +266,7 @@ class Writer:
             if chain and chain[0] is pending:
                 self._settle(pending, outcome)
         self._flush_soon()
+        self._look_at_background(self._loop.time())
 
     def _settle(self, pending: _Pending, error: TcamlabError | None) -> None:
         op, rule = pending.change.op, pending.change.rule

@@ -24,12 +24,14 @@ class RuleCache:
         self._on_failure = on_failure
         self._time = asyncio.get_running_loop().time
         self._since: dict[Match, float] = {}
+        self._reset_at = 0.0
 
     def reset(self, flows: Iterable[Match]) -> None:
         for flow in list(self._since):
             self.track(flow, False)
         for flow in flows:
             self.track(flow, True)
+        self._reset_at = self._time()
 
     def track(self, flow: Match, is_installed: bool) -> None:
         """Note a rule that has come, or has gone for reasons that are not the policy's."""
@@ -39,6 +41,11 @@ class RuleCache:
         else:
             self._policy.installed.discard(flow)
             self._since.pop(flow, None)
+
+    def age(self, flow: Match) -> float | None:
+        """None for one that was found in the switch, or is not cached."""
+        since = self._since.get(flow, self._reset_at)
+        return self._time() - since if since > self._reset_at else None
 
     def oldest(self) -> Match | None:
         return next(iter(self._since), None)

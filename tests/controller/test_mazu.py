@@ -300,12 +300,19 @@ async def test_each_technique_works_in_the_running_controller(mazu):
         hosts = Hosts(network)
         await network.announce_hosts()
         assert await hosts.unreachable() == []
-        handled = network.controller.stats()["handled"]
-        for spine, up in (("s3", False), ("s4", False), ("s3", True), ("s5", False), ("s4", True)):
-            await network.set_link("s1", spine, up)
-            await network.settle(0.5)
-            assert await hosts.unreachable(wait_s=0.01) == []
-        assert network.controller.stats()["handled"] == handled
+        async with hosts.talking():
+            for spine, up in (
+                ("s3", False),
+                ("s4", False),
+                ("s3", True),
+                ("s5", False),
+                ("s4", True),
+            ):
+                await network.set_link("s1", spine, up)
+                await network.settle(0.5)
+                handled = network.controller.stats()["handled"]
+                assert await hosts.unreachable(wait_s=0.01) == []
+                assert network.controller.stats()["handled"] == handled
         punts = sum(each["punts"] for each in (await network.stats()).values())
         assert (punts == 0) == (mazu in ("proxy", "all"))
 

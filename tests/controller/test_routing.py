@@ -63,15 +63,15 @@ async def test_flows_move_off_a_failed_link_without_a_miss_and_come_back():
     async with virtual("ring:4") as network:
         hosts = Hosts(network)
         await network.announce_hosts()
-        await hosts.unreachable()
-        controller, flow = network.controller, Flow("10.0.0.1", "10.0.0.2")
-        handled = controller.stats()["handled"]
-        for up, switches in ((False, 4), (True, 2)):
-            await network.set_link("s1", "s2", up)
-            await network.settle()
-            assert len(controller.view.flows.switches(flow)) == switches
-            assert await hosts.unreachable() == []
-        assert controller.stats()["handled"] == handled
+        async with hosts.talking():
+            controller, flow = network.controller, Flow("10.0.0.1", "10.0.0.2")
+            handled = controller.stats()["handled"]
+            for up, switches in ((False, 4), (True, 2)):
+                await network.set_link("s1", "s2", up)
+                await network.settle()
+                assert len(controller.view.flows.switches(flow)) == switches
+                assert await hosts.unreachable() == []
+            assert controller.stats()["handled"] == handled
 
 
 async def test_a_split_network_keeps_what_it_can_and_heals():
