@@ -15,11 +15,11 @@ MISS = 600
 """Keeps the fabric's wide pipes from taking packets that the controller should see."""
 
 FLOW = 1000
-"""A flow's first rule. Those that supersede it count up from here."""
+"""A flow's first rule. Those that supersede it count up from here. Tunnels, which overlap no flow's
+rule, have it too, so that neither displaces the other on any switch."""
 LAST_FLOW = 4990
-REDIRECT = 4997
+REDIRECT = 4999
 """The fabric's, for packets to a host that has moved."""
-TUNNEL_EXIT, TUNNEL = 4998, 4999
 
 APPS = 5000
 TOP = 2**31 - 1

@@ -4,6 +4,7 @@
 |---|---|
 | 0 | has no tunnel header |
 | top bit set | is in a tunnel, which switches on the way forward by label |
+| the top bit alone | is on its tunnel's last link |
 | next bit set, even | a funnel has sent to the switch that holds its rule |
 | any of those but a tunnel's, plus 1 | was sent so, matched nothing there, and has come back |
 """
@@ -13,7 +14,7 @@ from functools import lru_cache
 from tcamlab.controller.flows import field
 from tcamlab.core.rules import Match, Rule
 
-TUNNEL = 1 << 31
+TUNNEL = EXIT = 1 << 31
 OFFLOADED = 1 << 30
 RETURNED = 1
 

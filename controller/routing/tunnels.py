@@ -3,7 +3,7 @@
 This is the kind of network that Mazu's rule offload and consistent updates need.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from socket import inet_aton
@@ -25,7 +25,7 @@ from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of
 from tcamlab.controller.routing.parts import Draft, Path, Placement, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
-from tcamlab.controller.view import View
+from tcamlab.controller.view import View, spread_hash
 from tcamlab.core import frames
 from tcamlab.core.rules import Action, Match, Rule, expiry
 
@@ -49,7 +49,7 @@ class TunnelRouting(RoutingApp):
                 else frames.decapsulate(frame)
             )
             rule = self._point(draft, flow, switch, entrance)
-            setup = InOrder([rules, [rule], [Send(switch, entrance.args[0], frame)]])
+            setup = InOrder([[*rules, rule], [Send(switch, entrance.args[0], frame)]])
             yield Update([setup], net.basis(flow.dst))
 
     def on_topology(self, net: View) -> Iterator[Command]:
@@ -171,10 +171,28 @@ def _above(flow: Flow, switch: str, net: View, step: int) -> int:
     return max((priorities.FLOW, *(rule.priority + step for rule in ours)))
 
 
-def _usual_path(flow: Flow, start: str, net: View) -> list[Port] | None:
-    """One for each pair of switches, so that all their flows share a tunnel."""
+def _usual_path(flow: Flow, switch: str, net: View) -> list[Port] | None:
+    """Hosts take turns among the equal paths that lead to them. So all are used, and the flows to
+    one host still share a tunnel and a funnel. With too few hosts, their senders take turns too."""
     end = net.hosts[flow.dst].port.switch
-    return net.derived(("tunnel", start, end), lambda: net.path(start, end, f"{start}>{end}"))
+    if switch not in net.distances(end):
+        return None
+    source, target = (int.from_bytes(inet_aton(address)) for address in flow)
+    hosts = (
+        net.derived(
+            "host ports", lambda: Counter(p.switch for p, far in net.cables.items() if not far)
+        )[end]
+        or 1
+    )
+    path, paths = [], 1
+    turn = target + spread_hash(switch)
+    while switch != end:
+        ways = net.ways(switch, end)
+        # While there are hosts to tell the paths apart, the sender has no say.
+        sender = source if paths * len(ways) > hosts else 0
+        path.append(Port(switch, ways[(turn // paths + sender) % len(ways)]))
+        switch, paths = net.neighbours(switch)[path[-1].number], paths * len(ways)
+    return path
 
 
 def _locality(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:

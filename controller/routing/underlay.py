@@ -13,7 +13,7 @@ from tcamlab.controller.view import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule, expiry
 
-UNUSED_S = 600
+UNUSED_S = 60
 """A tunnel's rules go after this long without a packet."""
 _LONGEST_WALK = 128
 
@@ -34,27 +34,30 @@ def tunnel(path: Sequence[Port], host: Host, net: View) -> Tunnel:
     """The way to a host. A path's label follows from the path, so that all workers agree on it."""
     if not path:
         return Tunnel(program.decap(host.port.number), [])
-    for salt in count():
-        label = labels.TUNNEL | crc32(repr((salt, *map(tuple, path))).encode())
-        rules = [_kept(s, transit(label, program.forward(port)), net) for s, port in path[1:]]
-        if all(net.tables[s].find(rule) in (None, rule) for s, rule, _ in rules):
+    label, rules = labels.EXIT, list[Install]()
+    for salt in count() if path[1:] else ():
+        label = labels.TUNNEL | 1 | crc32(repr((salt, *map(tuple, path))).encode())
+        actions = [program.forward(hop.number) for hop in path[1:-1]]
+        actions.append(program.encap(path[-1].number, labels.EXIT))
+        rules = [Install(s, transit(label, a)) for (s, _), a in zip(path[1:], actions, strict=True)]
+        if all(net.tables[s].routed.with_match(r.match) in ([], [r]) for s, r, _ in rules):
             break
     return Tunnel(program.encap(path[0].number, label), [*rules, exit_to(host, net)])
 
 
 def transit(label: int, action: Action) -> Rule:
-    rule = Rule(program.TABLE, labels.labelled(Match(), label), priorities.TUNNEL, action)
+    rule = Rule(program.TABLE, labels.labelled(Match(), label), priorities.FLOW, action)
     return expiry.standing(rule, UNUSED_S)
 
 
 def exit_to(host: Host, net: View) -> Install:
-    rule = program.rule(
-        program.decap(host.port.number),
-        priority=priorities.TUNNEL_EXIT,
-        ipv4_dst=host.ip,
-        label=(labels.TUNNEL, labels.TUNNEL),
+    """An adopted rule for the same packets keeps its match and its priority."""
+    action, switch = program.decap(host.port.number), host.port.switch
+    rule = program.rule(action, priority=priorities.FLOW, ipv4_dst=host.ip, label=labels.EXIT)
+    present = net.tables[switch].routed.lookup(rule.match.value)
+    return Install(
+        switch, present._replace(action=action) if present else expiry.standing(rule, UNUSED_S)
     )
-    return _kept(host.port.switch, expiry.standing(rule, UNUSED_S), net)
 
 
 def versions(switch: str, net: View) -> int:
@@ -88,9 +91,3 @@ def walk(flow: Flow, switch: str, net: View, *, every_owner: bool = False) -> Wa
 
 def _key(flow: Flow, switch: str, net: View) -> int:
     return flow_match(flow).value | versions(switch, net) << field("versions").shift
-
-
-def _kept(switch: str, rule: Rule, net: View) -> Install:
-    """An adopted rule of this match keeps its priority and its timeout."""
-    present = net.tables[switch].routed.with_match(rule.match)
-    return Install(switch, present[-1]._replace(action=rule.action) if present else rule)

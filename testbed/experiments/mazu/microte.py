@@ -76,7 +76,7 @@ async def measure(case: MicroTeCase, lab: Lab) -> Result:
     for host in topology.hosts.values():
         switch, port = host.port
         rule = updates.ingress_rule(
-            program.decap(port), priorities.TUNNEL_EXIT, ipv4_dst=address(switch, port - 1)
+            program.decap(port), priorities.LAST_FLOW, ipv4_dst=address(switch, port - 1)
         )
         defaults.append(Install(switch, rule))
     new: dict[str, list[Rule]] = defaultdict(list)

@@ -120,9 +120,7 @@ def build(seed: int) -> Wan:
         entrances[a, b] = tunnels.add([ports[hop] for hop in pairwise([a, *path, b])])
     for node in range(NODES):
         port = topology.add_host(name(node)).port
-        rule = ingress_rule(
-            program.decap(port.number), priorities.TUNNEL_EXIT, ipv4_dst=prefix(node)
-        )
+        rule = ingress_rule(program.decap(port.number), priorities.LAST_FLOW, ipv4_dst=prefix(node))
         tunnels.rules.append(Install(port.switch, rule))
     capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in entrances}
     return Wan(topology, tunnels.rules, entrances, capacity)
