@@ -78,6 +78,11 @@ class ControllerOptions(Settings):
             if needs := name not in suited and MAZU.get(name):
                 instead = "apps of your own" if routing == "apps" else f"{routing} routing"
                 raise ValueError(f"mazu {name} cannot work with {instead}: {needs[1]}")
+        if routing == "tunnels" and "fe" in names and {"ro", "all"}.isdisjoint(names):
+            raise ValueError(
+                "mazu fe does nothing with tunnels routing unless ro is on too: "
+                "the ingress has the same work on any path"
+            )
         return {**values, "mazu": tuple(n for n in suited if n in names or "all" in names)}
 
     @model_validator(mode="after")

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove, Stamp
 from tcamlab.controller.flows import field
 from tcamlab.controller.routing import underlay
-from tcamlab.controller.routing.parts import CommitStrategy, Draft, Placement
+from tcamlab.controller.routing.parts import CommitStrategy, Draft
 from tcamlab.controller.view import View
-from tcamlab.core.rules import Match, Rule
+from tcamlab.core.rules import Match, Op, Rule
 
 DRAIN_S = 0.25
 """Longer than any packet stays in the network."""
@@ -41,15 +41,21 @@ class Version(NamedTuple):
 class OneShot(CommitStrategy):
     """Each ingress has versions of its own, so that its update waits for no other switch."""
 
-    def takes_over(self, draft: Draft, switch: str) -> bool:
-        return next_version(draft.net, [switch]) is not None
-
-    def stages(
-        self, draft: Draft, switch: str, placed: Placement, retired: Sequence[Command]
-    ) -> list[Sequence[Command]]:
-        if (version := next_version(draft.net, [switch])) is None:
-            return super().stages(draft, switch, placed, retired)
-        return [[one_shot({switch: list(map(version.tag, placed.ingress))}, version, retired)]]
+    def staged(
+        self,
+        draft: Draft,
+        switch: str,
+        new: Sequence[Rule],
+        first: Sequence[Command],
+        last: Command,
+    ) -> Command | None:
+        """Not for flows that are down, which would all wait for the last. Nor for a single flow,
+        or where the inserts would take longer than modifies."""
+        table, version = draft.net.tables[switch], next_version(draft.net, [switch])
+        is_slower = table.insert_cost(new[0].priority) > table.model.cost(Op.MODIFY, new[0])
+        if draft.is_down or len(new) < 2 or is_slower or version is None:
+            return None
+        return one_shot({switch: list(map(version.tag, new))}, version, [last], beside=first)
 
 
 def next_version(net: View, ingresses: Collection[str]) -> Version | None:
@@ -63,17 +69,21 @@ def next_version(net: View, ingresses: Collection[str]) -> Version | None:
 
 
 def one_shot(
-    tagged: Mapping[str, Sequence[Rule]], version: Version, afterwards: Sequence[Command] = ()
+    tagged: Mapping[str, Sequence[Rule]],
+    version: Version,
+    afterwards: Sequence[Command] = (),
+    beside: Sequence[Command] = (),
 ) -> InOrder:
     """Put tagged rules in force at once. They must outrank the rules that they replace.
 
-    If a switch refuses or dies, the old policy stays in force, and the command fails.
+    What they need goes in `beside` them. If a switch refuses or dies, the old policy stays in
+    force, and the command fails.
     """
     rules = [(switch, rule) for switch in tagged for rule in tagged[switch]]
     clear = InOrder([[Pause(DRAIN_S)], [Remove(*each) for each in rules]])
     undo = InOrder([version.stamps(new=False), [clear]], otherwise=[clear])
     switch_over: list[Sequence[Command]] = [
-        [Install(*each) for each in rules],
+        [*beside, *(Install(*each) for each in rules)],
         version.stamps(new=True),
     ]
     later: list[Sequence[Command]] = [[Pause(DRAIN_S)], afterwards] if afterwards else []

@@ -65,7 +65,7 @@ class _Root:
                 self.hops[depth][port] |= 1 << number
         reach = labels.at_ingress(bounds(rules))
         old = list(planner.tables[switch].overlapping(reach))
-        blockers = [r for r in old if labels.is_funnel(r) or planner.is_spared(r)]
+        blockers = [r for r in old if labels.is_funnel(r) or planner.is_spared(switch, r)]
         blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
         partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
         self.movable = ~partitioner.pinned(dict(self.hops[0].items()))
@@ -106,7 +106,7 @@ def offload_each(
     peer: Callable[[Port], Port | None],
     *,
     core_limit: int = 1000,
-    is_spared: Callable[[Rule], bool] = lambda rule: False,
+    is_spared: Callable[[str, Rule], bool] = lambda switch, rule: False,
 ) -> dict[str, Spread]:
     """Spread each ingress's new rules, which match `labels.at_ingress`, along their tunnels.
 
@@ -122,7 +122,7 @@ class _Planner:
         tables: Mapping[str, TableCopy],
         peer: Callable[[Port], Port | None],
         core_limit: int,
-        is_spared: Callable[[Rule], bool],
+        is_spared: Callable[[str, Rule], bool],
     ) -> None:
         self.tables, self.is_spared = tables, is_spared
         self.cost = cache(lambda switch, priority: tables[switch].insert_cost(priority))

@@ -1,28 +1,34 @@
 """Flow engineering and rule offload, as parts of the running controller."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from tcamlab.controller.commands import Command, Install
-from tcamlab.controller.flows import Flow
+from tcamlab.controller.flows import Flow, flow_of
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.offload import offload_each
-from tcamlab.controller.routing import labels
+from tcamlab.controller.mazu.offload import Spread, offload_each
+from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import (
+    Cost,
     Draft,
     Load,
     Path,
     PathChooser,
     Placement,
+    Replacements,
     RulePlacer,
     Writes,
 )
+from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View
 from tcamlab.core.rules import Action, Rule
 
 UTILISATION_SLACK = 0.25
 """With flow engineering, the busiest link may carry this much more than it would without."""
+_CLEARLY = 0.8
+"""Offloading must be predicted to take less than this share of the time."""
 
 
 class FlowEngineering(PathChooser):
@@ -62,29 +68,67 @@ class Offloading(RulePlacer):
         return [hop.switch for hop in path[1:2]]
 
     def spread(
-        self,
-        draft: Draft,
-        new: Mapping[str, Sequence[Rule]],
-        budgets: Mapping[str, float],
-        tunnels: Sequence[Install],
-        is_leaving: Callable[[Rule], bool],
+        self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, Placement]:
-        if not new:
-            return {}
+        """Only for flows that are down: others are in no hurry, and funnels have their cost."""
         net = draft.net
+        budgets = {s: sum(in_place(flow, s) for flow in rules) for s, rules in new.items()}
+        hopeful = {
+            switch: list(rules.values())
+            for switch, rules in new.items()
+            if draft.is_down  # it takes a funnel at the least
+            and net.tables[switch].insert_cost(next(iter(rules.values())).priority - 1)
+            < _CLEARLY * budgets[switch]
+        }
+        if not hopeful:
+            return {}
         spreads = offload_each(
-            new,
+            hopeful,
             _with(tunnels, net.tables),
             net.peer,
-            is_spared=lambda rule: not is_leaving(rule) and not labels.is_funnel(rule),
+            is_spared=lambda switch, rule: (
+                flow_of(rule) not in new[switch] and _works(switch, rule, net)
+            ),
         )
-        return {
-            switch: Placement(
-                each.ingress[switch],
-                [Install(far, rule) for far, rules in each.downstream.items() for rule in rules],
-            )
-            for switch, each in spreads.items()
-        }
+        placements = {}
+        for switch, spread in spreads.items():
+            placed = _placement(switch, new[switch], spread)
+            left = new[switch].keys() - placed.flows
+            seconds = _seconds(placed.downstream, net) + _seconds(placed.ingress, net)
+            if (
+                seconds + math.fsum(in_place(flow, switch) for flow in left)
+                < _CLEARLY * budgets[switch]
+            ):
+                placements[switch] = placed
+        return placements
+
+
+def _placement(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> Placement:
+    """A flow that no funnel catches is better changed in place."""
+    funnels = list(filter(labels.is_funnel, spread.ingress[switch]))
+    caught = [f for f, rule in new.items() if any(rule.match.overlaps(x.match) for x in funnels)]
+    kept = [rule for rule in spread.ingress[switch] if rule in funnels or flow_of(rule) in caught]
+    return Placement(
+        caught,
+        [Install(switch, rule) for rule in kept],
+        [Install(far, rule) for far, rules in spread.downstream.items() for rule in rules],
+    )
+
+
+def _seconds(installs: Sequence[Install], net: View) -> float:
+    """Switches work side by side."""
+    seconds: dict[str, float] = defaultdict(float)
+    for switch, rule, _ in installs:
+        seconds[switch] += net.tables[switch].insert_cost(rule.priority)
+    return max(seconds.values(), default=0)
+
+
+def _works(switch: str, rule: Rule, net: View) -> bool:
+    """Whether packets may depend on the rule. None does on one of routing's that leads nowhere."""
+    flow = flow_of(rule)
+    if not flow or net.tables[switch].owner(rule) != ROUTING or flow.dst not in net.hosts:
+        return True
+    return underlay.walk(flow, switch, net).arrives
 
 
 def _with(installs: Sequence[Install], tables: Mapping[str, TableCopy]) -> Mapping[str, TableCopy]:

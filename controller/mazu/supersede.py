@@ -1,30 +1,46 @@
-"""Supersede, don't modify; expire, don't delete (sections 3.4 and 4).
+"""Supersede, don't modify; expire, don't delete (sections 3.4 and 6).
 
 On some switches a modify costs far more than an insert. A rule with the same match and a higher
 priority has the same effect, and the old one then idles out, which costs nothing.
+
+That insert displaces every flow's rule on a Broadcom. So for a flow that is down anyway, we also
+weigh a way that the paper does not have: deleting the rule, and inserting it where it was.
 """
 
-from tcamlab.controller.commands import Command
+from tcamlab.controller.commands import Command, InOrder, Remove
 from tcamlab.controller.routing.parts import Draft, RulePlacer, ceiling, install
 from tcamlab.core.rules import Action, Op, Rule, expiry
 
 
 class Superseding(RulePlacer):
     def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
-        priority = superseding_priority(draft, switch, old)
-        draft.inserts[switch] += priority is not None
-        return install(switch, old._replace(priority=priority or old.priority), action)
+        priority = self._quickest(draft, switch, old)[1]
+        if priority is None:
+            return super().change(draft, switch, old, action)
+        if priority == old.priority:
+            return InOrder([[Remove(switch, old), install(switch, old, action)]])
+        draft.inserts[switch] += 1
+        return install(switch, old._replace(priority=priority), action)
 
     def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
-        if priority := superseding_priority(draft, switch, old):
-            return draft.net.tables[switch].insert_cost(priority)
-        return super().change_cost(draft, switch, old)
+        return self._quickest(draft, switch, old)[0]
 
     def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
         is_costly = draft.net.tables[switch].model.cost(Op.DELETE, rule)
         if is_costly and expiry.expires(rule) and draft.has_spare_room(switch, 0):
             return []
         return super().retire(draft, switch, rule)
+
+    def _quickest(self, draft: Draft, switch: str, old: Rule) -> tuple[float, int | None]:
+        """Its seconds, and the priority to insert at: None for a modify."""
+        table = draft.net.tables[switch]
+        ways: list[tuple[float, int | None]] = [(table.model.cost(Op.MODIFY, old), None)]
+        if priority := superseding_priority(draft, switch, old):
+            ways.append((table.insert_cost(priority), priority))
+        if draft.is_down and list(table.routed.overlapping(old.match)) == [old]:
+            seconds = table.model.cost(Op.DELETE, old) + table.insert_cost(old.priority)
+            ways.append((seconds, old.priority))
+        return min(ways, key=lambda way: way[0])
 
 
 def superseding_priority(draft: Draft, switch: str, old: Rule) -> int | None:

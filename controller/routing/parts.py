@@ -21,6 +21,10 @@ Writes: TypeAlias = Callable[[Flow, Path], tuple[tuple[str, float], ...]]
 """Each switch that would be written to put a flow on a path, and the seconds it would take."""
 Load: TypeAlias = Callable[[], Counter[Hashable]]
 """Counts the flows that stay, by the port that they leave."""
+Replacements: TypeAlias = Mapping[str, Mapping[Flow, Rule]]
+"""By ingress, rules that would outrank each flow's present one."""
+Cost: TypeAlias = Callable[[Flow, str], float]
+"""The seconds that a switch would take to change a flow's rule."""
 
 
 class Draft:
@@ -40,9 +44,10 @@ class Draft:
 
 
 class Placement(NamedTuple):
-    """New rules for one ingress, which outrank those that they replace."""
+    """New rules for some of an ingress's flows, which outrank those that they replace."""
 
-    ingress: list[Rule]
+    flows: list[Flow]
+    ingress: list[Install]
     downstream: list[Install]
     """Rules that no packet reaches until those of the ingress are in."""
 
@@ -83,30 +88,26 @@ class RulePlacer:
         return []
 
     def spread(
-        self,
-        draft: Draft,
-        new: Mapping[str, Sequence[Rule]],
-        budgets: Mapping[str, float],
-        tunnels: Sequence[Install],
-        is_leaving: Callable[[Rule], bool],
+        self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, Placement]:
-        """For each ingress that it can: a way to put its new rules in force within its budget of
-        seconds, once `tunnels` are in. No traffic depends on a rule that `is_leaving`."""
+        """For each ingress where there is one: a quicker way than changing its rules `in_place`,
+        once `tunnels` are in."""
         return {}
 
 
 class CommitStrategy:
-    """Decides how an ingress's new rules come into force."""
+    """Decides how a change to the flows of one ingress comes into force."""
 
-    def takes_over(self, draft: Draft, switch: str) -> bool:
-        """Whether to commit new rules even where a change in place would do."""
-        return False
-
-    def stages(
-        self, draft: Draft, switch: str, placed: Placement, retired: Sequence[Command]
-    ) -> list[Sequence[Command]]:
-        """To follow the downstream rules. Here, each rule is in force as soon as it lands."""
-        return [[Install(switch, rule) for rule in placed.ingress], retired]
+    def staged(
+        self,
+        draft: Draft,
+        switch: str,
+        new: Sequence[Rule],
+        first: Sequence[Command],
+        last: Command,
+    ) -> Command | None:
+        """A plan that puts `new` in force, or None to change each flow by itself, as here."""
+        return None
 
 
 class RoutingParts(NamedTuple):

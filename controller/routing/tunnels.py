@@ -4,7 +4,7 @@ This is the kind of network that Mazu's rule offload and consistent updates need
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from socket import inet_aton
 
@@ -23,7 +23,7 @@ from tcamlab.controller.commands import (
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of
-from tcamlab.controller.routing.parts import Draft, Path, Placement, ceiling, new_rule
+from tcamlab.controller.routing.parts import Draft, Path, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View, spread_hash
 from tcamlab.core import frames
@@ -99,35 +99,34 @@ class TunnelRouting(RoutingApp):
                 ways[way] = underlay.tunnel(path, net.hosts[flow.dst], net)
             moves[net.hosts[flow.src].port.switch][flow] = ways[way]
         new = {s: rules for s in moves if (rules := _replacements(draft, s, moves[s]))}
-        budgets = {s: sum(self._cost(draft, flow, s) for flow in moves[s]) for s in new}
-        tunnels = list(dict.fromkeys(rule for way in ways.values() for rule in way.rules))
-        spread = self.placer.spread(draft, new, budgets, tunnels, lambda r: flow_of(r) in paths)
-        for switch, ours in moves.items():
-            if switch in spread or (switch in new and self.commit.takes_over(draft, switch)):
-                placed = spread.get(switch) or Placement(new[switch], [])
-                yield self._replace(draft, switch, ours, placed)
-                continue
-            for flow, tunnel in ours.items():
-                move = InOrder([tunnel.rules, [self._point(draft, flow, switch, tunnel.entrance)]])
-                yield Update([move], net.basis(*flow), [flow])
+        spread = self.placer.spread(draft, new, partial(self._cost, draft), _rules(ways.values()))
+        for switch, rest in moves.items():
+            if placed := spread.get(switch):
+                ready = [*_rules(rest.pop(flow) for flow in placed.flows), *placed.downstream]
+                last = self._retire(draft, switch, placed.flows)
+                yield _update(InOrder([ready, placed.ingress, [last]]), placed.flows, net)
+            elif switch in new:
+                fresh, last = list(new[switch].values()), self._retire(draft, switch, rest)
+                if plan := self.commit.staged(draft, switch, fresh, _rules(rest.values()), last):
+                    yield _update(plan, list(rest), net)
+                    continue
+            for flow, tunnel in rest.items():
+                # A flow that is down has nothing to lose by entering an unfinished tunnel.
+                turn = self._point(draft, flow, switch, tunnel.entrance)
+                stages: list[list[Command]] = (
+                    [[*tunnel.rules, turn]] if draft.is_down else [[*tunnel.rules], [turn]]
+                )
+                yield _update(InOrder(stages), [flow], net)
 
-    def _replace(
-        self, draft: Draft, switch: str, moves: Mapping[Flow, Tunnel], placed: Placement
-    ) -> Command:
-        net = draft.net
+    def _retire(self, draft: Draft, switch: str, flows: Iterable[Flow]) -> Command:
         retired = [
             command
-            for flow in moves
-            for holder, rule in rules_of(flow, net)
+            for flow in flows
+            for holder, rule in rules_of(flow, draft.net)
             if holder == switch
             for command in self.placer.retire(draft, switch, rule)
         ]
-        tunnels = dict.fromkeys(rule for tunnel in moves.values() for rule in tunnel.rules)
-        stages = self.commit.stages(draft, switch, placed, retired)
-        plan = InOrder([[*tunnels, *placed.downstream], *stages])
-        return Update(
-            [plan], net.basis(*{address for flow in moves for address in flow}), list(moves)
-        )
+        return Update(retired, draft.net.basis(), background=True)
 
     def _point(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
         """Change the flow's own rule if that is the one in force, or else outrank all others."""
@@ -145,20 +144,28 @@ class TunnelRouting(RoutingApp):
         return draft.net.tables[switch].insert_cost(_above(flow, switch, draft.net, step=1))
 
 
-def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> list[Rule]:
+def _update(plan: Command, flows: Sequence[Flow], net: View) -> Update:
+    return Update([plan], net.basis(*{address for flow in flows for address in flow}), flows)
+
+
+def _rules(tunnels: Iterable[Tunnel]) -> list[Install]:
+    return list(dict.fromkeys(rule for tunnel in tunnels for rule in tunnel.rules))
+
+
+def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> dict[Flow, Rule]:
     """New rules that outrank the flows' present ones, or none if the table has no place."""
     net = draft.net
     priority = max(_above(flow, switch, net, _STEP) for flow in moves)
     if not draft.has_spare_room(switch, len(moves)) or any(
         priority > ceiling(net, switch, _match(flow)) for flow in moves
     ):
-        return []
-    rules = []
+        return {}
+    rules = {}
     for flow, tunnel in moves.items():
         # It must outlive the rules that it hides, or they would come back.
         old = net.tables[switch].routed.overlapping(_match(flow))
         seconds = max((rule.idle_timeout_ns for rule in old), default=0) / 1e9 or _REPLACEMENT_S
-        rules.append(expiry.standing(new_rule(_match(flow), tunnel.entrance, priority), seconds))
+        rules[flow] = expiry.standing(new_rule(_match(flow), tunnel.entrance, priority), seconds)
     return rules
 
 
@@ -184,15 +191,19 @@ def _usual_path(flow: Flow, switch: str, net: View) -> list[Port] | None:
         )[end]
         or 1
     )
-    path, paths = [], 1
     turn = target + spread_hash(switch)
+    path, paths = _nth_path(switch, end, turn, net)
+    return path if paths <= hosts else _nth_path(switch, end, turn + source * hosts, net)[0]
+
+
+def _nth_path(switch: str, end: str, turn: int, net: View) -> tuple[list[Port], int]:
+    """And how many it was chosen from."""
+    path, paths = [], 1
     while switch != end:
         ways = net.ways(switch, end)
-        # While there are hosts to tell the paths apart, the sender has no say.
-        sender = source if paths * len(ways) > hosts else 0
-        path.append(Port(switch, ways[(turn // paths + sender) % len(ways)]))
+        path.append(Port(switch, ways[turn // paths % len(ways)]))
         switch, paths = net.neighbours(switch)[path[-1].number], paths * len(ways)
-    return path
+    return path, paths
 
 
 def _locality(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:

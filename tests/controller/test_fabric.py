@@ -11,7 +11,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Topology
-from tests.support import Hosts, nth_frame, rows_of, shared_data, virtual
+from tests.support import Hosts, nth_frame, rows_of, running, shared_data, virtual
 
 
 def random_topology(rng):
@@ -148,6 +148,43 @@ async def test_a_core_failure_is_mended_in_the_core_alone():
         assert any(
             rule.priority == priorities.CORRECTION for table in tables.values() for rule in table
         )
+
+
+async def test_flows_are_spread_over_every_spine():
+    async with running("leafspine:2,4,8", routing="fabric") as network:
+        assert await Hosts(network).unreachable() == []
+        assert await Hosts(network).unreachable() == []
+        carried = [
+            sum(
+                entry.packets
+                for entry in network.targets[f"s{n}"].engine.tables["tcam"].entries.values()
+            )
+            for n in range(3, 7)
+        ]
+        assert min(carried) > 0.6 * max(carried)
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+@pytest.mark.parametrize("topo", ["leafspine:3,2,8", "ring:4,8"])
+async def test_an_edges_own_uplink_costs_the_same_writes_however_many_flows_it_has(topo, shadow):
+    async def writes_with(flows):
+        options = {"shadow": shadow, "tcam_size": 40 if shadow else None}
+        async with running(topo, network=options, routing="fabric") as network:
+            hosts, stats = Hosts(network), network.controller.stats
+            pairs = [(f"h{a}", f"h{b}") for a in range(1, 9) for b in range(9, 25)][:flows]
+            async with hosts.talking(pairs):
+                before, handled = stats()["switches"], stats()["handled"]
+                far = next(iter(network.controller.view.neighbours("s1").values()))
+                await network.set_link("s1", far, False)
+                await network.settle()
+                assert await hosts.unreachable(pairs) == []
+                assert stats()["handled"] == handled
+                return sum(
+                    s["updates"] - before[name]["updates"]
+                    for name, s in stats()["switches"].items()
+                )
+
+    assert await writes_with(4) == await writes_with(128) < 16
 
 
 async def test_packets_in_flight_follow_a_host_and_its_old_locator_is_reused_later():

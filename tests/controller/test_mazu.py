@@ -6,11 +6,12 @@ from types import SimpleNamespace
 import pytest
 
 from tcamlab.controller import App, ControllerOptions, Install, Port, Remove, priorities
+from tcamlab.controller.flows import Flow
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer, install_times
 from tcamlab.controller.mazu.offload import offload
 from tcamlab.controller.mazu.supersede import Superseding, superseding_priority
-from tcamlab.controller.routing import labels
+from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import Draft, RulePlacer
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import frames, program
@@ -19,7 +20,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import expiry
 from tcamlab.testbed.experiments.mazu.updates import Tunnels, ingress_rule
 from tcamlab.testbed.topo.model import Topology
-from tests.support import Hosts, now, nth_rule, rows_of, virtual
+from tests.support import Hosts, now, nth_rule, rows_of, running, virtual
 
 
 def table(profile, rules=()):
@@ -317,6 +318,56 @@ async def test_each_technique_works_in_the_running_controller(mazu):
         assert (punts == 0) == (mazu in ("proxy", "all"))
 
 
+FAN_OUT = [(f"h{a}", f"h{b}") for a in range(1, 13) for b in range(13, 25)]
+
+
+async def cut_and_mend(profile, mazu, up):
+    """The changes that a failure or its end brings, and the longest silence."""
+    options = {"routing": "tunnels", "mazu": mazu, "timeouts": "static:60s", "profile": profile}
+    async with running("ring:3,12", **options) as network:
+        await network.set_link("s1", "s2", not up)
+        async with Hosts(network).talking(FAN_OUT) as silences:
+            changes = []
+            network.targets["s1"].on_applied = changes.extend
+            await network.set_link("s1", "s2", up)
+            await network.settle(0.5)
+            return changes, max(silences().values())
+
+
+@pytest.mark.parametrize("profile", ["bcm-1.0", "bcm-1.3", "intel", "shadowswitch-hw", "software"])
+@pytest.mark.parametrize("mazu", ["ro", "supersede", "consistent", "all"])
+async def test_no_technique_makes_a_repair_slower(profile, mazu):
+    (_, plain), (_, ours) = [await cut_and_mend(profile, each, False) for each in ("none", mazu)]
+    assert ours <= plain + 1e-6
+    assert profile != "bcm-1.0" or mazu == "consistent" or ours < plain / 2
+
+
+@pytest.mark.parametrize(
+    ("profile", "up", "is_staged"),
+    [("bcm-1.0", True, True), ("bcm-1.0", False, False), ("bcm-1.3", True, False)],
+)
+async def test_an_update_is_staged_only_for_working_flows_and_where_inserts_are_quicker(
+    profile, up, is_staged
+):
+    changes, silence = await cut_and_mend(profile, "consistent", up)
+    assert any(change.rule.table == program.SETTINGS for change in changes) == is_staged
+    assert silence < 0.11 or not up
+
+
+@pytest.mark.parametrize(
+    "topo", ["leafspine:2,4,8", "leafspine:2,4,2", "leafspine:2,3,6", "fattree:4"]
+)
+async def test_tunnels_between_two_switches_use_all_equal_paths(topo):
+    async with running(topo, routing="tunnels") as network:
+        view, edges = network.controller.view, network.topology.edges()
+        near, far = ([h for h in view.hosts.values() if h.port.switch == edges[n]] for n in (0, -1))
+        await Hosts(network).unreachable()
+        flows = [Flow(a.ip, b.ip) for a in near for b in far]
+        used = Counter(tuple(underlay.walk(flow, edges[0], view).hops[:-1]) for flow in flows)
+        assert len(used) == len(view.paths(edges[0], edges[-1]))
+        assert max(used.values()) == min(used.values())
+
+
 async def test_without_its_proxy_a_switch_punts_again():
     async with virtual("linear:2", mazu="proxy") as network:
         await network.announce_hosts()
@@ -338,6 +389,7 @@ def test_the_failover_experiment_times_real_installs():
         ({"routing": "shortest", "mazu": "ro"}, "use tunnels routing"),
         ({"apps": ["learning"], "mazu": "supersede"}, "apps of your own"),
         ({"apps": ["learning"], "routing": "fabric"}, "among the apps"),
+        ({"routing": "tunnels", "mazu": "fe"}, "unless ro is on too"),
         ({"mazu": "offload"}, "unknown technique"),
     ],
 )

@@ -49,9 +49,9 @@ async def test_an_apps_slow_commands_hold_up_no_repair_and_it_is_not_asked_meanw
         def on_topology(self, net):
             self.calls += 1
             first = 500 * self.calls
-            return [InOrder([[Install("s3", nth_rule(first + n))] for n in range(500)])]
+            return [InOrder([[Install("s3", nth_rule(first + n, 5000))] for n in range(500)])]
 
-    async with running("ring:4", app := Heavy()) as network:
+    async with running("ring:4", app := Heavy(), repair_cost_ms=0) as network:
         hosts = Hosts(network)
         async with hosts.talking([("h1", "h2")], 0.01) as silences:
             for up in (False, True, False):

@@ -51,11 +51,15 @@ def draw(seed):
         rng.choice(PROFILES),
         network,
         controller,
-        [name for name in suited if rng.random() < 0.6],
+        _allowed(routing, [name for name in suited if rng.random() < 0.6]),
         rng.choice([0, 0, 0.01, 0.05]),
         events,
         rng.getrandbits(30),
     )
+
+
+def _allowed(routing, mazu):
+    return [name for name in mazu if name != "fe" or routing != "tunnels" or "ro" in mazu]
 
 
 def smaller(case):
@@ -63,7 +67,8 @@ def smaller(case):
     for field in ("events", "mazu"):
         items = getattr(case, field)
         for place in reversed(range(len(items))):
-            yield case._replace(**{field: items[:place] + items[place + 1 :]})
+            less = case._replace(**{field: items[:place] + items[place + 1 :]})
+            yield less._replace(mazu=_allowed(case.controller["routing"], less.mazu))
     if case.fault_chance:
         yield case._replace(fault_chance=0)
     for field in ("network", "controller"):

@@ -73,7 +73,7 @@ async def chatter(hosts, rng):
     steady = rng.sample(hosts.pairs(), 10)
     while True:
         for pair in steady:
-            hosts.send(*pair, b"steady")
+            hosts.send(*pair, b"again")
             await asyncio.sleep(0.008)
         hosts.send(*rng.choice(hosts.pairs()), b"now and then")
 
