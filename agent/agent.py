@@ -22,6 +22,7 @@ from tcamlab.agent.shadow.software import SoftwareLayer
 from tcamlab.agent.shadow.store import ShadowStore
 from tcamlab.agent.targets.target import TableTarget, Target, Usage
 from tcamlab.core.clock.tasks import Tasks
+from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime import codec
@@ -61,6 +62,7 @@ class Agent:
         *,
         shadow: bool = False,
         tcam_tables: Sequence[str] = (),
+        on_drop: DropListener | None = None,
     ) -> None:
         """The TCAM is the tables whose entries have priorities, and any in `tcam_tables`."""
         self._shadow = shadow
@@ -71,7 +73,7 @@ class Agent:
         self._profile = profile
         self._rng = rng
         self._tasks = Tasks()
-        self._drops: Counter[str] = Counter()
+        self._drops = Drops(on_drop)
         self._punts = 0
         self._bus = Bus(profile.bus, rng)
         self._channel = PuntChannel(
@@ -86,7 +88,7 @@ class Agent:
         self._watchers: list[PortCallback] = []
 
     async def close(self) -> None:
-        self._channel.clear()
+        self._channel.clear("failed_switch")
         await self._tasks.close()
         if self._loaded:
             await self._loaded.close()
@@ -154,7 +156,7 @@ class Agent:
         self._channel.transport_s = seconds
 
     async def stats(self) -> Mapping[str, Any]:
-        drops = self._drops + Counter(self._target.drops()) + Counter(self.link_drops())
+        drops = self._drops.counts + Counter(self._target.drops()) + Counter(self.link_drops())
         return {
             "target": self._target.name,
             "profile": self._profile.name,
@@ -221,7 +223,7 @@ class Agent:
                 await self._target.load(pipeline)
             except RpcError as error:
                 return error  # it passed verification, so the target is in no known state
-            self._channel.clear()
+            self._channel.clear("pipeline_change")
             self._start(config, pipeline)
         return None
 
@@ -238,11 +240,12 @@ class Agent:
     def _packet_in(self, packet: p4r.PacketIn) -> None:
         primary = self._arbiter.primary
         if primary is None:
-            self._drops["no_primary"] += 1
+            self._drops.add("no_primary", packet.payload)
         elif primary.on_message(p4r.StreamMessageResponse(packet=packet)):
             self._punts += 1
+            self._drops.unless_passed_on("control_channel", packet.payload)
         else:
-            self._drops["slow_client"] += 1
+            self._drops.add("slow_client", packet.payload)
 
     def _digest(self, message: p4r.StreamMessageResponse) -> None:
         if self._arbiter.primary:

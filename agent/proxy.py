@@ -5,7 +5,6 @@ them and raises the packet-ins itself. Packet-outs go back the same way. To the 
 one more P4Runtime device for each switch it serves, with packets and no tables.
 """
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -14,6 +13,7 @@ from finsy.proto import p4r
 from tcamlab.agent.service.arbitration import Arbiter
 from tcamlab.agent.service.session import Session, Undecided
 from tcamlab.core import frames, program
+from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
@@ -25,10 +25,10 @@ _HEADER_SIZE = len(_HEADER) + 2  # then the port
 class Proxy:
     """Implements `Device` for all its switches at once: a stream's first bid picks one."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_drop: DropListener | None = None) -> None:
         self._schema = program.pipeline().schema
         self._switches: dict[int, tuple[Arbiter, Callable[[bytes], None]]] = {}
-        self._drops: Counter[str] = Counter()
+        self._drops = Drops(on_drop)
         self._punts = 0
 
     def attach(self, device_id: int, transmit: Callable[[bytes], None]) -> None:
@@ -37,9 +37,9 @@ class Proxy:
     def receive(self, device_id: int, frame: bytes, _: float = 0) -> None:
         primary = self._switches[device_id][0].primary
         if not frame.startswith(_HEADER):
-            self._drops["not_for_the_proxy"] += 1
+            self._drops.add("not_for_the_proxy", frame)
         elif primary is None:
-            self._drops["no_primary"] += 1
+            self._drops.add("no_primary", frame)
         else:
             message = p4r.StreamMessageResponse()
             message.packet.payload = frame[_HEADER_SIZE:]
@@ -47,8 +47,9 @@ class Proxy:
             message.packet.metadata.add(metadata_id=self._schema.packet_in[0].id, value=port)
             if primary.on_message(message):  # which buffers it, up to a limit
                 self._punts += 1
+                self._drops.unless_passed_on("control_channel", frame)
             else:
-                self._drops["slow_client"] += 1
+                self._drops.add("slow_client", frame)
 
     def open_stream(self, listener: Listener) -> Stream:
         return Undecided(listener, self._session)
@@ -70,7 +71,7 @@ class Proxy:
         return lambda: None
 
     async def stats(self) -> Mapping[str, Any]:
-        return {"punts": self._punts, "drops": dict(self._drops)}
+        return {"punts": self._punts, "drops": dict(self._drops.counts)}
 
     def _session(self, listener: Listener, device_id: int) -> Session | None:
         if device_id not in self._switches:

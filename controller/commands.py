@@ -73,6 +73,13 @@ class Count(NamedTuple):
     then: Sequence["Command"] = ()
 
 
+class Discard(NamedTuple):
+    """Count a packet-in that is going nowhere."""
+
+    cause: str
+    frame: bytes
+
+
 class Learn(NamedTuple):
     """Record where a host is."""
 
@@ -150,6 +157,7 @@ Command: TypeAlias = (
     | Remember
     | Count
     | InOrder
+    | Discard
     | Learn
     | Forget
     | Attach
@@ -158,7 +166,7 @@ Command: TypeAlias = (
     | Update
     | Measure
 )
-"""Those from `Learn` on are for our own apps."""
+"""Those from `Discard` on are for our own apps."""
 
 
 def count_rules(commands: Sequence[Command], *, background: bool = False) -> Counter[bool]:

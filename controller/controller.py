@@ -6,7 +6,6 @@ so nothing that keeps the view true ever waits behind them.
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from random import Random
@@ -31,6 +30,7 @@ from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
+from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
 from tcamlab.core.rules import Rule
 
@@ -47,6 +47,7 @@ class Controller:
         options: ControllerOptions,
         links: Iterable[tuple[Port, Port | None]] | None = None,
         apps: Sequence[App] | None = None,
+        on_drop: DropListener | None = None,
     ) -> None:
         """`links` has None for the far end of a port with hosts. Without it, LLDP finds them.
 
@@ -62,7 +63,7 @@ class Controller:
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
         self._pace = Pace()
-        self._drops: Counter[str] = Counter()
+        self._drops = Drops(on_drop)
         self._view = view = EditableView(profiles, discovering=links is None)
         for link in links or ():
             view.attach(*link)
@@ -84,7 +85,7 @@ class Controller:
             if has_processes
             else [InlineWorker(self._apps, view)] * max(options.workers, 1)
         )
-        self.intake = Intake(options, view, self._workers, self._execute_batch)
+        self.intake = Intake(options, view, self._workers, self._execute_batch, self._drops)
 
     @property
     def view(self) -> View:
@@ -151,7 +152,7 @@ class Controller:
             "batches": self.intake.batches,
             "queued": dispatcher.queued(),
             "app_errors": dict(self._apps.errors),
-            "drops": dict(self._drops),
+            "drops": dict(self._drops.counts),
             "switches": {
                 name: {
                     "packet_ins": dispatcher.received[name],
@@ -210,7 +211,7 @@ class Controller:
         if self._view.is_connected(switch):
             self.intake.put(switch, port, frame)
         else:
-            self._drops["switch_not_ready"] += 1
+            self._drops.add("switch_not_ready", frame)
 
     def _execute_batch(self, orders: Orders, planned_on: int) -> None:
         self._execute(orders)

@@ -2,10 +2,10 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from tcamlab.controller.commands import (
@@ -13,6 +13,7 @@ from tcamlab.controller.commands import (
     Basis,
     Command,
     Count,
+    Discard,
     Forget,
     Host,
     InOrder,
@@ -32,6 +33,7 @@ from tcamlab.controller.switch.write_path import Done
 from tcamlab.controller.view import EditableView
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
+from tcamlab.core.drops import Drops
 from tcamlab.core.errors import Code, RpcError, TcamlabError
 
 log = logging.getLogger(__name__)
@@ -113,7 +115,7 @@ class Executor:
         view: EditableView,
         tasks: Tasks,
         connections: Mapping[str, Connection],
-        drops: Counter[str],
+        drops: Drops,
         listeners: Listeners,
     ) -> None:
         self._view = view
@@ -141,8 +143,12 @@ class Executor:
         for command in commands:
             match command:
                 case Send(switch, port, frame):
-                    if not self._connections[switch].packet_out(port, frame):
-                        self._drops["packet_out_refused"] += 1
+                    if self._connections[switch].packet_out(port, frame):
+                        self._drops.unless_passed_on("control_channel", frame)
+                    else:
+                        self._drops.add("packet_out_refused", frame)
+                case Discard(cause, frame):
+                    self._drops.add(cause, frame)
                 case Install() | Remove() | Stamp() | Measure() if is_outdated:
                     pass
                 case Install(switch, rule, cached):
@@ -225,8 +231,10 @@ class Executor:
 
     def _run_stages(self, author: _Author, plan: InOrder, done: Done) -> None:
         def failed(error: TcamlabError, rest: Iterable[Sequence[Command]]) -> None:
-            if held := sum(isinstance(command, Send) for stage in rest for command in stage):
-                self._drops["rule_refused"] += held
+            is_lost = isinstance(error, RpcError) and error.code is Code.UNAVAILABLE
+            for command in chain.from_iterable(rest):
+                if isinstance(command, Send):
+                    self._drops.add("control_lost" if is_lost else "rule_refused", command.frame)
             self._run(author, plan.otherwise, lambda _: done(error))
 
         _Stages(plan.stages, partial(self._run, author), done, failed).advance()

@@ -4,15 +4,18 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from copy import deepcopy
 from typing import Any, Protocol, Self
+
+import networkx as nx
 
 from tcamlab.controller import App, ControllerOptions, Port
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.switch.connection import Switch
 from tcamlab.controller.switch.proxy_link import Attachment
 from tcamlab.core import frames, program
+from tcamlab.core.drops import DropListener
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
@@ -39,6 +42,8 @@ class Network(ABC):
     """Use it with `async with`. It is ready once every switch is programmed."""
 
     target: str
+    follows_packets = False
+    """Whether `follow_drops` hears of every drop, and not only of the controller's."""
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         self.topology = deepcopy(topology) if topology else load_topology(options.topo)
@@ -69,6 +74,10 @@ class Network(ABC):
         self.apps: Sequence[App] | None = None
         """Set before entering, they replace the apps that the options name."""
         self._controller: Controller | None = None
+        self._drop_listeners: list[DropListener] = []
+        self._past_drops: Counter[str] = Counter()
+        self._past_errors: Counter[str] = Counter()
+        """Of controllers and switches that have stopped."""
         self._stack = AsyncExitStack()
 
     @property
@@ -114,6 +123,8 @@ class Network(ABC):
             self.failed_switches.remove(name)
         else:
             self.failed_switches.add(name)
+            with suppress(RpcError):
+                self._past_drops.update((await self.devices[name].stats())["drops"])
             await self._kill_switch(name)
         self._update_links(x for x in self.topology.links if name in (x.a.switch, x.b.switch))
 
@@ -159,6 +170,8 @@ class Network(ABC):
         controller, self._controller = self._controller, None
         if controller:
             await controller.__aexit__()
+            self._past_drops += _drops_of(controller)
+            self._past_errors.update(controller.stats()["app_errors"])
 
     async def restart_controller(self, downtime_s: float = 0) -> None:
         """Replace the controller by one that remembers nothing."""
@@ -200,20 +213,37 @@ class Network(ABC):
 
     async def drops(self) -> Counter[str]:
         """Every packet that the switches or the controller dropped, by cause."""
-        total: Counter[str] = Counter()
+        total = Counter(self._past_drops)
         for stats in (await self.stats()).values():
             total.update(stats["drops"])
         if self.proxy:
             total.update((await self.proxy.stats())["drops"])
         if self._controller:
-            ours = self._controller.stats()
-            total.update(ours["drops"])
-            total["controller_overflow"] = sum(s["overflow"] for s in ours["switches"].values())
+            total += _drops_of(self._controller)
         return +total
+
+    def follow_drops(self, listener: DropListener) -> None:
+        self._drop_listeners.append(listener)
+
+    def app_errors(self) -> Counter[str]:
+        now = self._controller.stats()["app_errors"] if self._controller else {}
+        return self._past_errors + Counter(now)
+
+    def parts(self) -> dict[str, int]:
+        """For each host whose switch is running, a number shared by those it can reach."""
+        graph = self.topology.as_networkx(filter(self.is_up, self.topology.links))
+        graph.remove_nodes_from(self.failed_switches)
+        parts = {name: n for n, part in enumerate(nx.connected_components(graph)) for name in part}
+        hosts = self.topology.hosts.values()
+        return {host.name: parts[host.port.switch] for host in hosts if host.port.switch in parts}
 
     def is_up(self, link: Link) -> bool:
         ends = {link.a.switch, link.b.switch}
         return link not in self.failed_links and ends.isdisjoint(self.failed_switches)
+
+    def _dropped(self, cause: str, frame: bytes) -> None:
+        for listener in self._drop_listeners:
+            listener(cause, frame)
 
     async def _provision(self, name: str) -> None:
         if name in self._provisions:
@@ -238,7 +268,7 @@ class Network(ABC):
         links += [(host.port, None) for host in self.topology.hosts.values()]
         links += [(port, None) for ports in self.spare_ports.values() for port in ports]
         options = self._controller_options(self.options.controller)
-        return Controller(switches, options, links, self.apps)
+        return Controller(switches, options, links, self.apps, self._dropped)
 
     def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
         return given.model_copy(update={"seed": self.options.seed})
@@ -261,3 +291,9 @@ class Network(ABC):
 
     @abstractmethod
     async def _replug(self, host: str, port: Port) -> None: ...
+
+
+def _drops_of(controller: Controller) -> Counter[str]:
+    stats = controller.stats()
+    overflow = sum(each["overflow"] for each in stats["switches"].values())
+    return Counter(stats["drops"], controller_overflow=overflow)

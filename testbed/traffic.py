@@ -47,6 +47,11 @@ def read_stamp(frame: bytes) -> tuple[int, int] | None:
     return None
 
 
+def find_stamp(frame: bytes) -> tuple[int, int] | None:
+    """The same, whatever headers a switch has put in front."""
+    return read_stamp(frame[-frames.UDP_PAYLOAD_AT - _STAMP.size :])
+
+
 def evenly(rate: float, duration_s: float) -> Iterator[tuple[float, int]]:
     return ((number / rate, number) for number in range(max(1, round(rate * duration_s))))
 

@@ -1,7 +1,7 @@
 """The thin channel between the data plane and the controller, in both directions."""
 
 import asyncio
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 
 from finsy.proto import p4r
@@ -10,6 +10,7 @@ from tcamlab.agent.hardware.bucket import TokenBucket
 from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.lag import LagMeter
 from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.drops import Drops
 from tcamlab.core.model.profile import Punt
 
 _MOST_WAITING = 1 << 17
@@ -23,7 +24,7 @@ class PuntChannel:
         self,
         profile: Punt,
         bus: Bus,
-        drops: Counter[str],
+        drops: Drops,
         deliver: Callable[[p4r.PacketIn], None],
         inject: Callable[[p4r.PacketOut], bool],
     ) -> None:
@@ -49,7 +50,7 @@ class PuntChannel:
 
     def packet_in(self, packet: p4r.PacketIn, arrived: float) -> None:
         if len(self._waiting) >= self._limit:
-            self._drops["punt_queue"] += 1
+            self._drops.add("punt_queue", packet.payload)
             return
         self._waiting.append((packet, arrived))
         if self._timer is None:
@@ -57,7 +58,7 @@ class PuntChannel:
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
         if len(self._going_down) >= self._limit:
-            self._drops["packet_out_queue"] += 1
+            self._drops.add("packet_out_queue", packet.payload)
             return
         now = self._loop.time()
         due = self._bus.send_down(now)
@@ -66,13 +67,11 @@ class PuntChannel:
         else:
             self._across(packet)
 
-    def clear(self) -> None:
-        """Drop everything on its way, as loading a program does."""
-        if on_the_way := len(self._waiting) + len(self._going_up) + len(self._going_down):
-            self._drops["pipeline_change"] += on_the_way
+    def clear(self, cause: str) -> None:
+        """Drop everything on its way."""
+        for packet, *_ in (*self._waiting, *self._going_up.clear(), *self._going_down.clear()):
+            self._drops.add(cause, packet.payload)
         self._waiting.clear()
-        self._going_up.clear()
-        self._going_down.clear()
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
@@ -101,4 +100,4 @@ class PuntChannel:
 
     def _across(self, packet: p4r.PacketOut) -> None:
         if not self._inject(packet):
-            self._drops["packet_out_queue"] += 1
+            self._drops.add("packet_out_queue", packet.payload)

@@ -1,7 +1,6 @@
 """The software layer's data plane: the same program, run by the engine on every rule."""
 
 import asyncio
-from collections import Counter
 from random import Random
 
 from finsy.proto import p4r
@@ -11,6 +10,7 @@ from tcamlab.agent.shadow.contract import ingress_port, packet_out
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.agent.targets.target import PacketSink, Target
 from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.drops import Drops
 from tcamlab.core.model.profile import Software
 from tcamlab.core.p4runtime.pipeline import Pipeline
 
@@ -27,10 +27,10 @@ class SoftwareLayer:
         hardware: Target,
         profile: Software,
         punt: PacketSink,
-        drops: Counter[str],
+        drops: Drops,
     ) -> None:
         self.packets = 0
-        self.target = EmbeddedTarget(self._transmit, hardware.cpu_port, Random(0))
+        self.target = EmbeddedTarget(self._transmit, hardware.cpu_port, Random(0), drops)
         self.target.on_packet = punt
         self.target.load_now(pipeline)
         self._schema = pipeline.schema
@@ -46,7 +46,7 @@ class SoftwareLayer:
     def receive(self, packet: p4r.PacketIn, arrived: float) -> None:
         now, size = self._time(), len(packet.payload)
         if max(self._packets.ready_at(), self._bytes.ready_at(size)) > now:
-            self._drops["software_budget"] += 1
+            self._drops.add("software_budget", packet.payload)
             return
         self._packets.take(now)
         self._bytes.take(now, size)
@@ -56,7 +56,8 @@ class SoftwareLayer:
             self._process(packet)
 
     def close(self) -> None:
-        self._line.clear()
+        for (packet,) in self._line.clear():
+            self._drops.add("software_stopped", packet.payload)
 
     def _process(self, packet: p4r.PacketIn) -> None:
         self.packets += 1
@@ -64,4 +65,4 @@ class SoftwareLayer:
 
     def _transmit(self, port: int, frame: bytes) -> None:
         if not self._hardware.packet_out(packet_out(self._schema, port, frame)):
-            self._drops["software_output"] += 1
+            self._drops.add("software_output", frame)

@@ -12,6 +12,7 @@ from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.externs import Externs
 from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.core.drops import Drops
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.pipeline import Pipeline
@@ -28,7 +29,14 @@ class EmbeddedTarget:
     name = "embedded"
     look_every_s = math.inf
 
-    def __init__(self, transmit: Callable[[int, bytes], None], cpu: int, rng: Random) -> None:
+    def __init__(
+        self,
+        transmit: Callable[[int, bytes], None],
+        cpu: int,
+        rng: Random,
+        drops: Drops | None = None,
+    ) -> None:
+        self._drops = drops or Drops()
         self.on_packet: PacketSink = lambda packet, arrived: None
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_applied: Callable[[Sequence[Change]], None] | None = None
@@ -109,8 +117,11 @@ class EmbeddedTarget:
 
     def receive(self, port: int, frame: bytes, now: float) -> None:
         if self.engine is None or self._schema is None:
+            self._drops.unless_passed_on("no_program", frame)
             return
-        for egress, data in self.engine.process(port, frame, now):
+        if not (out := self.engine.process(port, frame, now)):
+            self._drops.unless_passed_on("dropped_by_rule", frame)
+        for egress, data in out:
             if egress == self.cpu_port:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
             else:

@@ -22,7 +22,7 @@ from tcamlab.controller.fabric.numbers import HostNumbers, place_of
 from tcamlab.controller.fabric.reaction import Reaction
 from tcamlab.controller.fabric.routes import Paths
 from tcamlab.controller.flows import Flow, flow_match
-from tcamlab.controller.routing.base import Condition, RoutingApp, rules_of
+from tcamlab.controller.routing.base import Condition, RoutingApp, rules_of, unroutable
 from tcamlab.controller.routing.labels import labelled
 from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View, spread_hash
@@ -62,6 +62,7 @@ class Fabric(RoutingApp):
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)
             if (action := self._action(flow, switch, net)) is None:
+                yield from unroutable(flow, frame, net)
                 continue
             if is_local := action.name == "decap":
                 release = Send(switch, action.args[0], frames.decapsulate(frame))

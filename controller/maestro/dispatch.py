@@ -56,15 +56,17 @@ class Dispatcher(Generic[T]):
         self._rotations = [_Rotation(self._queues, weights) for _ in range(workers)]
         self._owner = dict.fromkeys(weights, 0)
 
-    def put(self, switch: str, item: T) -> None:
+    def put(self, switch: str, item: T) -> bool:
+        """False if there was no room."""
         self.received[switch] += 1
         queue = self._queues[switch]
         if len(queue) >= self._queue_size:
             self.overflow[switch] += 1
-            return
+            return False
         if not queue:
             self._rotations[self._owner[switch]].waiting.append(switch)
         queue.append(item)
+        return True
 
     def has_work(self, worker: int) -> bool:
         return bool(self._rotations[0].waiting)
@@ -159,12 +161,13 @@ class FirstCome(Dispatcher[T]):
         super().__init__(weights, workers, queue_size * len(weights))
         self._line: deque[T] = deque()
 
-    def put(self, switch: str, item: T) -> None:
+    def put(self, switch: str, item: T) -> bool:
         self.received[switch] += 1
         if len(self._line) < self._queue_size:
             self._line.append(item)
-        else:
-            self.overflow[switch] += 1
+            return True
+        self.overflow[switch] += 1
+        return False
 
     def has_work(self, worker: int) -> bool:
         return bool(self._line)

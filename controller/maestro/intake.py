@@ -10,6 +10,7 @@ from tcamlab.controller.maestro.workers import Worker
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.drops import Drops
 
 
 class Intake:
@@ -19,6 +20,7 @@ class Intake:
         view: EditableView,
         workers: Sequence[Worker],
         execute: Callable[[Orders, int], None],
+        drops: Drops,
     ) -> None:
         """`execute` takes commands, and the topology version that they were planned on."""
         weights = {switch: options.weights.get(switch, 1.0) for switch in view.profiles}
@@ -34,6 +36,7 @@ class Intake:
         self._view = view
         self._workers = workers
         self._execute = execute
+        self._drops = drops
         self._loop = asyncio.get_running_loop()
         self._idle: dict[int, asyncio.Future[None]] = {}
 
@@ -42,7 +45,10 @@ class Intake:
         return len(self._idle) == len(self._workers)
 
     def put(self, switch: str, port: int, frame: bytes) -> None:
-        self.dispatcher.put(switch, (switch, port, frame))
+        is_queued = self.dispatcher.put(switch, (switch, port, frame))
+        self._drops.unless_passed_on(
+            "controller_stopped" if is_queued else "controller_overflow", frame
+        )
         if self._idle:
             self._wake()
 
@@ -65,7 +71,10 @@ class Intake:
             free_at = max(free_at, started - cost) + cost if free_at else started + cost
             await sleep_until(free_at)
             version = self._view.topology_version
-            self._execute(await worker.handle(batch), version)
+            orders = await worker.handle(batch)
+            for _, _, frame in batch:
+                self._drops.unless_passed_on("not_forwarded", frame)
+            self._execute(orders, version)
             self.handled += len(batch)
             self.batches += 1
             if dispatcher.adapts:

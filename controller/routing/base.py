@@ -17,7 +17,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 
 from tcamlab.controller.app import BuiltIn
-from tcamlab.controller.commands import Command, Host, Measure, Remove, Update
+from tcamlab.controller.commands import Command, Discard, Host, Measure, Remove, Update
 from tcamlab.controller.flows import Activity, Flow, flow_match, flow_of
 from tcamlab.controller.routing import underlay
 from tcamlab.controller.routing.parts import Draft, RoutingParts
@@ -118,6 +118,11 @@ class RoutingApp(BuiltIn, ABC):
         """A flow that a plan has in hand, or whose hosts are unknown, is none of our business."""
         is_open = _can_route(flow, net) and not net.is_repairing(flow)
         return self.condition(flow, net) if is_open else Condition.FINE
+
+
+def unroutable(flow: Flow, frame: bytes, net: View) -> list[Command]:
+    """`HostTracker` delivers what is for a host that we do not know."""
+    return [Discard("no_route", frame)] if flow.dst in net.hosts else []
 
 
 def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:

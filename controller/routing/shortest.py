@@ -6,7 +6,7 @@ from functools import partial
 from tcamlab.controller import priorities
 from tcamlab.controller.commands import Command, InOrder, PacketIn, Port, Remove, Send, Update
 from tcamlab.controller.flows import Flow, flow_match
-from tcamlab.controller.routing.base import RoutingApp, rules_of
+from tcamlab.controller.routing.base import RoutingApp, rules_of, unroutable
 from tcamlab.controller.routing.parts import Draft, Path
 from tcamlab.controller.view import View
 from tcamlab.core import program
@@ -22,6 +22,8 @@ class ShortestPaths(RoutingApp):
             if flow.dst in net.hosts and (route := _route(flow, packet.switch, net)):
                 stages, release = self._stages(flow, route, draft), Send(*route[0], packet.frame)
                 yield Update(list(self.set_up(stages, release, packet, net)), net.basis(flow.dst))
+            else:
+                yield from unroutable(flow, packet.frame, net)
 
     def set_up(
         self, stages: Stages, release: Send, packet: PacketIn, net: View

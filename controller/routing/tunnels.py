@@ -22,7 +22,7 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of
+from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of, unroutable
 from tcamlab.controller.routing.parts import Draft, Path, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View, spread_hash
@@ -41,6 +41,7 @@ class TunnelRouting(RoutingApp):
             if headers.label > labels.RETURNED and flow.src in net.hosts:
                 switch = net.hosts[flow.src].port.switch  # a rule on its way has gone
             if flow.dst not in net.hosts or (path := _usual_path(flow, switch, net)) is None:
+                yield from unroutable(flow, frame, net)
                 continue
             entrance, rules = underlay.tunnel(path, net.hosts[flow.dst], net)
             frame = (

@@ -25,11 +25,14 @@ class DelayLine:
     def call_later(self, delay: float, callback: Callable[..., object], *args: Any) -> None:
         self.call_at(self._loop.time() + delay, callback, *args)
 
-    def clear(self) -> None:
+    def clear(self) -> list[tuple[Any, ...]]:
+        """Returns the arguments of the calls that will now not be made."""
+        dropped = [args for _, _, args in self._waiting]
         self._waiting.clear()
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
+        return dropped
 
     def _arm(self) -> None:
         due = self._waiting[0][0]

@@ -95,7 +95,7 @@ def quantile(values: Iterable[float], fraction: float) -> float | None:
         return None
     rank = fraction * (len(ordered) - 1)
     low, high = ordered[math.floor(rank)], ordered[math.ceil(rank)]
-    return low + (high - low) * (rank % 1)
+    return low if low == high else low + (high - low) * (rank % 1)
 
 
 def average(values: Sequence[float]) -> float | None:

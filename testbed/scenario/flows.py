@@ -2,14 +2,29 @@
 
 import asyncio
 import heapq
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from random import Random
+from typing import NamedTuple
 
 from tcamlab.testbed import traffic
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.scenario.model import Traffic
+
+UNEXPLAINED = "unexplained"
+_DOWN_AFTER_GAPS = 1.5
+
+
+class Silence(NamedTuple):
+    """A time for which a flow delivered nothing, from when its next packet was due."""
+
+    start: float
+    end: float
+
+
+_NONE = Silence(0, 0)
 
 
 @dataclass(slots=True)
@@ -26,30 +41,58 @@ class TimedFlow:
     ended: float = 0
     """When its last packet was sent."""
     sent: int = 0
-    received: int = 0
+    missing: dict[int, str] = field(default_factory=dict)
+    """The packets that have not arrived, each with the last cause given for it."""
     first: float | None = None
     latest: float = 0
-    gap: float = 0
-    """The longest between two arrivals, of those that end after the first fault."""
-    restored: float = 0
+    longest: Silence = _NONE
+    silences: list[Silence] = field(default_factory=list)
+    """Those that are too long to be jitter."""
+    cut_off_at: float | None = None
+    """Since when there has been no path between its hosts."""
+
+    @property
+    def received(self) -> int:
+        return self.sent - len(self.missing)
 
     def is_active(self, now: float) -> bool:
         return self.started is not None and now < self.start + self.period * self.packets
 
-    def outage(self, first_fault: float) -> float | None:
-        """None for a flow that was not running when things first went wrong."""
-        if self.first is None or self.first > first_fault or self.ended < first_fault:
-            return None
-        return max(0, self.gap - self.period, self.ended - self.latest)
+    def heard(self, sequence: int, at: float) -> None:
+        if self.missing.pop(sequence, None) is None:
+            return  # a copy
+        if self.first is None:
+            self.first = at
+        else:
+            self._note(Silence(self.latest + self.period, at))
+        self.latest = at
+
+    def finish(self) -> None:
+        """A flow that never came back was silent until its last packet, or until it was cut off."""
+        end = (
+            self.ended
+            if self.cut_off_at is None
+            else min(self.ended, self.cut_off_at - self.period)
+        )
+        if self.first is not None and self.sent - 1 in self.missing:
+            self._note(Silence(self.latest + self.period, end + self.period))
+
+    def _note(self, silence: Silence) -> None:
+        seconds = silence.end - silence.start
+        if seconds > self.longest.end - self.longest.start:
+            self.longest = silence
+        if seconds > (_DOWN_AFTER_GAPS - 1) * self.period:
+            self.silences.append(silence)
 
 
 class Flows:
-    def __init__(self, network: Network, first_fault: float) -> None:
+    def __init__(self, network: Network) -> None:
         self.all: list[TimedFlow] = []
+        self.arrivals = 0
         self._network = network
-        self._first_fault = first_fault
         self._time = asyncio.get_running_loop().time
         self.start = self._time()
+        network.follow_drops(self._dropped)
         for name in network.topology.hosts:
             network.nic(name).listen(partial(self._heard, name))
 
@@ -77,28 +120,41 @@ class Flows:
             heapq.merge(*(times(*each) for each in enumerate(self.all))), self._send
         )
 
-    def received(self) -> int:
-        return sum(flow.received for flow in self.all)
+    def note_reach(self) -> None:
+        """Call it when a link, a switch or a host has changed."""
+        parts, now = self._network.parts(), self._time() - self.start
+        for flow in self.all:
+            if flow.source in parts and parts[flow.source] == parts.get(flow.target):
+                flow.cut_off_at = None
+            elif flow.cut_off_at is None:
+                flow.cut_off_at = now
+
+    def causes(self) -> Counter[str]:
+        """Of the packets that are missing."""
+        return Counter(cause for flow in self.all for cause in flow.missing.values())
 
     def _send(self, number: int) -> None:
         flow = self.all[number]
         flow.ended = self._time() - self.start
         if flow.started is None:
             flow.started = flow.ended
-        self._network.nic(flow.source).send(traffic.stamped(flow.headers, number, flow.sent))
+        flow.missing[flow.sent] = UNEXPLAINED
         flow.sent += 1
+        self._network.nic(flow.source).send(traffic.stamped(flow.headers, number, flow.sent - 1))
 
     def _heard(self, host: str, frame: bytes, at: float) -> None:
         stamp = traffic.read_stamp(frame)
+        if stamp and stamp[0] < len(self.all) and (flow := self.all[stamp[0]]).target == host:
+            self.arrivals += 1
+            flow.heard(stamp[1], at - self.start)
+        else:
+            self._dropped("misdelivered", frame)
+
+    def _dropped(self, cause: str, frame: bytes) -> None:
+        stamp = traffic.find_stamp(frame)
         if (
-            stamp is None
-            or stamp[0] >= len(self.all)
-            or (flow := self.all[stamp[0]]).target != host
+            stamp
+            and stamp[0] < len(self.all)
+            and stamp[1] in (missing := self.all[stamp[0]].missing)
         ):
-            return
-        at -= self.start
-        if flow.first is None:
-            flow.first = at
-        elif at > self._first_fault and at - flow.latest > flow.gap:
-            flow.gap, flow.restored = at - flow.latest, at
-        flow.received, flow.latest = flow.received + 1, at
+            missing[stamp[1]] = cause

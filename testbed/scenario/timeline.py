@@ -22,6 +22,7 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
             await network.restart_controller(downtime_s)
 
     restarts = []
+    flows.note_reach()
     for event in sorted(events, key=lambda each: each.at_s):
         await sleep_until(flows.start + event.at_s)
         nodes, up = event.nodes, event.do.endswith("-up")
@@ -39,6 +40,7 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
                 await network.move_host(*nodes)
             case "restart-controller":
                 restarts.append(loop.create_task(restart(event.downtime_s)))
+        flows.note_reach()
     await asyncio.gather(*restarts)
 
 

@@ -20,6 +20,9 @@ def summarise(rows: Sequence[Row]) -> Row:
         if not values or column.startswith("published") or isinstance(values[0], str | bool):
             summary[column] = values[0] if values else None
             continue
+        if column.startswith("setup_") and len(values) < len(rows):
+            summary[column] = summary[column + INTERVAL] = None  # it is the worst that are unknown
+            continue
         summary[column], count = fmean(values), len(values)
         spread = _student(count - 1) * stdev(values) / math.sqrt(count) if count > 1 else None
         summary[column + INTERVAL] = spread

@@ -13,6 +13,7 @@ from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
+from tcamlab.core.drops import Drops
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
@@ -56,6 +57,7 @@ class VirtualHost:
 
 class VirtualNetwork(Network):
     target = "embedded"
+    follows_packets = True
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         super().__init__(options, topology)
@@ -67,13 +69,13 @@ class VirtualNetwork(Network):
         self._channels: dict[str, VirtualChannel] = {}
         self._cables: dict[str, dict[int, _Cable]] = {name: {} for name in self.topology.switches}
         self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
-        self._lost: Counter[str] = Counter()
+        self._lost = Drops(self._dropped)
 
     def nic(self, host: str) -> Nic:
         return self._hosts[self.topology.host(host).name]
 
     async def drops(self) -> Counter[str]:
-        return await super().drops() + self._lost
+        return await super().drops() + self._lost.counts
 
     def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
         """Unplug a switch's links, and give a quick way to put the same frames in again."""
@@ -90,7 +92,7 @@ class VirtualNetwork(Network):
             channel.plug(self._new_proxy())
 
     def _new_proxy(self) -> Proxy:
-        proxy = Proxy()
+        proxy = Proxy(self._dropped)
         for name, port in self.proxy_ports.items():
             device_id = self.topology.switches[name]
             proxy.attach(device_id, partial(self._transmit, {0: self._cable_to(port, UNSHAPED)}, 0))
@@ -125,7 +127,9 @@ class VirtualNetwork(Network):
         device_id = self.topology.switches[name]
         rng = Random(f"{self.options.seed}/{device_id}")
         transmit = partial(self._transmit, self._cables[name])
-        self.targets[name] = target = EmbeddedTarget(transmit, self.topology.cpu_port(name), rng)
+        self.targets[name] = target = EmbeddedTarget(
+            transmit, self.topology.cpu_port(name), rng, self._lost
+        )
         self.agents[name] = agent = Agent(
             device_id,
             target,
@@ -133,6 +137,7 @@ class VirtualNetwork(Network):
             rng,
             shadow=self.options.shadow,
             tcam_tables=self.options.tcam_tables,
+            on_drop=self._dropped,
         )
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
@@ -142,9 +147,7 @@ class VirtualNetwork(Network):
     async def _kill_switch(self, name: str) -> None:
         self._channels[name].plug(None)
         del self.targets[name]
-        agent = self.agents.pop(name)
-        await agent.close()
-        self._lost.update((await agent.stats())["drops"])
+        await self.agents.pop(name).close()
 
     def _set_link(self, link: Link, up: bool) -> None:
         for end in (link.a, link.b):
@@ -177,13 +180,13 @@ class VirtualNetwork(Network):
     def _transmit(self, cables: dict[int, _Cable], port: int, frame: bytes) -> None:
         cable = cables.get(port)
         if cable is None or not cable.up:
-            self._lost["failed_link"] += 1
+            self._lost.add("failed_link", frame)
             return
         self.frames_carried += 1
         leaves = now = self._loop.time()
         if cable.seconds_per_byte:
             if cable.busy_until > now + _BUFFER_S:
-                self._lost["link_full"] += 1
+                self._lost.add("link_full", frame)
                 return
             leaves = cable.busy_until = (
                 max(now, cable.busy_until) + len(frame) * cable.seconds_per_byte
@@ -195,4 +198,4 @@ class VirtualNetwork(Network):
         if target := self.targets.get(switch):
             target.receive(port, frame, self._loop.time())
         else:
-            self._lost["failed_switch"] += 1
+            self._lost.add("failed_switch", frame)
