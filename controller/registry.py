@@ -48,7 +48,7 @@ def write_order(options: ControllerOptions, profile: Profile) -> WriteOrder:
 
 
 def timeout_policy(options: ControllerOptions, profile: Profile, rng: Random) -> TimeoutPolicy:
-    new_policy = policy_factory(options.timeouts)
+    new_policy = policy_factory(options.timeouts, profile)
     try:
         return new_policy(profile.tcam.entries, rng)
     except Exception as error:

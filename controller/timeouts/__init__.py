@@ -7,9 +7,10 @@ from pathlib import Path
 from tcamlab.controller.timeouts.cache import PolicyFactory
 from tcamlab.controller.timeouts.policy import FifoEviction, RandomEviction, Static, TimeoutPolicy
 from tcamlab.controller.timeouts.smarttime import SmartTime, SmartTimeFifo
-from tcamlab.controller.timeouts.steered import Steered
+from tcamlab.controller.timeouts.steered import Steered, rent
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import load_subclass
+from tcamlab.core.model.profile import Profile
 
 _TIMED = {"static": Static, "random": RandomEviction, "fifo": FifoEviction}
 _ADAPTIVE: dict[str, PolicyFactory] = {
@@ -22,9 +23,11 @@ _ADAPTIVE: dict[str, PolicyFactory] = {
 _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
-def policy_factory(spec: str) -> PolicyFactory:
+def policy_factory(spec: str, profile: Profile | None = None) -> PolicyFactory:
     """From `static:5s`, a policy's name, or the path of a Python file that defines one."""
     name, _, duration = spec.partition(":")
+    if spec == "steered" and profile:
+        return partial(Steered, rent=rent(profile))
     if spec in _ADAPTIVE:
         return _ADAPTIVE[spec]
     if name in _TIMED:

@@ -1,9 +1,10 @@
-"""Our own policy, which steers timeouts by the TCAM's occupancy and by each flow's past gaps.
+"""Our own policy, which gives each rule the timeout that is worth its price.
 
-Keeping a rule through a gap saves one miss, and costs an entry for that long. So the gaps worth
-bridging are the shortest ones, up to some *horizon*, and the horizon should be as long as the TCAM
-has room for. A feedback loop holds it there. A miss reveals a gap, as the time since the last
-packet that the flow's removal notice reported.
+Keeping a rule through a gap saves one miss, and takes an entry for that long. An entry has a
+*price*, in misses a second: what the TCAM's scarcity makes it worth, or if that is less, the *rent*
+of slowing every write on this hardware. A feedback loop finds the first, and the profile gives the
+second. Flows are sorted into kinds by their past gaps, and each kind's `LifeTable` says which
+timeout saves most at that price. So flows that never return soon get the shortest.
 """
 
 import math
@@ -11,71 +12,89 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from random import Random
 
+from tcamlab.controller.timeouts.gaps import AGES, LifeTable, Silence, Silences, step_of
 from tcamlab.controller.timeouts.policy import History, Removal, TimeoutPolicy
+from tcamlab.core.model.profile import Profile
 
-SHORTEST_S, LONGEST_S = 0.05, 300.0
+_MODIFIES_PER_S = 5
+"""That a packet waits for. This is what sets a slower repair against a miss."""
+_LEAST_MISS_MS = 1
 
 _TARGETS = 0.85, 1.0  # of occupancy
 _BOLDER_PER_S, _SHYER = 0.003, 5  # the target creeps up, and an eviction takes entries off it
-_PROPORTIONAL, _INTEGRAL_PER_S = 4.0, 0.6  # on the logarithm of the horizon
-_MEMORY = 0.7  # the weight of a flow's earlier gaps against its latest
-_MARGIN = 3.5  # a timeout, over the flow's usual gap
-_NEAR, _FAR = (0.65, 1.25), 0.15  # timeouts as shares of the horizon, by whether gaps are inside it
-_NEWCOMERS = 0.5  # the most of the TCAM that the rules of new flows may sit idle in
-_RATE_WINDOW_S = 1.5
-_LEARNING = 0.04
+_PROPORTIONAL, _INTEGRAL_PER_S = 5.0, 0.6  # on the logarithm of the price
+_LEVELS = math.log(1 / 120), math.log(10)
+_ENDS = 0.05  # in the first and the last such share of the TCAM, the price falls or climbs steeply
+
+_NEW, _EARLY, _USUAL = 0.15, 0.12, 0.35  # a new kind's chances of speaking at a step
+_TRIES = 0.03  # how often a shorter timeout is tried, when entries are scarce
 _CANDIDATES = 8
+
+
+def rent(profile: Profile) -> float:
+    """What an entry adds to every modify, in misses a second."""
+    miss_ms = profile.punt.latency_ms + 1000 * profile.insert.seconds(0)
+    return _MODIFIES_PER_S * profile.modify.per_rule_ms / max(miss_ms, _LEAST_MISS_MS)
 
 
 @dataclass(slots=True)
 class _Flow:
+    table: LifeTable
     last_packet: float
     gap: float | None = None
-    """A geometric mean. None until the flow has missed twice."""
+    """A geometric mean, in which the latest counts half. None until it has missed twice."""
     went_on: bool = False
-    """Whether packets kept coming after its first few."""
+    """Whether packets kept coming after the first few of its last rule."""
+    silence: Silence | None = None
 
 
 class Steered(TimeoutPolicy):
-    def __init__(self, capacity: int | None, rng: Random) -> None:
+    def __init__(self, capacity: int | None, rng: Random, rent: float = 0) -> None:
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
+        self._rent = rent
         self._level = 0.0
         self._target = _TARGETS[0]
-        self._horizon = 1.0
+        self._price = 1.0
         self._steered_at: float | None = None
-        self._going_on = 0.5  # the share of new flows that do
-        self._arrivals = self._window_s = 0.0
+        self._silences = Silences()
+        self._newcomers = LifeTable([_NEW])
+        self._kinds: dict[tuple[int, bool], LifeTable] = {}
 
     def timeout(self, flow: Hashable) -> float:
-        if self.capacity is None:
-            return LONGEST_S
-        horizon, past = self._steer(self.capacity), self.history.get(flow)
-        if past is None:
-            self.history.put(flow, _Flow(self.now))
-            self._arrivals += 1
-            affordable = _NEWCOMERS * self.capacity * max(0.5, self._window_s) / self._arrivals
-            seconds = min(horizon * min(_NEAR[1], self._going_on + 0.05), affordable)
-        else:
-            gap = max(self.now - past.last_packet, 1e-3)
-            if past.gap is not None:
-                gap = past.gap**_MEMORY * gap ** (1 - _MEMORY)
-            elif gap < horizon and not past.went_on:
-                self._going_on += _LEARNING
-            self.history.put(flow, _Flow(self.now, gap))
-            seconds = min(max(_MARGIN * gap, _NEAR[0] * horizon), _NEAR[1] * horizon)
-            if gap >= horizon:
-                seconds = _FAR * horizon
-        return min(max(seconds, SHORTEST_S), LONGEST_S)
+        self._price = max(self._rent, self._scarcity(self.capacity) if self.capacity else 0)
+        if not self._price:
+            return AGES[-1]
+        self._silences.advance(self.now)
+        known = (
+            self._returned(past)
+            if (past := self.history.get(flow))
+            else _Flow(self._newcomers, self.now)
+        )
+        self.history.put(flow, known)
+        step = known.table.best_step(self._price)
+        if self.capacity and 2 * self.occupancy > self.capacity and self.rng.random() < _TRIES:
+            step = self.rng.randint(0, step)
+        return AGES[step]
 
     def removed(self, flow: Hashable, removal: Removal) -> None:
         if removal.evicted and self.capacity:
             self._target = max(_TARGETS[0], self._target - _SHYER / self.capacity)
-        if past := self.history.get(flow):
-            past.last_packet = self.now - removal.idle_s
-            if past.gap is None and not removal.evicted:
-                past.went_on = removal.lifetime_s > 1.2 * removal.idle_s
-                self._going_on += _LEARNING * (past.went_on - self._going_on)
+        if not (past := self.history.get(flow)):
+            return
+        past.last_packet = self.now - removal.idle_s
+        if removal.evicted:
+            return
+        active_s, timed_out = removal.lifetime_s - removal.idle_s, step_of(1.05 * removal.idle_s)
+        past.went_on = active_s > AGES[0] + removal.idle_s / 5
+        # The gaps that the rule did bridge go unseen. Their number and sum hint at the longest.
+        gaps = max(1, removal.packets)
+        longest = min(step_of(active_s / gaps * (1 + math.log(gaps))), timed_out - 1)
+        past.table.record(longest, spoke=True)
+        for step in range(longest, timed_out):
+            past.table.record(step, spoke=False)
+        silence = Silence(past.table, past.last_packet, max(0, timed_out))
+        past.silence = silence if self._silences.watch(silence) else None
 
     def victim(self) -> Hashable | None:
         """Only to keep an entry free for the next flow: of a few, the one with the longest gaps."""
@@ -83,18 +102,30 @@ class Steered(TimeoutPolicy):
             return None
         return max((self.installed.random(self.rng) for _ in range(_CANDIDATES)), key=self._gap)
 
+    def _returned(self, past: _Flow) -> _Flow:
+        if past.silence:
+            past.silence.end()
+        gap = max(self.now - past.last_packet, 1e-3)
+        gap = gap if past.gap is None else math.sqrt(past.gap * gap)
+        kind = (step_of(gap) + 1) // 2, past.went_on
+        if kind not in self._kinds:  # until it has learned, it expects such a gap again
+            self._kinds[kind] = LifeTable(([_EARLY] * 2 * kind[0] + [_USUAL] * 4)[2:])
+        return _Flow(self._kinds[kind], self.now, gap)
+
     def _gap(self, flow: Hashable) -> float:
         past = self.history.get(flow)
-        return self._horizon if past is None or past.gap is None else past.gap
+        return 1 / self._price if past is None or past.gap is None else past.gap
 
-    def _steer(self, capacity: int) -> float:
+    def _scarcity(self, capacity: int) -> float:
+        """The price that holds the occupancy at its target."""
         elapsed = 0 if self._steered_at is None else self.now - self._steered_at
-        self._steered_at, kept = self.now, math.exp(-elapsed / _RATE_WINDOW_S)
-        self._arrivals *= kept
-        self._window_s = self._window_s * kept + _RATE_WINDOW_S * (1 - kept)
+        self._steered_at = self.now
         self._target = min(_TARGETS[1], self._target + _BOLDER_PER_S * elapsed)
-        spare = self._target - self.occupancy / capacity
-        level = self._level + _INTEGRAL_PER_S * min(elapsed, 1) * spare
-        self._level = min(max(level, math.log(0.1)), math.log(120))
-        self._horizon = math.exp(self._level + _PROPORTIONAL * spare)
-        return self._horizon
+        excess = self.occupancy / capacity - self._target
+        level = self._level + _INTEGRAL_PER_S * min(elapsed, 1) * excess
+        self._level = min(max(level, _LEVELS[0]), _LEVELS[1])
+        used, free = (
+            min(1, (n + 1) / (_ENDS * capacity + 1))
+            for n in (self.occupancy, max(0, capacity - self.occupancy))
+        )
+        return math.exp(self._level + _PROPORTIONAL * excess) * (used / free) ** 2

@@ -1,3 +1,4 @@
+import math
 from random import Random
 
 import pytest
@@ -6,6 +7,7 @@ from tcamlab.controller import Removal
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.controller.timeouts.policy import History
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.model.profile import load_profile
 from tests.support import rows_of, shared_data
 
 
@@ -35,7 +37,7 @@ def test_only_static_drops_and_the_others_evict_instead():
 
 
 @pytest.mark.parametrize(
-    ("workload", "margin"), [("bursty", 1), ("periodic", 1), ("zipf", 1), ("scan", 1.15)]
+    ("workload", "margin"), [("bursty", 1), ("periodic", 1), ("zipf", 1), ("scan", 1)]
 )
 def test_steered_beats_the_rest_or_under_a_scan_comes_close(workload, margin):
     policies = ["steered", "smarttime", "static:1s", "random:5s"]
@@ -50,6 +52,33 @@ def test_steered_beats_the_rest_or_under_a_scan_comes_close(workload, margin):
         belady=True,
     )
     assert steered["belady_misses"] < steered["cost"] < margin * min(row["cost"] for row in others)
+
+
+def timeouts_of(policy, gap_s):
+    """Of flows that each come back after this gap, for ever, or with None, of flows that do not."""
+    policy.occupancy, chosen = 100, []
+    for turn in range(60):
+        start = turn * (gap_s or 1)
+        policy.now = start
+        flows = [(n, None if gap_s else turn) for n in range(20)]
+        chosen = [policy.timeout(flow) for flow in flows]
+        for flow, timeout in zip(flows, chosen, strict=True):
+            if timeout > (gap_s or math.inf):
+                return chosen
+            policy.now = start + timeout
+            policy.removed(flow, Removal(timeout, timeout, 0, evicted=False))
+    return chosen
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+def test_steered_holds_a_rule_only_as_long_as_it_is_worth_on_this_hardware(shadow):
+    def policy(name):
+        profile = load_profile(name).behind_software() if shadow else load_profile(name)
+        return policy_factory("steered", profile)(profile.tcam.entries, Random(1))
+
+    assert max(timeouts_of(policy("bcm-1.0"), None)) <= 0.1
+    assert min(timeouts_of(policy("bcm-1.0"), 0.3)) > 0.3
+    assert max(timeouts_of(policy("bcm-1.0"), 8)) < 8 < min(timeouts_of(policy("bcm-1.3"), 8))
 
 
 def test_the_public_trace_gives_the_independent_models_figures():
