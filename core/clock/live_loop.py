@@ -58,7 +58,7 @@ class _PreciseLoop(uvloop.Loop):
         self, when: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
     ) -> asyncio.TimerHandle:
         is_first = when < self._timers.next_at
-        handle = self._timers.add(when, callback, args, context)
+        handle: asyncio.TimerHandle = self._timers.add(when, callback, args, context)
         if is_first:
             self._arm()
         return handle
@@ -67,9 +67,6 @@ class _PreciseLoop(uvloop.Loop):
         if not self.is_closed():
             super().close()
             os.close(self._fd)
-
-    def _timer_handle_cancelled(self, handle: asyncio.TimerHandle) -> None:
-        self._timers.note_cancelled()
 
     def _fire(self) -> None:
         self._timers.run_due(time.monotonic())

@@ -1,4 +1,4 @@
-"""The timers of our two event loops."""
+"""The timers of our event loops. A large run sets millions, so they are lighter than asyncio's."""
 
 import asyncio
 import gc
@@ -16,18 +16,54 @@ def collect_less_often() -> None:
     gc.set_threshold(max(50_000, gc.get_threshold()[0]), 20, 100)
 
 
+class Call:
+    """Stands in for `asyncio.TimerHandle`. With no context, it runs in the loop's own."""
+
+    __slots__ = ("args", "callback", "context", "due", "timers")
+
+    def __init__(
+        self,
+        callback: Callable[..., object],
+        args: tuple[Any, ...],
+        context: Context | None,
+        due: float = 0,
+        timers: "TimerHeap | None" = None,
+    ) -> None:
+        self.callback: Callable[..., object] | None = callback
+        self.args = args
+        self.context = context
+        self.due = due
+        self.timers = timers
+
+    def when(self) -> float:
+        return self.due
+
+    def cancelled(self) -> bool:
+        return self.callback is None
+
+    def cancel(self) -> None:
+        if self.callback is not None:
+            self.callback, self.args = None, ()
+            if self.timers is not None:
+                self.timers.note_cancelled()
+
+
+def report(loop: asyncio.AbstractEventLoop, error: Exception | asyncio.CancelledError) -> None:
+    loop.call_exception_handler({"message": "a callback failed", "exception": error})
+
+
 class TimerHeap:
     """Timers by time, and those of one time in the order they were set."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.heap: list[tuple[float, int, Call]] = []
+        self.order = count()
         self._loop = loop
-        self._heap: list[tuple[float, int, asyncio.TimerHandle]] = []
-        self._order = count()
         self._cancelled = 0
 
     @property
     def next_at(self) -> float:
-        return self._heap[0][0] if self._heap else math.inf
+        return self.heap[0][0] if self.heap else math.inf
 
     def add(
         self,
@@ -35,21 +71,28 @@ class TimerHeap:
         callback: Callable[..., object],
         args: tuple[Any, ...],
         context: Context | None,
-    ) -> asyncio.TimerHandle:
-        handle = asyncio.TimerHandle(when, callback, args, self._loop, context)
-        heapq.heappush(self._heap, (when, next(self._order), handle))
-        return handle
+    ) -> Any:
+        call = Call(callback, args, context, when, self)
+        heapq.heappush(self.heap, (when, next(self.order), call))
+        return call
 
     def run_due(self, now: float) -> None:
-        heap = self._heap
+        heap = self.heap
         while heap and heap[0][0] <= now:
-            handle = heapq.heappop(heap)[2]
-            if not handle.cancelled():
-                handle._run()
+            call = heapq.heappop(heap)[2]
+            if (callback := call.callback) is not None:
+                call.timers = None
+                try:
+                    if call.context is None:
+                        callback(*call.args)
+                    else:
+                        call.context.run(callback, *call.args)
+                except (Exception, asyncio.CancelledError) as error:
+                    report(self._loop, error)
 
     def note_cancelled(self) -> None:
         """Sweeps out cancelled timers before they outnumber the live ones."""
         self._cancelled += 1
-        if self._cancelled > 100 + len(self._heap) // 2:
-            self._heap[:] = sorted(timer for timer in self._heap if not timer[2].cancelled())
+        if self._cancelled > 100 + len(self.heap) // 2:
+            self.heap[:] = sorted(timer for timer in self.heap if not timer[2].cancelled())
             self._cancelled = 0

@@ -6,13 +6,13 @@ keep the order of equal timers, and offers nothing like `skip_to`.
 """
 
 import asyncio
-import math
 from collections import deque
 from collections.abc import Callable, Coroutine
 from contextvars import Context
+from heapq import heappush
 from typing import Any, TypeVar
 
-from tcamlab.core.clock.timers import TimerHeap, collect_less_often
+from tcamlab.core.clock.timers import Call, TimerHeap, collect_less_often, report
 
 T = TypeVar("T")
 
@@ -24,21 +24,38 @@ def run_virtual(main: Coroutine[Any, Any, T]) -> T:
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
-    _ready: deque[asyncio.Handle]
+    _ready: deque[Call]
+    _stopping: bool
 
     def __init__(self) -> None:
         super().__init__()
         collect_less_often()
         self._now = 0.0
         self._timers = TimerHeap(self)
+        self._heap, self._order = self._timers.heap, self._timers.order
 
     def time(self) -> float:
         return self._now
 
+    def call_soon(  # type: ignore[override]
+        self, callback: Callable[..., Any], *args: Any, context: Context | None = None
+    ) -> Any:
+        self._ready.append(call := Call(callback, args, context))
+        return call
+
+    call_soon_threadsafe = call_soon  # type: ignore[assignment]
+
     def call_at(  # type: ignore[override]
         self, when: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
-    ) -> asyncio.TimerHandle:
-        return self._timers.add(when, callback, args, context)
+    ) -> Any:
+        call = Call(callback, args, context, when, self._timers)
+        heappush(self._heap, (when, next(self._order), call))
+        return call
+
+    def call_later(  # type: ignore[override]
+        self, delay: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
+    ) -> Any:
+        return self.call_at(self._now + delay, callback, *args, context=context)
 
     def skip_to(self, when: float) -> bool:
         """Move the clock forward without a turn of the loop, if nothing is due on the way."""
@@ -49,19 +66,24 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return True
 
     def _run_once(self) -> None:
-        ready = self._ready
-        if not ready:
-            if self._timers.next_at == math.inf:
-                raise RuntimeError("deadlock: every task waits, and no timer is set")
-            self._now = max(self._now, self._timers.next_at)
-            self._timers.run_due(self._now)
-        for _ in range(len(ready)):
-            handle = ready.popleft()
-            if not handle.cancelled():
-                handle._run()
-
-    def _timer_handle_cancelled(self, handle: asyncio.TimerHandle) -> None:
-        self._timers.note_cancelled()
-
-    def _write_to_self(self) -> None:
-        """Wakes a loop that sleeps, which this one never does."""
+        """It goes on until stopped, to save a call for each turn."""
+        ready, heap, run_due = self._ready, self._heap, self._timers.run_due
+        while True:
+            if not ready:
+                if not heap:
+                    raise RuntimeError("deadlock: every task waits, and no timer is set")
+                if heap[0][0] > self._now:
+                    self._now = heap[0][0]
+                run_due(self._now)
+            for _ in range(len(ready)):
+                call = ready.popleft()
+                if (callback := call.callback) is not None:
+                    try:
+                        if call.context is None:
+                            callback(*call.args)
+                        else:
+                            call.context.run(callback, *call.args)
+                    except (Exception, asyncio.CancelledError) as error:
+                        report(self, error)
+            if self._stopping:
+                return
