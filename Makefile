@@ -42,7 +42,8 @@ run: install
 	@$(BIN)/tcamlab run $(ARGS)
 
 demo: install
-	@$(BIN)/tcamlab experiment compare $(ARGS)
+	@$(BIN)/tcamlab experiment compare --set techniques=none,fixed,smarttime,all \
+		--set profile=bcm-1.0,bcm-1.3 --set link=core,edge $(ARGS)
 
 failover: install
 	@$(BIN)/python scripts/failover.py $(ARGS)

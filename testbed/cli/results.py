@@ -101,6 +101,10 @@ def print_run(folder: RunFolder, as_json: bool) -> int:
         click.echo(json.dumps(run.summary()))
     elif run.rows:
         show(table(run.columns, ([row.get(c) for c in run.columns] for row in run.rows)))
+        if run.conclusions:
+            show(
+                "", table(list(run.conclusions[0]), (list(row.values()) for row in run.conclusions))
+            )
     for warning in run.warnings:
         click.echo(f"warning: {warning}", err=True)
     if run.status != "complete":

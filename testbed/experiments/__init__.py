@@ -8,6 +8,7 @@ from tcamlab.testbed.experiments.definition import Experiment
 
 MODULES = {
     "compare": "compare",
+    "robustness": "robustness",
     "write-latency": "mazu.write_latency",
     "inbound-latency": "mazu.inbound_latency",
     "fairness": "maestro.fairness",

@@ -1,19 +1,23 @@
-"""One workload under no technique, under each alone, and under all together.
+"""One workload under simple baselines, under each technique alone, and under all together.
 
-A fat tree carries some long flows and a stream of short ones, which a 5 s timeout would keep in
-the TCAMs until they overflow. Then the busiest link of the core fails. With no technique, the
-controller routes on shortest paths, takes packet-ins as they come, and gives every rule 5 s.
+A fat tree carries some long flows and a stream of short ones. Then its busiest link fails, in the
+core or at an edge. With `none`, the controller routes on shortest paths, takes packet-ins as they
+come, and gives every rule 5 s. `fixed` is the same with the best of four timeouts, and `smarttime`
+has that paper's policy. Those three need nothing but a flag, so gains are over the best of them.
+`steered` is our own timeout policy.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
 from tcamlab.core.errors import unknown
+from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.experiments import scenario
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Rate, grid
-from tcamlab.testbed.runs.data import Result, Run
+from tcamlab.testbed.runs.data import Result, Row, Run, tidy
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.scenario.model import Scenario
 
@@ -22,16 +26,24 @@ TECHNIQUES: dict[str, dict[str, Any]] = {
     "shadow": {"shadow": True},
     "mazu": {"mazu": "all"},
     "fabric": {"routing": "fabric"},
-    "timeouts": {"timeouts": "steered"},
+    "smarttime": {"timeouts": "smarttime"},
+    "steered": {"timeouts": "steered"},
     "maestro": {"dispatch": "round-robin"},
 }
+_ALIASES = {"timeouts": "steered"}
+_BASELINES = ("none", "fixed", "smarttime")
+_FIXED = ("100ms", "500ms", "1s", "5s")
+_MEASURES = {"setup": "setup_p99_ms", "outage": "outage_ms"}
 _FAILURE_S, _DURATION_S = 4.5, 7
 
 
 def _names(techniques: str) -> list[str]:
-    names = {"none": [], "all": list(TECHNIQUES)}.get(techniques, techniques.split("+"))
+    names = {"none": [], "fixed": [], "all": list(TECHNIQUES)}.get(
+        techniques, techniques.split("+")
+    )
+    names = [_ALIASES.get(name, name) for name in names]
     for name in set(names) - TECHNIQUES.keys():
-        raise ValueError(unknown("technique", name, ["none", *TECHNIQUES, "all"]))
+        raise ValueError(unknown("technique", name, ["none", "fixed", *TECHNIQUES, "all"]))
     return names
 
 
@@ -42,8 +54,10 @@ def _known(techniques: str) -> str:
 
 class CompareCase(Case):
     techniques: Annotated[str, AfterValidator(_known)] = "none"
-    """none, all, or any of shadow, mazu, fabric, timeouts and maestro, joined by +."""
+    """none, fixed, all, or any of shadow, mazu, fabric, smarttime, steered and maestro, with +."""
     profile: ProfileName = "bcm-1.0"
+    link: Literal["core", "edge"] = "core"
+    """Where the link that fails is."""
     topo: str = "fattree:4,5"
     tcam_size: Annotated[int, Field(ge=1)] = 256
     long_flows: Annotated[int, Field(ge=1, le=100_000)] = 30
@@ -51,7 +65,7 @@ class CompareCase(Case):
     """Of each long flow. An outage is known to within one gap between them."""
     short_flows_per_s: Rate = 180
 
-    def scenario(self) -> Scenario:
+    def scenario(self, **changes: Any) -> Scenario:
         short = int(self.short_flows_per_s * (_DURATION_S - 0.5))
         values = {
             **self.model_dump(include={"profile", "topo", "tcam_size", *Case.model_fields}),
@@ -69,34 +83,96 @@ class CompareCase(Case):
                     "arrivals_per_s": self.short_flows_per_s,
                 },
             ],
-            "events": [{"at_s": _FAILURE_S, "do": "link-down"}],
+            "events": [{"at_s": _FAILURE_S, "do": "link-down", "link": self.link}],
         }
         for name in _names(self.techniques):
             values.update(TECHNIQUES[name])
-        return Scenario.check(values, "compare")
+        return Scenario.check(values | changes, "compare")
 
 
-async def measure(case: CompareCase, lab: Lab) -> Result:
-    return await scenario.measure(case.scenario(), lab)
+def measure(case: CompareCase, lab: Lab) -> Result:
+    if case.techniques != "fixed":
+        return lab.run(scenario.measure(case.scenario(), lab))
+    tried = {
+        timeout: lab.run(scenario.measure(case.scenario(timeouts=f"static:{timeout}"), lab))
+        for timeout in _FIXED
+    }
+    gap_ms = 1000 / case.packets_per_s
+    best = min(
+        tried, key=lambda t: math.prod(_figure(tried[t].row, c, gap_ms) for c in _MEASURES.values())
+    )
+    tried[best].row["timeout"] = best
+    # No one timeout need be best at both, and a gain is over whichever is.
+    for column in _MEASURES.values():
+        known = [each.row[column] for each in tried.values() if each.row[column] is not None]
+        tried[best].row[f"least_{column}"] = min(known, default=None)
+    return tried[best]
+
+
+def _figure(row: Row, column: str, gap_ms: float) -> float:
+    """An outage is known only to within a gap, so none counts as less."""
+    value = row.get(f"least_{column}", row[column])
+    return math.inf if value is None else max(value, gap_ms if column == "outage_ms" else 0)
+
+
+def _groups(run: Run) -> dict[str, list[Row]]:
+    """The rows that differ only in their techniques."""
+    groups: dict[str, list[Row]] = {}
+    for row in run.rows:
+        groups.setdefault(run.label(row, omit=["techniques"]), []).append(row)
+    return groups
+
+
+def conclude(run: Run) -> list[Row]:
+    """The gain of all techniques over the best simple baseline."""
+    found, rate = [], run.settings.get("packets_per_s")
+    for label, rows in _groups(run).items() if isinstance(rate, float | int) else ():
+        simple = [row for row in rows if row.get("techniques") in _BASELINES]
+        ours = next((row for row in rows if row.get("techniques") == "all"), None)
+        if ours is None or len(simple) < len(_BASELINES):
+            continue
+        conclusion: Row = {"case": label or "as set"}
+        for name, column in _MEASURES.items():
+            gap_ms = 1000 / run.settings["packets_per_s"]
+            best = min(_figure(row, column, gap_ms) for row in simple)
+            gain = best / max(_figure(ours, column, gap_ms), 1e-9)
+            conclusion[f"baseline_{column}"] = best if math.isfinite(best) else None
+            conclusion[f"all_{column}"] = ours[column]
+            conclusion[f"{name}_gain"] = gain if 0 < gain < math.inf else None
+        found.append(tidy(conclusion))
+    return found
 
 
 def plots(run: Run) -> Iterator[Plot]:
-    bars = {
-        title: [(run.label(row), row[column] or 0) for row in run.rows]
-        for title, column in (("flow setup, p99", "setup_p99_ms"), ("worst outage", "outage_ms"))
+    gains = {
+        title: [(row["case"], row[f"{name}_gain"]) for row in conclude(run) if row[f"{name}_gain"]]
+        for name, title in (("setup", "flow setup, p99"), ("outage", "worst outage"))
     }
-    yield Plot("compare", "What each technique buys", "bars", bars, y_label="ms", log_y=True)
-    yield from scenario.plots(run)
+    if all(gains.values()):
+        title = "All techniques, against the best simple baseline"
+        yield Plot("gain", title, "bars", gains, y_label="times better")
+    for name, column, title in (
+        ("compare", "setup_p99_ms", "Flow setup, 99th percentile"),
+        ("outage", "outage_ms", "Worst outage"),
+    ):
+        bars = run.bars(column, "techniques") if "techniques" in run.varied else {}
+        yield Plot(name, title, "bars", bars, y_label="ms", log_y=True)
+    if len(_groups(run)) == 1:
+        yield from scenario.plots(run)
 
+
+_ROWS = [*_BASELINES, "steered", "shadow", "mazu", "fabric", "maestro", "all"]
 
 EXPERIMENT = Experiment(
     "compare",
     __doc__,
     CompareCase,
-    grid(techniques=["none", *TECHNIQUES, "all"]),
+    grid(profile=["bcm-1.0", DEFAULT_PROFILE], link=["core", "edge"], techniques=_ROWS),
     measure,
     plots,
     live_cases=grid(techniques=["none", "all"]),
     # A sixth of the short flows and of the TCAM, so that two cores can run twenty switches.
     live_defaults={"tcam_size": 43, "long_flows": 12, "packets_per_s": 20, "short_flows_per_s": 30},
+    implied={"techniques": {"profile": "bcm-1.0", "link": "core"}},
+    conclude=conclude,
 )

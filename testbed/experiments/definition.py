@@ -10,6 +10,8 @@ from typing import Annotated, Any, Generic, TypeVar
 from pydantic import AfterValidator, Field
 
 from tcamlab.controller import App
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import load_profile
@@ -46,6 +48,7 @@ class Case(Settings):
     """Virtual clock: across a link. By default 0.02."""
 
 
+T = TypeVar("T")
 C = TypeVar("C", bound=Case)
 
 
@@ -62,6 +65,10 @@ class Lab:
     @property
     def is_live(self) -> bool:
         return self.clock == "live"
+
+    def run(self, measuring: Coroutine[Any, Any, T]) -> T:
+        """On a loop of its own, so that no measurement depends on another."""
+        return (run_live if self.is_live else run_virtual)(measuring)
 
     def rng(self, purpose: object = "") -> Random:
         return Random(f"{self.seed}/{purpose}")
@@ -122,7 +129,8 @@ class Experiment(Generic[C]):
     case: type[C]
     cases: Sequence[Row]
     """The values of the columns that vary, for each default row."""
-    measure: Callable[[C, Lab], Coroutine[Any, Any, Result]]
+    measure: Callable[[C, Lab], Coroutine[Any, Any, Result] | Result]
+    """A plain function calls `Lab.run` itself, as often as it needs."""
     plots: Callable[[Run], Iterable[Plot]]
     clocks: tuple[Clock, ...] = ("virtual", "live")
     live_cases: Sequence[Row] | None = None
@@ -132,6 +140,10 @@ class Experiment(Generic[C]):
     """Of every case, in place of the model's own."""
     needs_mininet: bool = True
     """False if its live form is only gRPC on loopback, and so needs no root."""
+    implied: Mapping[str, Row] = field(default_factory=dict)
+    """Choosing one of these settings narrows the columns given here, unless they are chosen too."""
+    conclude: Callable[[Run], list[Row]] = lambda run: []
+    """A short table that is worked out from the rows, and shown after them."""
 
     def plan(self, chosen: Mapping[str, Sequence[Any]], clock: Clock) -> tuple[list[C], list[str]]:
         """The cases to run, and the columns that tell them apart.
@@ -141,8 +153,12 @@ class Experiment(Generic[C]):
         if clock not in self.clocks:
             raise TcamlabError(f"{self.name} runs only with --clock {self.clocks[0]}")
         is_live = clock == "live"
+        narrowed = {
+            k: v for key in chosen for k, v in self.implied.get(key, {}).items() if k not in chosen
+        }
         defaults = self.live_cases if is_live and self.live_cases else self.cases
-        base = {**self.defaults, **(self.live_defaults if is_live else {})}
+        defaults = [{k: v for k, v in case.items() if k not in narrowed} for case in defaults]
+        base = {**narrowed, **self.defaults, **(self.live_defaults if is_live else {})}
         varied = list(dict.fromkeys(column for case in defaults for column in case))
         varied += [key for key in chosen if key not in varied and len(chosen[key]) > 1]
         keys = sorted(chosen, key=lambda key: varied.index(key) if key in varied else len(varied))

@@ -10,8 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from tcamlab.agent.targets import bmv2
-from tcamlab.core.clock.live_loop import run_live
-from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
@@ -65,7 +63,8 @@ class Plan:
 
     def measure(self, case: Case) -> Result:
         lab, ticks = Lab(self.clock, self.seed, self.target), processor_ticks()
-        result = (run_live if lab.is_live else run_virtual)(self.experiment.measure(case, lab))
+        measuring = self.experiment.measure(case, lab)
+        result = measuring if isinstance(measuring, Result) else lab.run(measuring)
         result.row = {**self.columns(case), **result.row}
         if lab.is_live:
             lab.add_lag(result)
@@ -141,4 +140,5 @@ def _measure_case(index: int) -> Result:
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
     draw = summary.plots if "seeds" in folder.run.settings else experiment.plots
     plots = draw(folder.run) if folder.run.rows else ()
+    folder.run.conclusions = experiment.conclude(folder.run)
     return write_report(folder, experiment.description, plots)

@@ -33,6 +33,8 @@ class Run:
     samples: dict[str, list[Row]] = field(default_factory=dict)
     """Each sample's `row` is the index of the row that it belongs to."""
     warnings: list[str] = field(default_factory=list)
+    conclusions: list[Row] = field(default_factory=list)
+    """Worked out from the rows whenever a report is made, and not stored."""
 
     @property
     def columns(self) -> list[str]:
@@ -45,6 +47,7 @@ class Run:
             "experiment": self.experiment,
             "settings": self.settings,
             "rows": self.rows,
+            **({"conclusions": self.conclusions} if self.conclusions else {}),
             **({"warnings": self.warnings} if self.warnings else {}),
         }
 

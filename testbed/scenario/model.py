@@ -74,7 +74,9 @@ class Event(Settings):
     ]
     nodes: tuple[str, ...] = ()
     """A link's two switches, a switch, or a host and its new switch. With none, `link-down` takes
-    the link that most flows cross, in the core if there is one, and `link-up` restores all."""
+    the link that most flows cross, and `link-up` restores all."""
+    link: Literal["core", "edge"] = "core"
+    """Where that link is, if there is a choice: away from the edge switches, or at one."""
     downtime_s: Time = 0
     """Of the controller."""
     traffic: Traffic | None = None

@@ -9,7 +9,7 @@ from tcamlab.controller.routing import underlay
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.network import Network
-from tcamlab.testbed.scenario.flows import Flows
+from tcamlab.testbed.scenario.flows import Flows, TimedFlow
 from tcamlab.testbed.scenario.model import Event
 
 
@@ -32,7 +32,7 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
                     await network.set_link(a.switch, b.switch, True)
             case "link-down" | "link-up":
                 running = (f for f in flows.all if f.is_active(loop.time() - flows.start))
-                near, far = nodes or _busiest_link(network, ((f.source, f.target) for f in running))
+                near, far = nodes or _busiest_link(network, running, event.link)
                 await network.set_link(near, far, up)
             case "switch-down" | "switch-up":
                 await network.set_switch(nodes[0], up)
@@ -44,12 +44,12 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
     await asyncio.gather(*restarts)
 
 
-def _busiest_link(network: Network, pairs: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+def _busiest_link(network: Network, flows: Iterable[TimedFlow], where: str) -> tuple[str, ...]:
     """By the controller's rules, so that it is a fair blow to any kind of routing."""
     view, hosts = network.controller.view, network.topology.hosts
     edges = set(network.topology.edges())
     crossings: Counter[tuple[str, ...]] = Counter()
-    for source, target in pairs:
+    for source, target in ((each.source, each.target) for each in flows):
         if hosts[target].ip in view.hosts:
             flow = Flow(hosts[source].ip, hosts[target].ip)
             for hop in underlay.walk(flow, hosts[source].port.switch, view, every_owner=True).hops:
@@ -57,4 +57,6 @@ def _busiest_link(network: Network, pairs: Iterable[tuple[str, str]]) -> tuple[s
                     crossings[tuple(sorted((hop.switch, far.switch)))] += 1
     if not crossings:
         raise TcamlabError("link-down names no nodes, and no flow crosses any link at that time")
-    return max(crossings, key=lambda link: (edges.isdisjoint(link), crossings[link]))
+    return max(
+        crossings, key=lambda link: (edges.isdisjoint(link) == (where == "core"), crossings[link])
+    )
