@@ -12,6 +12,7 @@ from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.forms import Decoder
 from tcamlab.core.p4runtime.schema import TableSchema
 from tcamlab.core.rules import Rule, expiry
 
@@ -23,12 +24,15 @@ class Entities:
         self._targets = targets
         self._tables = store.tables
         self._schema = store.tables.schema
+        self._decoder = Decoder(self._schema)
 
     def step(self, update: p4r.Update) -> Step:
+        if change := self._decoder.known(data := update.SerializeToString()):
+            return change
         kind = update.entity.WhichOneof("entity")
         try:
             if kind == "table_entry":
-                return codec.decode_change(self._schema, update)
+                return self._decoder.decode(update, data)
             if kind == "direct_counter_entry":
                 return self._counter_step(update)
             self._check_other(update.entity)
