@@ -106,5 +106,6 @@ def _address_bits() -> tuple[int, int, int]:
     return source.shift, target.shift, source.ones << source.shift | target.ones << target.shift
 
 
+@lru_cache(maxsize=1 << 14)
 def _address(number: int) -> str:
     return inet_ntoa(number.to_bytes(4))

@@ -82,7 +82,8 @@ class Reaction:
         if not (stale or lacking):
             return None, True
         is_ready = not stale and all(rule.action == miss and table.find(rule) for rule in lacking)
-        holds = [core.correction(edge, miss) for edge in core.edges if not is_ready]
+        needs_holds = self._corrected and not is_ready
+        holds = [core.correction(edge, miss) for edge in core.edges] if needs_holds else []
         stages: list[Sequence[Command]] = [
             [
                 Install(switch, table.find(hold) or hold)

@@ -222,7 +222,7 @@ class WritePath:
         """A rule must outlive those that it hides, or their stale actions would come back."""
         table = self._table
         hidden = [each for each in table.with_match(rule.match) if table.owner(each) == owner]
-        seconds = max(each.idle_timeout_ns for each in (rule, *hidden)) / 1e9
+        seconds = max([each.idle_timeout_ns for each in (rule, *hidden)]) / 1e9
         if not hidden or not seconds:
             seconds = max(seconds, self._cache.timeout(rule.match, len(table)))
         return expiry.expiring(rule, seconds)

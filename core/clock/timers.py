@@ -13,7 +13,7 @@ from typing import Any
 def collect_less_often() -> None:
     """Python's default runs its collector every 700 objects, and soon over every rule there is.
     That is a third of a large run's time, and live, it makes writes late."""
-    gc.set_threshold(max(50_000, gc.get_threshold()[0]), 20, 100)
+    gc.set_threshold(max(200_000, gc.get_threshold()[0]), 20, 100)
 
 
 class Call:

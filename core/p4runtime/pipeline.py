@@ -2,8 +2,8 @@
 
 import json
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, lru_cache
+from typing import Any
 
 from finsy.proto import p4i, p4r
 from google.protobuf import empty_pb2, message, unknown_fields
@@ -21,10 +21,10 @@ class Pipeline:
     device_config: bytes
 
     @classmethod
-    def from_config(cls, config: p4r.ForwardingPipelineConfig) -> Self:
+    def from_config(cls, config: p4r.ForwardingPipelineConfig) -> "Pipeline":
         if not config.HasField("p4info"):
             raise invalid("the pipeline has no P4Info")
-        return cls(config.p4info, config.p4_device_config)
+        return _shared(config.p4info.SerializeToString(), config.p4_device_config)
 
     def config(self) -> p4r.ForwardingPipelineConfig:
         return p4r.ForwardingPipelineConfig(p4info=self.p4info, p4_device_config=self.device_config)
@@ -80,3 +80,9 @@ class Pipeline:
         if missing := self.schema.tables.keys() - found.keys():
             raise invalid(f"table {min(missing)} is in the P4Info but not in the BMv2 JSON")
         return {name: found[name] for name in self.schema.tables}
+
+
+@lru_cache(maxsize=4)
+def _shared(p4info: bytes, device_config: bytes) -> Pipeline:
+    """Every switch of a virtual network loads the same program, and need not parse it again."""
+    return Pipeline(p4i.P4Info.FromString(p4info), device_config)

@@ -7,7 +7,7 @@ recent keys still answers established flows in one probe; any change empties it.
 """
 
 from bisect import insort
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 from tcamlab.core.rules import Match
 
@@ -16,19 +16,16 @@ T = TypeVar("T")
 _CACHE_KEYS = 1 << 15
 
 
-class _Slot(NamedTuple, Generic[T]):
-    rank: tuple[int, int]  # lower wins: negated priority, then age
-    match: Match
-    item: T
+_Slot: TypeAlias = tuple[int, int, Match | None, T]
+"""The negated priority and the age, so the least wins; the match if it has ranges; the item."""
 
 
 class _Group(Generic[T]):
     """The rules of one mask. `ceiling` is never below their best priority."""
 
-    __slots__ = ("buckets", "ceiling", "mask")
+    __slots__ = ("buckets", "ceiling")
 
-    def __init__(self, mask: int, ceiling: int) -> None:
-        self.mask = mask
+    def __init__(self, ceiling: int) -> None:
         self.ceiling = ceiling
         self.buckets: dict[int, list[_Slot[T]]] = {}
 
@@ -36,29 +33,41 @@ class _Group(Generic[T]):
 class Classifier(Generic[T]):
     """Maps a key to the item of the highest-priority match. The older of two equals wins."""
 
+    __slots__ = ("_added", "_cache", "_groups", "_looked_at", "_order")
+
     def __init__(self) -> None:
         self._groups: dict[int, _Group[T]] = {}
-        self._order: list[_Group[T]] | None = []
+        self._order: list[tuple[int, int, dict[int, list[_Slot[T]]]]] | None = []
         self._cache: dict[int, T | None] = {}
+        self._looked_at = 0
+        """Every bit that some rule has looked at. Keys that agree in these share an answer."""
         self._added = 0
 
     def add(self, match: Match, priority: int, item: T) -> None:
-        group = self._groups.get(match.mask)
+        value, mask, ranges = match
+        group = self._groups.get(mask)
         if group is None:
-            group = self._groups[match.mask] = _Group(match.mask, priority)
+            group = self._groups[mask] = _Group(priority)
+            self._looked_at |= mask
             self._order = None
         elif priority > group.ceiling:
             group.ceiling = priority
             self._order = None
+        for shift, ones, _, _ in ranges:
+            self._looked_at |= ones << shift
         self._added += 1
-        slot = _Slot((-priority, self._added), match, item)
-        insort(group.buckets.setdefault(match.value, []), slot)
-        self._cache.clear()
+        slot = -priority, self._added, match if ranges else None, item
+        if bucket := group.buckets.get(value):
+            insort(bucket, slot)
+        else:
+            group.buckets[value] = [slot]
+        if self._cache:
+            self._cache.clear()
 
     def remove(self, match: Match, item: T) -> None:
         group = self._groups[match.mask]
         bucket = group.buckets[match.value]
-        bucket[:] = [slot for slot in bucket if slot.item is not item]
+        bucket[:] = [slot for slot in bucket if slot[3] is not item]
         if not bucket:
             del group.buckets[match.value]
         if not group.buckets:
@@ -67,24 +76,22 @@ class Classifier(Generic[T]):
         self._cache.clear()
 
     def lookup(self, key: int) -> T | None:
+        key &= self._looked_at
         cache = self._cache
         if key in cache:
             return cache[key]
-        if len(cache) >= _CACHE_KEYS:
-            cache.clear()
-        found = cache[key] = self._search(key)
-        return found
-
-    def _search(self, key: int) -> T | None:
         if self._order is None:
-            self._order = sorted(self._groups.values(), key=lambda group: -group.ceiling)
-        best: _Slot[T] | None = None
-        for group in self._order:
-            if best is not None and group.ceiling < -best.rank[0]:
+            self._order = sorted((-g.ceiling, mask, g.buckets) for mask, g in self._groups.items())
+        best = None
+        for floor, mask, buckets in self._order:
+            if best is not None and floor > best[0]:
                 break
-            for slot in group.buckets.get(key & group.mask, ()):
-                if not slot.match.ranges or slot.match.matches(key):
-                    if best is None or slot.rank < best.rank:
+            for slot in buckets.get(key & mask, ()):
+                if slot[2] is None or slot[2].matches(key):
+                    if best is None or slot < best:
                         best = slot
                     break
-        return None if best is None else best.item
+        if len(cache) >= _CACHE_KEYS:
+            cache.clear()
+        found = cache[key] = None if best is None else best[3]
+        return found

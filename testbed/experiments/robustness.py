@@ -67,7 +67,7 @@ def generate(rng: Random, profile: str | None = None) -> tuple[Row, dict[str, An
     short = {"flows": min(pairs, rate * (_DURATION_S - 1)), "packets": rng.randint(2, 4)}
     traffic = [
         {"flows": rng.choice([10, 30, 60]), "packets_per_s": _PACKETS_PER_S},
-        {**short, "arrivals_per_s": rate},
+        {**short, "arrivals_per_s": rate, "packets_per_s": _PACKETS_PER_S},
     ]
     host = rng.choice(list(topology.hosts.values()))
     elsewhere = rng.choice([edge for edge in topology.edges() if edge != host.port.switch])
