@@ -21,8 +21,10 @@ class PathSetup(ShortestPaths):
     def set_up(
         self, stages: Stages, release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
-        yield InOrder(stages)
-        yield release
+        if len(stages) > 1:  # an old rule lies in the way, and there it would not miss but be lost
+            yield from super().set_up(stages, release, packet, net)
+        else:
+            yield from (*stages[0], release)
 
 
 class FloodSetup(PathSetup):

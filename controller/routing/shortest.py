@@ -71,7 +71,7 @@ class ShortestPaths(RoutingApp):
         exits = _possible_exits(flow, net)
         reached = set()
         if not exits.issubset(route):
-            reached = {hop.switch for hop in exits}
+            reached = {hop.switch for hop in (*exits, route[0])}
             reached |= {far.switch for hop in exits if (far := net.cables.get(hop))}
         stages: Stages = [[]]
         for switch, port in reversed(route):
