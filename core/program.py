@@ -50,10 +50,10 @@ def settings(versions: int = 0, proxy_port: int = CPU_PORT) -> Rule:
     return Rule(SETTINGS, Match(), 0, Action("configure", (versions, proxy_port)), is_default=True)
 
 
-def detour(named: int, labels: tuple[int, int], port: int) -> Rule:
+def detour(named: int, labels: tuple[int, int], port: int, priority: int) -> Rule:
     """Packets that `encap` sends to `named`, under this (label, mask), leave by `port`."""
     match = pipeline().schema.tables[DETOURS].match({"port": named, "label": labels})
-    return Rule(DETOURS, match, 1, Action("reroute", (port,)))
+    return Rule(DETOURS, match, priority, Action("reroute", (port,)))
 
 
 def rule(

@@ -80,7 +80,7 @@ class Fabric(RoutingApp):
             yield Update(plan, net.basis(flow.dst))
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        yield from Reaction(self._core(net), lambda edge: self._paths(edge, net), net).updates()
+        yield Reaction(self._core(net), lambda edge: self._paths(edge, net), net).update()
         yield from super().on_topology(net)
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:

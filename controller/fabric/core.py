@@ -5,7 +5,7 @@ A *correction* sends one destination's packets out of another port than a switch
 program's `detours` table, and turns them all at once.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from tcamlab.controller import priorities
@@ -69,15 +69,26 @@ class Core:
     def correction(self, edge: str, action: Action) -> Rule:
         return _rule(self.toward(edge), priorities.CORRECTION, action)
 
-    def detour(self, edge: str, named: int, port: int) -> Rule:
-        return program.detour(named, self._locators(edge), port)._replace(metadata=FABRIC_MARK)
+    def detour(self, edge: str | None, named: int, port: int) -> Rule:
+        """For the flows to one edge, or with None, for all others that name this port."""
+        labels, priority = (self._locators(edge), 2) if edge else ((0, 0), 1)
+        return program.detour(named, labels, port, priority)._replace(metadata=FABRIC_MARK)
+
+    def standby(self, dead: Port, working: Collection[int]) -> int | None:
+        """A port that flows could have named wherever they name this one. So it is always safe."""
+        choices = (paths.nearer(dead.switch) for paths in self.paths.values())
+        shared = [set(ports) for ports in choices if dead.number in ports]
+        ports = sorted(set(working).intersection(*shared)) if shared else []
+        return ports[(self.edges[dead.switch] + dead.number) % len(ports)] if ports else None
 
     def repaired(self, edge: str, working: Graph) -> Paths:
         return Paths(working, edge, self.edges[edge], self.paths[edge].tree)
 
-    def mending(self, edge: str, now: Paths) -> Mending:
+    def mending(self, edge: str, now: Paths, standbys: Mapping[Port, int]) -> Mending:
         exits = {
-            hop: now.instead_of(*hop) for hop in self.first_hops(edge) if hop.switch in now.tree
+            hop: now.instead_of(hop.switch, standbys.get(hop, hop.number))
+            for hop in self.first_hops(edge)
+            if hop.switch in now.tree
         }
         crossed = now.crossed(now.graph[hop.switch][port] for hop, port in exits.items())
         corrections = {

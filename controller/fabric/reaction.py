@@ -5,7 +5,7 @@ beyond it, are done. Each write waits for those switches and for no others.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import groupby
 
 from tcamlab.controller import priorities
@@ -30,6 +30,12 @@ class Reaction:
         self._corrected: dict[Match, dict[str, None]] = defaultdict(dict)
         self._detoured: set[str] = set()
         """Where a correction or a detour is, or may still be."""
+        self._standbys = {
+            port: standby
+            for port, far in net.cables.items()
+            if far and port.switch in core.edges and not net.peer(port)
+            if (standby := core.standby(port, net.neighbours(port.switch)))
+        }
         for switch in self._switches:
             table = net.tables[switch]
             for rule in (*table, *(rule for each in table.unsettled.values() for rule in each)):
@@ -38,26 +44,36 @@ class Reaction:
                 elif rule.metadata == FABRIC_MARK and rule.priority == priorities.CORRECTION:
                     self._corrected[rule.match][switch] = None
 
-    def updates(self) -> Iterator[Command]:
+    def update(self) -> Update:
         net, core = self._net, self._core
         laying = {switch: self._lay_pipes(switch) for switch in self._switches}
         unready = [switch for switch, (_, is_ready) in laying.items() if not is_ready]
         is_whole = all(net.peer(port) == far for port, far in net.cables.items() if far)
         busy = {net.hosts[f.dst].port.switch for f in net.flows.all() if f.dst in net.hosts}
+        at_once: list[Command] = []
         afterwards: list[Command] = []
+        for port, standby in self._standbys.items():
+            at_once += self._install(port.switch, core.detour(None, port.number, standby))
         for edge in sorted(core.edges, key=lambda edge: edge not in busy):
             if self._corrected.get(core.toward(edge)) or self._detoured or not is_whole:
-                mending = core.mending(edge, self._paths(edge))
+                mending = core.mending(edge, self._paths(edge), self._standbys)
                 if plan := self._steer(edge, mending, unready):
                     can_wait = self._delivers(edge, mending.exits, unready)
                     update = Update(plan, net.basis(), background=can_wait)
                     needed = [edge, *mending.crossed, *self._held(edge, unready)]
                     if set(needed).isdisjoint(unready):
-                        yield update
+                        at_once.append(update)
                     else:
                         afterwards.append(update)
         pipes = [command for command, _ in laying.values() if command]
-        yield Update([InOrder([pipes, afterwards])], net.basis())
+        spent = [
+            Remove(port.switch, rule)
+            for port in net.cables
+            if port.switch in self._detoured and port not in self._standbys
+            if (rule := net.tables[port.switch].find(core.detour(None, port.number, 0)))
+        ]
+        last = Update(spent, net.basis(), background=True)
+        return Update([InOrder([[*at_once, InOrder([pipes, afterwards])], [last]])], net.basis())
 
     def _lay_pipes(self, switch: str) -> tuple[Command | None, bool]:
         """The switch's plan, and whether it already forwards as its pipes say.
@@ -135,7 +151,8 @@ class Reaction:
         net, core, good = self._net, self._core, {edge}
         correction = core.correction(edge, program.DROP)
         for switch, port in first_hops:
-            if detour := net.tables[switch].find(core.detour(edge, port, 0)):
+            detours = (net.tables[switch].find(core.detour(to, port, 0)) for to in (edge, None))
+            if detour := next(filter(None, detours), None):
                 port = detour.action.args[0]
             crossed: list[str] = []
             while (far := net.neighbours(switch).get(port)) not in good:
@@ -149,10 +166,11 @@ class Reaction:
 
     def _detour(self, edge: str, named: Port, port: int) -> list[Command]:
         switch, table = named.switch, self._net.tables[named.switch]
-        if port == named.number and switch not in self._detoured:
+        is_needed = port != self._standbys.get(named, named.number)
+        if not is_needed and switch not in self._detoured:
             return []
         rule = self._core.detour(edge, named.number, port)
-        if port != named.number:
+        if is_needed:
             return self._install(switch, rule)
         return [Remove(switch, rule)] if table.find(rule) or rule.match in table.unsettled else []
 

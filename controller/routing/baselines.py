@@ -6,7 +6,7 @@ It can then overtake its rules, and miss again along a path that is only partly 
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from tcamlab.controller.commands import Command, InOrder, PacketIn, Send
+from tcamlab.controller.commands import Command, PacketIn, Send
 from tcamlab.controller.routing.parts import RoutingParts
 from tcamlab.controller.routing.shortest import ShortestPaths, Stages
 from tcamlab.controller.view import View

@@ -74,7 +74,7 @@ async def measure(case: StateCase, lab: Lab) -> Result:
     seconds: dict[str, float] = defaultdict(float)
     for edge, old in core.used.items():
         now = core.repaired(edge, working)
-        mending = core.mending(edge, now)
+        mending = core.mending(edge, now, {})
         detours = [
             (hop.switch, core.detour(edge, hop.number, port))
             for hop, port in mending.exits.items()
