@@ -62,11 +62,12 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 def test_the_wheel_would_hold_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = [
+    found = {
         ".".join(["tcamlab", *path.parent.relative_to(ROOT).parts])
         for top in ("core", "agent", "controller", "testbed")
-        for path in (ROOT / top).rglob("__init__.py")
-    ]
+        for path in (ROOT / top).rglob("*.*")
+        if path.suffix in (".py", ".toml", ".html")
+    }
     assert sorted(listed) == sorted([*found, "tcamlab.compiled"])
 
 
