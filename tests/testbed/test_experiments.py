@@ -101,7 +101,7 @@ def test_bad_settings_are_refused_before_anything_starts(tmp_path, arguments, wo
 
 
 @pytest.mark.parametrize(
-    "folder", sorted(ROOT.glob("tests/data/run-format-*")), ids=lambda p: p.name
+    "folder", sorted(ROOT.glob("tests/released/*/run")), ids=lambda p: p.parent.name
 )
 def test_stored_run_folders_still_open(folder, tmp_path):
     for path in folder.iterdir():
