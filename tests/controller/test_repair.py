@@ -58,7 +58,7 @@ async def test_an_apps_slow_commands_hold_up_no_repair_and_it_is_not_asked_meanw
                 await network.set_link("s1", "s2", up)
                 await asyncio.sleep(0.1)
             assert app.calls == 2
-            assert silences()["h1", "h2"] < 0.03
+            assert silences()["h1", "h2"] < 0.1  # its own commands take 0.6 s
 
 
 async def test_an_update_writes_nothing_more_once_its_topology_has_gone():

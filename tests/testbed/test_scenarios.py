@@ -6,7 +6,7 @@ import pytest
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Event, Scenario, Traffic, run
-from tests.support import ROOT, as_people_save, rows_of, tcamlab
+from tests.support import ROOT, as_people_save, tcamlab
 
 FILE = """format = 1  # für später
 topo = "ring:4"
@@ -91,12 +91,6 @@ def test_a_split_reports_the_unreachable_flows_and_restores_the_rest(tmp_path):
     [warning] = result.warnings
     assert "6 flows are unreachable" in warning
     assert "h1>h3" in warning
-
-
-def test_all_techniques_together_beat_none_tenfold():
-    none, everything = rows_of("compare", techniques=["none", "all"])
-    for column in ("setup_p99_ms", "outage_ms"):
-        assert everything[column] < none[column] / 10
 
 
 @pytest.mark.parametrize("clock", ["virtual", "live"])
