@@ -8,8 +8,9 @@ from tcamlab.controller import App, InOrder, Install, Remove
 from tcamlab.controller.commands import Update
 from tcamlab.controller.mazu import consistent
 from tcamlab.core.rules import Op
+from tcamlab.testbed.topo.model import Topology
 from tests.faults.watch import Watch
-from tests.support import Hosts, now, nth_rule, profile_file, running
+from tests.support import Hosts, now, nth_rule, profile_file, running, virtual
 
 ROUTINGS = ["shortest", "tunnels", "fabric"]
 GLACIAL = "".join(f"[{op}]\nmin_ms = 3000\n" for op in ("modify", "delete"))
@@ -110,6 +111,29 @@ async def test_no_packet_loops_while_a_ring_turns_round_and_back(routing, slow):
                     await network.set_link("s3", "s4", up)
                     await network.settle(0.5)
         assert watch.violations == []
+
+
+async def test_no_packet_loops_when_a_new_route_crosses_the_old_one_backward():
+    topology = Topology()
+    for _ in range(4):
+        topology.add_switch()
+    old, new = [("s1", "s2"), ("s3", "s4")], [("s1", "s3"), ("s2", "s4")]
+    for link in (*old, *new, ("s2", "s3")):
+        topology.add_link(*link)
+    for edge in ("s1", "s4"):
+        topology.add_host(edge)
+    async with virtual("single:1", topology=topology) as network:
+        for link in new:
+            await network.set_link(*link, False)
+        await network.announce_hosts()
+        watch = Watch(network)
+        async with Hosts(network).talking(gap_s=0.01) as silences:
+            with watch.every_write():
+                for link in (*old, *new):
+                    await network.set_link(*link, link in new)
+                await network.settle(0.5)
+            assert watch.violations == []
+            assert 0.01 < max(silences().values()) < 0.05
 
 
 async def test_old_rules_outlast_the_packets_that_a_consistent_update_left_on_their_way():
