@@ -8,8 +8,8 @@ from finsy.proto import p4r
 
 from tcamlab.agent.hardware.bucket import TokenBucket
 from tcamlab.agent.hardware.bus import Bus
-from tcamlab.agent.hardware.lag import LagMeter
 from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 from tcamlab.core.model.profile import Punt
 

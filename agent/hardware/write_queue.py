@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.keeper import Keeper
-from tcamlab.agent.hardware.lag import LagMeter
 from tcamlab.agent.hardware.store import Idle, Results, Step
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.cost import TcamModel

@@ -14,10 +14,10 @@ from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import ControllerOptions, Port
 from tcamlab.core import frames
 from tcamlab.core.drops import Drops
+from tcamlab.testbed.channel import DelayedChannel
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
-from tcamlab.testbed.virtual.channel import VirtualChannel
 
 _BUFFER_S = 0.05
 """How much a link with a bandwidth can queue, as the live one's `tbf` does."""
@@ -66,7 +66,7 @@ class VirtualNetwork(Network):
         self.frames_carried = 0
         self._loop = asyncio.get_running_loop()
         self._link_delay_s = options.virtual_delay_ms("link_delay_ms", options.link_delay_ms) / 1e3
-        self._channels: dict[str, VirtualChannel] = {}
+        self._channels: dict[str, DelayedChannel] = {}
         self._cables: dict[str, dict[int, _Cable]] = {name: {} for name in self.topology.switches}
         self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
         self._lost = Drops(self._dropped)
@@ -85,10 +85,10 @@ class VirtualNetwork(Network):
 
     def _connect(self) -> None:
         delay_ms = self.options.virtual_delay_ms("control_delay_ms", self.options.control_delay_ms)
-        self._channels = {name: VirtualChannel(delay_ms / 1e3) for name in self.topology.switches}
+        self._channels = {name: DelayedChannel(delay_ms / 1e3) for name in self.topology.switches}
         self.devices.update(self._channels)
         if self.proxy_ports:
-            self.proxy = channel = VirtualChannel(delay_ms / 1e3)
+            self.proxy = channel = DelayedChannel(delay_ms / 1e3)
             channel.plug(self._new_proxy())
 
     def _new_proxy(self) -> Proxy:

@@ -13,10 +13,10 @@ from tcamlab.controller.switch.connection import Switch
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.testbed.channel import DelayedChannel
 from tcamlab.testbed.experiments.definition import Case, Delay, Lab, Seconds
 from tcamlab.testbed.loadgen import PORTS, LoadGenerator
 from tcamlab.testbed.options import VIRTUAL_DELAYS
-from tcamlab.testbed.virtual.channel import VirtualChannel
 
 _FLOWS = 16  # few, so that a long run measures dispatch and not the growth of tables
 
@@ -57,7 +57,7 @@ async def loaded(
                 stack.push_async_callback(remote.close)
         else:
             delay_ms = lab.options(case).virtual_delay_ms("control_delay_ms", case.control_delay_ms)
-            channel = VirtualChannel(delay_ms / 1000)
+            channel = DelayedChannel(delay_ms / 1000)
             channel.plug(generator)
             devices = [channel] * len(generator.device_ids)
         switches = [

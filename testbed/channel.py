@@ -12,7 +12,7 @@ from tcamlab.core.p4runtime.device import Cancel, Device, Listener, PortCallback
 T = TypeVar("T")
 
 
-class VirtualChannel:
+class DelayedChannel:
     """Implements `Device`. It answers UNAVAILABLE while no device is plugged in."""
 
     def __init__(self, delay_s: float) -> None:
@@ -88,7 +88,7 @@ class _DelayedStream:
 
     def __init__(
         self,
-        channel: VirtualChannel,
+        channel: DelayedChannel,
         device: Device | None,
         listener: Listener,
         registry: dict["_DelayedStream", None],
