@@ -28,6 +28,7 @@ from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.switch.write_path import Pace, WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.drops import DropListener, Drops
@@ -130,7 +131,7 @@ class Controller:
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
             self._tasks.spawn(self.intake.work(number))
-        if not self._is_virtual:
+        if not self._is_virtual and dilation() == 1:
             self._tasks.spawn(self._watch_strain())
         for number, app in enumerate(self._apps.apps):
             if type(app).on_tick is not App.on_tick:
@@ -152,6 +153,7 @@ class Controller:
             "batches": self.intake.batches,
             "queued": dispatcher.queued(),
             "app_errors": dict(self._apps.errors),
+            "lag": self.intake.lag.summary(),
             "drops": dict(self._drops.counts),
             "switches": {
                 name: {

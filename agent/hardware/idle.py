@@ -18,7 +18,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
 
 _RETRY_S, _SLOWEST_RETRY_S = 0.01, 0.5
-_GRID_S = 0.5
+_GRID = 8
 _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
 
@@ -69,7 +69,9 @@ class IdleTimers:
 
     def _schedule(self, timer: _Timer, deadline: float) -> None:
         if deadline > (look := self._loop.time() + self._look_every_s):
-            deadline = look - look % _GRID_S  # so that many rules share one Read
+            deadline = look - look % (
+                self._look_every_s / _GRID
+            )  # so that many rules share one Read
         if len(self._heap) > 2 * len(self._timers) + 1000:
             self._heap = sorted(item for item in self._heap if self._is_live(item[2]))
         heapq.heappush(self._heap, (deadline, next(self._order), timer))

@@ -1,5 +1,6 @@
 """Recording an interface to a pcap file, the same way on either target."""
 
+import asyncio
 import struct
 import time
 from itertools import count
@@ -21,7 +22,7 @@ class Capture:
         self._wire = Wire(interface, namespace, both_ways=True)
         self._file = _create(folder, interface)
         self._file.write(_FILE_HEADER)
-        self._epoch = time.time() - time.monotonic()
+        self._epoch = time.time() - asyncio.get_running_loop().time()  # gaps are in model time
         self._wire.listen(self._record)
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from tcamlab.agent.linux import netns
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 
 _ETH_P_ALL = 3
@@ -81,7 +82,7 @@ class Wire:
 
     def _read(self, receiver: Receiver) -> None:
         receive = self._socket.recvmsg
-        offset = time.monotonic() - time.time()
+        offset, factor = time.monotonic() - time.time(), dilation()
         for _ in range(_BATCH):
             try:
                 frame, ((_, _, stamp), (_, _, auxdata)), _, _ = receive(16384, 128)
@@ -94,7 +95,7 @@ class Wire:
             if status & _TP_STATUS_VLAN_VALID:  # the kernel has taken the outer tag off
                 frame = frame[:12] + struct.pack("!HH", tpid or 0x8100, tci) + frame[12:]
             seconds, nanos = _TIMESPEC.unpack(stamp)
-            receiver(frame, seconds + offset + nanos * 1e-9)
+            receiver(frame, (seconds + offset + nanos * 1e-9) / factor)
 
 
 class Wires:

@@ -5,12 +5,14 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from functools import cache
 from pathlib import Path
 
 from tcamlab.agent.linux import netns
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 
 BINARY = "simple_switch_grpc"
@@ -69,7 +71,7 @@ async def running_bmv2(
 
 
 async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path) -> None:
-    deadline = asyncio.get_running_loop().time() + _START_TIMEOUT_S
+    deadline = time.monotonic() + _START_TIMEOUT_S
     while True:
         with socket.socket(socket.AF_UNIX) as probe:
             if probe.connect_ex(str(path)) == 0:
@@ -77,9 +79,9 @@ async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path)
         if process.poll() is not None:
             said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
             raise TcamlabError(f"{BINARY} exited with status {process.returncode}: {said[-1]}")
-        if asyncio.get_running_loop().time() > deadline:
+        if time.monotonic() > deadline:
             raise TcamlabError(f"{BINARY} did not start within {_START_TIMEOUT_S} s")
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(0.01 / dilation())
 
 
 def _build_flags(folder: Path) -> list[str]:

@@ -40,9 +40,8 @@ class LastHit:
     is_vague: bool = False
     """Whether the last answer was so slow that a new hit could pass for the old one."""
 
-    @property
-    def usage(self) -> Usage:
-        return Usage(self.counts, self.span.latest)
+    def usage(self, dilation: float) -> Usage:
+        return Usage(self.counts, self.span.latest / dilation)
 
     def update(self, entry: p4r.TableEntry, read: Span) -> None:
         counts, idle_ns = (

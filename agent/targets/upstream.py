@@ -8,6 +8,7 @@ from finsy.proto import p4r
 
 from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, Span
 from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.client import Client
@@ -23,13 +24,15 @@ class _Known:
 
 
 class UpstreamTarget:
-    look_every_s = WRAP_S - 0.5
+    """It keeps the wall's time, however the loop's is dilated."""
 
     def __init__(self, name: str, device: Device, device_id: int, cpu_port: int) -> None:
         self.name = name
         self.cpu_port = cpu_port
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_packet: PacketSink = lambda packet, arrived: None
+        self._dilation = dilation()
+        self.look_every_s = (WRAP_S - 0.5) / self._dilation
         self._time = asyncio.get_running_loop().time
         self._known: dict[RuleKey, _Known] = {}
         self._client = Client(device, device_id)
@@ -62,7 +65,7 @@ class UpstreamTarget:
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         results: Sequence[RpcError | None] = [None] * len(changes)
-        sent = self._time()
+        sent = self._wall()
         try:
             await self._client.write(map(self._translate, changes))
         except RpcError as error:
@@ -71,14 +74,16 @@ class UpstreamTarget:
             if change.op is Op.DELETE and not failure:
                 self._known.pop(change.rule.key, None)
             elif change.op is Op.INSERT and not failure:
-                self._known[change.rule.key] = _Known(LastHit(Span(sent, self._time())))
+                self._known[change.rule.key] = _Known(LastHit(Span(sent, self._wall())))
         return results
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
         found = await self._look(rules)
         if vague := [r for r in rules if r.key in found and found[r.key].is_vague]:
             await self._look(vague)
-        return [found[rule.key].usage if rule.key in found else None for rule in rules]
+        return [
+            found[rule.key].usage(self._dilation) if rule.key in found else None for rule in rules
+        ]
 
     async def write_other(self, update: p4r.Update) -> None:
         request = self._client.write_request()
@@ -106,7 +111,7 @@ class UpstreamTarget:
         known = {rule.key: self._remember(rule) for rule in rules}
         request = p4r.ReadRequest(device_id=self._client.device_id)
         request.entities.extend(each.question for each in known.values() if each.question)
-        sent = self._time()
+        sent = self._wall()
         try:
             answers = await self._client.device.read(request)
         except RpcError as error:
@@ -116,7 +121,7 @@ class UpstreamTarget:
             return (
                 {} if len(rules) == 1 else await self._look(halves[0]) | await self._look(halves[1])
             )
-        read, found = Span(sent, self._time()), {}
+        read, found = Span(sent, self._wall()), {}
         for entry in (answer.table_entry for answer in answers):
             key = codec.decode_key(codec.find_table(self._client.schema, entry.table_id), entry).key
             if key in known and key not in found:
@@ -124,8 +129,11 @@ class UpstreamTarget:
                 found[key].update(entry, read)
         return found
 
+    def _wall(self) -> float:
+        return self._time() * self._dilation
+
     def _remember(self, rule: Rule) -> _Known:
-        known = self._known.get(rule.key) or _Known(LastHit(Span(self._time(), self._time())))
+        known = self._known.get(rule.key) or _Known(LastHit(Span(self._wall(), self._wall())))
         if known.question is None:
             known.question = p4r.Entity()
             self._client.ask_for(rule, known.question.table_entry, usage=True)

@@ -10,6 +10,7 @@ from tcamlab.controller.maestro.workers import Worker
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 
 
@@ -32,6 +33,8 @@ class Intake:
             for _ in workers
         ]
         self.handled = self.batches = 0
+        self.lag = LagMeter()
+        """What a batch takes beyond its stated time."""
         self._options = options
         self._view = view
         self._workers = workers
@@ -75,6 +78,7 @@ class Intake:
             for _, _, frame in batch:
                 self._drops.unless_passed_on("not_forwarded", frame)
             self._execute(orders, version)
+            self.lag.record(self._loop.time() - free_at)
             self.handled += len(batch)
             self.batches += 1
             if dispatcher.adapts:

@@ -9,6 +9,7 @@ from typing import Any, cast
 import grpc
 from finsy.proto import gnmi, gnmi_grpc, p4r, p4r_grpc
 
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import (
@@ -107,8 +108,8 @@ class GrpcDevice:
     async def one_way_delay(self) -> float:
         """Half the round trip of a call that does nothing. A low quartile, to leave out noise."""
         time, trips = asyncio.get_running_loop().time, []
-        for _ in range(16):
-            await asyncio.sleep(0.002)  # a busy channel is quicker than one that carries punts
+        for _ in range(8):
+            await asyncio.sleep(0.002 / dilation())  # a busy channel is quicker than an idle one
             start = time()
             with suppress(RpcError):
                 await self._call(self._p4.Capabilities(p4r.CapabilitiesRequest()))

@@ -1,8 +1,10 @@
 import asyncio
+import time
 
 import pytest
 
 from tcamlab.core.clock.delay import DelayLine
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tests.support import now
 
@@ -35,3 +37,15 @@ async def test_a_delay_line_never_lets_one_overtake():
         line.call_at(due, lambda name=name: seen.append((name, now())))
     await asyncio.sleep(5)
     assert seen == [("a", 2), ("b", 2), ("c", 3)]
+
+
+def test_a_dilated_loop_sleeps_longer_and_agrees_with_any_other_of_its_factor():
+    async def nap():
+        start, wall = asyncio.get_running_loop().time(), time.monotonic()
+        await asyncio.sleep(0.01)
+        return start, asyncio.get_running_loop().time() - start, time.monotonic() - wall
+
+    (first, slept, wall), (second, _, _) = run_live(nap(), 8), run_live(nap(), 8)
+    assert wall >= 0.08
+    assert 0.01 <= slept <= wall / 8 + 1e-3
+    assert first + slept <= second <= time.monotonic() / 8
