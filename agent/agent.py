@@ -163,6 +163,7 @@ class Agent:
             **(self._loaded.store.stats() if self._loaded else {}),
             "punts": self._punts,
             "punts_waiting": self._channel.waiting,
+            "data_lag": self._target.lag.summary(),
             "punt_lag": self._channel.lag.summary(),
             "punt_transport_ms": 1000 * self._channel.transport_s,
             "drops": dict(drops),

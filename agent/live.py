@@ -17,6 +17,7 @@ from tcamlab.agent.service.server import check_address, serving
 from tcamlab.agent.targets import bmv2
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.agent.targets.upstream import UpstreamTarget
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.client import find_device
@@ -41,6 +42,8 @@ class SwitchOptions:
     tcam_tables: Sequence[str] = ()
     upstream: str | None = None
     """The address of a running P4Runtime switch to use as the target."""
+    stamped: bool = False
+    """For a testbed: say when each stream message was sent."""
     allow_remote: bool = False
     tls: Tls | None = None
 
@@ -88,9 +91,11 @@ async def running_switch(options: SwitchOptions) -> AsyncIterator[RunningSwitch]
         if isinstance(target, EmbeddedTarget):
             agent.link_drops = wires.drops
             for port, wire in wires.by_port.items():
-                wire.listen(partial(target.receive, port))
+                wire.listen(partial(target.receive_from_wire, port))
         elif contents := await target.contents():
             agent.adopt(*contents)
+        if isinstance(target, UpstreamTarget) and options.stamped:
+            stack.callback(asyncio.create_task(target.sound()).cancel)
         if options.interfaces:
             monitor = LinkMonitor(options.interfaces, agent.set_port, options.namespace)
             stack.callback(monitor.close)
@@ -98,13 +103,20 @@ async def running_switch(options: SwitchOptions) -> AsyncIterator[RunningSwitch]
             for name in options.interfaces.values():
                 stack.enter_context(closing(Capture(name, options.pcap, options.namespace)))
         server = serving(
-            agent, options.listen, options.interfaces, remote=options.allow_remote, tls=options.tls
+            agent,
+            options.listen,
+            options.interfaces,
+            remote=options.allow_remote,
+            tls=options.tls,
+            stamped=options.stamped,
         )
         address = await stack.enter_async_context(server)
         if options.profile.punt.latency_ms and not (options.tls or options.allow_remote):
-            hops.append(GrpcDevice(address))
-            agent.set_transport_delay(sum([await hop.one_way_delay() for hop in hops]))
-            await hops[-1].close()
+            # In dilated time, our own hop is the testbed's to allow for.
+            ours = [GrpcDevice(address)] if dilation() == 1 else []
+            agent.set_transport_delay(sum([await hop.one_way_delay() for hop in (*hops, *ours)]))
+            for hop in ours:
+                await hop.close()
         yield RunningSwitch(address, target.name, failure)
 
 

@@ -27,11 +27,11 @@ class Proxy:
 
     def __init__(self, on_drop: DropListener | None = None) -> None:
         self._schema = program.pipeline().schema
-        self._switches: dict[int, tuple[Arbiter, Callable[[bytes], None]]] = {}
+        self._switches: dict[int, tuple[Arbiter, Callable[[bytes], object]]] = {}
         self._drops = Drops(on_drop)
         self._punts = 0
 
-    def attach(self, device_id: int, transmit: Callable[[bytes], None]) -> None:
+    def attach(self, device_id: int, transmit: Callable[[bytes], object]) -> None:
         self._switches[device_id] = Arbiter(device_id, lambda then: then()), transmit
 
     def receive(self, device_id: int, frame: bytes, _: float = 0) -> None:

@@ -15,7 +15,7 @@ from tcamlab.testbed.topo.shapes import backhaul
 
 
 async def mazu() -> list[tuple[object, ...]]:
-    case, network = wan.WanCase(workload="s6", technique="fe+ro+rr"), wan.build(1)
+    case, network = wan.WanCase(workload="s6", technique="fe+ro+rr"), wan.build(1, 25, 150)
     present, rows = network.present(wan.WORKLOADS["s6"], Random(1)), []
     async with updates.prepared(case, Lab(), network.topology, present) as running:
         view = running.controller.view

@@ -63,7 +63,7 @@ async def soak(seconds: float, target: str) -> bool:
                     await network.set_link(a.switch, b.switch, up)
                     await asyncio.sleep(FLAP_S)
                 if (turn + 1) % max(1, int(seconds / FLAP_S / 20)) == 0:
-                    children = sum(resident_mb(c.process.pid) for c in network.children.values())
+                    children = sum(resident_mb(c.pid) for c in network.children.values())
                     memory.append((2 * FLAP_S * (turn + 1), resident_mb(), children))
 
         for host in hosts:

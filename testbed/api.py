@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
-from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runs.data import Row
 from tcamlab.testbed.scenario.model import Scenario
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.terminal import say, show, table
 
 
 class Outcome(NamedTuple):
@@ -30,12 +30,14 @@ def run(
     clock: Clock = "virtual",
     seed: int = 1,
     target: TargetName = "auto",
+    dilate: Dilate | None = None,
     out: Path | str | None = None,
     **settings: Any,
 ) -> Outcome:
     """Run a scenario, a scenario file, or an experiment by name, into a new run folder.
 
-    `settings` are as for `--set`, and a list gives a row for each of its values.
+    `settings` are as for `--set`, and a list gives a row for each of its values. On the live
+    clock, `dilate` is `auto` by default.
     """
     experiment = from_scenario(what) if isinstance(what, Scenario) else find_experiment(str(what))
     chosen = {
@@ -45,7 +47,9 @@ def run(
         ]
         for key, value in settings.items()
     }
-    folder = Plan.make(experiment, chosen, clock, seed, target).run(Path(out) if out else None)
+    plan = Plan.make(experiment, chosen, clock, seed, target, dilate)
+    say(*plan.forecast())
+    folder = plan.run(Path(out) if out else None, say=say)
     if folder.run.status == "interrupted":
         raise KeyboardInterrupt
     return Outcome(folder.run.rows, folder.run.warnings, folder.path / "report.html")

@@ -10,6 +10,7 @@ from tcamlab.controller.switch.owners import unsigned
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.client import Client
+from tcamlab.testbed import dilation
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions
 from tcamlab.testbed.pings import Pinger
@@ -31,6 +32,10 @@ class Testbed:
             if k in ControllerOptions.model_fields.keys() - {"seed"}
         }
         settings.setdefault("controller", ControllerOptions.check(ours, "Testbed"))
+        if "dilate" in settings:
+            settings["dilate"] = dilation.parse(settings["dilate"])
+            if clock != "live":
+                raise TcamlabError("dilate slows the live clock, and this is the virtual one")
         self._options = NetworkOptions.check(settings, "Testbed")
         self._is_live = clock == "live"
         if clock not in ("virtual", "live"):

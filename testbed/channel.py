@@ -1,4 +1,5 @@
-"""The control channel of the virtual clock: what gRPC is live, with a stated delay each way."""
+"""A control channel with a stated delay each way: all of one on the virtual clock, and live, what
+is left of that delay after gRPC's own."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -6,8 +7,11 @@ from typing import Any, TypeVar
 
 from finsy.proto import p4r
 
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Cancel, Device, Listener, PortCallback, Stream
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 
 T = TypeVar("T")
 
@@ -16,19 +20,36 @@ class DelayedChannel:
     """Implements `Device`. It answers UNAVAILABLE while no device is plugged in."""
 
     def __init__(self, delay_s: float) -> None:
-        self._delay_s = delay_s
+        self.lag = LagMeter()
+        """Of messages from a live switch."""
+        self._stated_s = self._delay_s = delay_s
         self._loop = asyncio.get_running_loop()
         self._device: Device | None = None
+        self._device_is_live = False
         self._streams: dict[_DelayedStream, None] = {}
 
+    def allow_for(self, transport_s: float) -> None:
+        """Take off what the device's own channel takes, one way."""
+        self._delay_s = max(0, self._stated_s - transport_s)
+
+    def arrival(self, message: p4r.StreamMessageResponse) -> float:
+        now = self._loop.time()
+        if self._device_is_live and (sent := stamps.sent_at(message)) is not None:
+            self.lag.record(now - sent - self._stated_s)
+            return sent + self._stated_s
+        return now + self._delay_s
+
     def plug(self, device: Device | None) -> None:
-        self._device = device
+        self._device, self._device_is_live = device, isinstance(device, GrpcDevice)
         for stream in list(self._streams):
             stream.on_end(_unavailable())
 
     def later(self, callback: Callable[..., object], *args: Any) -> None:
-        if self._delay_s:
-            self._loop.call_at(self._loop.time() + self._delay_s, callback, *args)
+        self.at(self._loop.time() + self._delay_s, callback, *args)
+
+    def at(self, when: float, callback: Callable[..., object], *args: Any) -> None:
+        if self._stated_s:
+            self._loop.call_at(when, callback, *args)
         else:
             self._loop.call_soon(callback, *args)
 
@@ -93,6 +114,7 @@ class _DelayedStream:
         listener: Listener,
         registry: dict["_DelayedStream", None],
     ) -> None:
+        self._channel = channel
         self._later = channel.later
         self._listener: Listener | None = listener
         self._registry = registry
@@ -111,7 +133,7 @@ class _DelayedStream:
         self._disconnect()
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:
-        self._later(self._deliver, message)
+        self._channel.at(self._channel.arrival(message), self._deliver, message)
         return True
 
     def on_end(self, error: RpcError) -> None:
@@ -136,3 +158,10 @@ class _DelayedStream:
 
 def _unavailable() -> RpcError:
     return RpcError(Code.UNAVAILABLE, "the switch does not answer")
+
+
+async def delayed(remote: GrpcDevice, delay_s: float) -> DelayedChannel:
+    channel = DelayedChannel(delay_s)
+    channel.plug(remote)
+    channel.allow_for(await remote.one_way_delay())
+    return channel

@@ -9,7 +9,6 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Match, Range, Rule
-from tcamlab.testbed.lag import lag_warnings
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.terminal import table
 
@@ -84,7 +83,7 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
             f"{ours['queued']} waiting; drops: {_named(ours['drops'])}; "
             f"app errors: {_named(ours['app_errors'])}"
         )
-    return shown + [f"warning: {warning}" for warning in lag_warnings(stats)]
+    return shown + [f"warning: {warning}" for warning in await network.lag_warnings()]
 
 
 def _place_finder(places: Mapping[str, Any]) -> Callable[[Rule], str]:

@@ -1,39 +1,79 @@
 """Judging whether the machine kept up with the model."""
 
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-MEAN_LIMIT_MS = 2.0
-"""A mean lag above this is as large as the delays being modelled."""
+KINDS = {
+    "write": "writes",
+    "punt": "punts",
+    "data": "the data plane",
+    "controller": "the controller",
+    "source": "traffic and links",
+}
 
-P99_LIMIT_MS = 20.0
+Lags: TypeAlias = dict[str, list[Mapping[str, Any]]]
+"""For each kind, the summaries of its `LagMeter`s."""
+
+_MEAN_LIMITS_MS = 0.2, 2.0
+"""A mean above the second is as large as the delays being modelled. Dilation is asked for to do
+better, so the limit falls with the factor, as far as the first. A p99's is ten times that."""
 _FEWEST_SAMPLES = 20
 _STOLEN_LIMIT = 0.05
 
 
-def worst_lag(stats: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, float]]:
-    """For writes and for punts: the mean over all switches, and the worst p99 and maximum."""
-    worst = {}
-    for kind in ("write", "punt"):
-        meters = [each[f"{kind}_lag"] for each in stats.values() if f"{kind}_lag" in each]
-        if count := sum(meter["count"] for meter in meters):
-            worst[kind] = {
-                "count": count,
-                "mean_ms": sum(meter["mean_ms"] * meter["count"] for meter in meters) / count,
-                "p99_ms": max(meter["p99_ms"] for meter in meters),
-                "max_ms": max(meter["max_ms"] for meter in meters),
-            }
-    return worst
+class Lag(NamedTuple):
+    """One kind's, over all switches, in model time."""
+
+    samples: int
+    histogram: Counter[float]
+    """Of those that were late, by milliseconds."""
+
+    @property
+    def mean_ms(self) -> float:
+        return sum(ms * count for ms, count in self.histogram.items()) / max(1, self.samples)
+
+    @property
+    def p99_ms(self) -> float:
+        above = 0
+        for ms, count in sorted(self.histogram.items(), reverse=True):
+            if (above := above + count) > self.samples / 100:
+                return ms
+        return 0
+
+    def plus(self, other: "Lag") -> "Lag":
+        return Lag(self.samples + other.samples, self.histogram + other.histogram)
+
+    def excess(self, dilation: float) -> float:
+        """Above 1 where it spoils a result."""
+        limit = max(_MEAN_LIMITS_MS[0], _MEAN_LIMITS_MS[1] / dilation)
+        return max(self.mean_ms, self.p99_ms / 10) / limit if self.samples >= _FEWEST_SAMPLES else 0
 
 
-def lag_warnings(stats: Mapping[str, Mapping[str, Any]]) -> list[str]:
+def since(before: Lags, now: Lags) -> dict[str, Lag]:
+    """A switch that has restarted meanwhile has lost its meters, and with them some samples."""
+
+    def total(meters: list[Mapping[str, Any]]) -> Lag:
+        histogram: Counter[float] = Counter()
+        for meter in meters:
+            histogram.update(dict(meter["histogram"]))
+        return Lag(sum(meter["count"] for meter in meters), histogram)
+
+    found = {}
+    for kind, meters in now.items():
+        old, new = total(before.get(kind, [])), total(meters)
+        late = new.histogram - old.histogram
+        found[kind] = Lag(max(new.samples - old.samples, late.total()), late)
+    return found
+
+
+def lag_warnings(lags: Mapping[str, Lag], dilation: float) -> list[str]:
     return [
-        f"the machine did not keep up: {kind}s ran {lag['mean_ms']:.1f} ms behind the model on "
-        f"average and {lag['p99_ms']:.1f} ms at the 99th percentile, so timings read too long"
-        for kind, lag in worst_lag(stats).items()
-        if lag["count"] >= _FEWEST_SAMPLES
-        and (lag["mean_ms"] > MEAN_LIMIT_MS or lag["p99_ms"] > P99_LIMIT_MS)
+        f"the machine did not keep up: {KINDS[kind]} ran {lag.mean_ms:,.2f} ms behind the model on "
+        f"average and {lag.p99_ms:,.1f} ms at the 99th percentile, so timings read too long"
+        for kind, lag in lags.items()
+        if lag.excess(dilation) > 1
     ]
 
 
@@ -47,7 +87,7 @@ def processor_ticks() -> tuple[int, int]:
 
 
 def steal_warnings(before: tuple[int, int], after: tuple[int, int]) -> list[str]:
-    """Stolen time delays packets and the controller too, which lag does not show."""
+    """It is the likeliest cause of lag on a machine that is otherwise idle."""
     share = (after[0] - before[0]) / max(1, after[1] - before[1])
     if share <= _STOLEN_LIMIT:
         return []

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from copy import deepcopy
+from random import Random
 from typing import Any, Protocol, Self
 
 import networkx as nx
@@ -15,16 +16,19 @@ from tcamlab.controller.controller import Controller
 from tcamlab.controller.switch.connection import Switch
 from tcamlab.controller.switch.proxy_link import Attachment
 from tcamlab.core import frames, program
-from tcamlab.core.drops import DropListener
+from tcamlab.core.clock.live_loop import dilation, timer_lag
+from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Op
+from tcamlab.testbed.cable import Cable
+from tcamlab.testbed.lag import Lags, lag_warnings, since
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.provision import provisions
 from tcamlab.testbed.topo import load_topology
-from tcamlab.testbed.topo.model import Link, Topology
+from tcamlab.testbed.topo.model import Link, Shape, Topology
 
 Receiver = Callable[[bytes, float], None]
 
@@ -42,6 +46,8 @@ class Network(ABC):
     """Use it with `async with`. It is ready once every switch is programmed."""
 
     target: str
+    is_stated: bool
+    """Whether the stated times of the control channel, the links and the controller are charged."""
     follows_packets = False
     """Whether `follow_drops` hears of every drop, and not only of the controller's."""
 
@@ -74,6 +80,10 @@ class Network(ABC):
         self.apps: Sequence[App] | None = None
         """Set before entering, they replace the apps that the options name."""
         self._controller: Controller | None = None
+        self._lost = Drops(self._dropped)
+        """On links."""
+        self._rng = Random(f"{options.seed}/links")
+        self._lags_at_first: Lags = {}
         self._drop_listeners: list[DropListener] = []
         self._past_drops: Counter[str] = Counter()
         self._past_errors: Counter[str] = Counter()
@@ -96,6 +106,8 @@ class Network(ABC):
             self._stack.push_async_callback(self.stop_controller)
             if controller:
                 self._controller = await controller.__aenter__()
+            if not self.follows_packets:
+                self._lags_at_first = await self.lags()
         except BaseException:
             await self._stack.aclose()
             raise
@@ -213,7 +225,7 @@ class Network(ABC):
 
     async def drops(self) -> Counter[str]:
         """Every packet that the switches or the controller dropped, by cause."""
-        total = Counter(self._past_drops)
+        total = self._past_drops + self._lost.counts
         for stats in (await self.stats()).values():
             total.update(stats["drops"])
         if self.proxy:
@@ -221,6 +233,20 @@ class Network(ABC):
         if self._controller:
             total += _drops_of(self._controller)
         return +total
+
+    async def lags(self) -> Lags:
+        """Every meter of how far the emulator has fallen behind the model."""
+        stats = (await self.stats()).values()
+        found = {
+            kind: [each[f"{kind}_lag"] for each in stats if f"{kind}_lag" in each]
+            for kind in ("write", "punt", "data")
+        }
+        ours = [self._controller.stats()["lag"]] if self._controller else []
+        return {**found, "controller": ours, "source": [timer_lag().summary()]}
+
+    async def lag_warnings(self) -> list[str]:
+        """For the time since it was ready."""
+        return lag_warnings(since(self._lags_at_first, await self.lags()), dilation())
 
     def follow_drops(self, listener: DropListener) -> None:
         self._drop_listeners.append(listener)
@@ -271,7 +297,18 @@ class Network(ABC):
         return Controller(switches, options, links, self.apps, self._dropped)
 
     def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
-        return given.model_copy(update={"seed": self.options.seed})
+        costs = {
+            name: self.options.stated_ms(name)
+            for name in ("batch_cost_ms", "request_cost_ms", "repair_cost_ms")
+            if self.is_stated and name not in given.model_fields_set
+        }
+        return given.model_copy(update={"seed": self.options.seed, **costs})
+
+    def _cable(self, deliver: Callable[[bytes], None], shape: Shape) -> Cable:
+        return Cable(deliver, shape, self._stated_s("link_delay_ms"), self._rng, self._lost)
+
+    def _stated_s(self, name: str) -> float:
+        return self.options.stated_ms(name) / 1e3 if self.is_stated else 0
 
     @abstractmethod
     def _connect(self) -> None:

@@ -11,16 +11,18 @@ from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
 
 Clock = Literal["virtual", "live"]
 TargetName = Literal["auto", "bmv2", "embedded"]
+MOST_DILATION = 1000
+Dilate = Annotated[float, Field(ge=1, le=MOST_DILATION)] | Literal["auto"]
 Delay = Annotated[float, Field(ge=0, le=10_000)]
 
-VIRTUAL_DELAYS = {
+STATED_MS = {
     "control_delay_ms": 0.15,
     "link_delay_ms": 0.02,
     "batch_cost_ms": 0.1,
     "request_cost_ms": 0.05,
     "repair_cost_ms": 0.3,
 }
-"""What the virtual clock assumes where a setting is left out: about what the live testbed takes."""
+"""What virtual and dilated time charge by default: about what the live testbed takes at 1."""
 
 
 class NetworkOptions(Settings):
@@ -47,12 +49,14 @@ class NetworkOptions(Settings):
     seed: int = 1
 
     control_delay_ms: Delay | None = None
-    """Virtual clock: one way between a switch and the controller."""
+    """Virtual or dilated time: one way between a switch and the controller."""
     link_delay_ms: Delay | None = None
-    """Virtual clock: across a link, on top of any delay that the topology gives it."""
+    """Virtual or dilated time: across a link, on top of any delay that the topology gives it."""
 
     target: TargetName = "auto"
     """Live: the data plane."""
+    dilate: Dilate = 1
+    """Live: how many times slower than the wall clock time runs."""
     base_port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Live: the first switch's gRPC port, counting up. By default, any free ports."""
     pcap: Path | None = None
@@ -65,8 +69,8 @@ class NetworkOptions(Settings):
         profile = load_profile(self.profile_name(switch))
         return profile.with_entries(self.tcam_size) if self.tcam_size else profile
 
-    def virtual_delay_ms(self, name: str, given: float | None) -> float:
+    def stated_ms(self, name: str) -> float:
         """`ideal` has no delay anywhere, unless one is asked for."""
-        if given is not None:
-            return given
-        return 0 if self.profile == "ideal" else VIRTUAL_DELAYS[name]
+        if (given := getattr(self, name, None)) is not None:
+            return float(given)
+        return 0 if self.profile == "ideal" else STATED_MS[name]

@@ -37,3 +37,8 @@ def show(*items: RenderableType) -> None:
     console = Console(width=None if sys.stdout.isatty() else 1000, markup=False, highlight=False)
     for item in items:
         console.print(item)
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        print(line, file=sys.stderr)  # which a progress bar redirects to above itself

@@ -62,11 +62,13 @@ class Wire:
         self._loop.remove_reader(self._socket.fileno())
         self._loop.add_reader(self._socket.fileno(), self._read, receiver)
 
-    def send(self, frame: bytes) -> None:
+    def send(self, frame: bytes) -> bool:
         try:
             self._socket.send(frame)
         except OSError:  # the link is down or full, or the frame is too long or too short
             self.send_failures += 1
+            return False
+        return True
 
     @property
     def overruns(self) -> int:

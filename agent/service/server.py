@@ -12,6 +12,7 @@ from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
 from tcamlab.agent.service.gnmi import GnmiService
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
+from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Device, Stream
 from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
 from tcamlab.core.p4runtime.tls import Tls
@@ -30,12 +31,13 @@ async def serving(
     *,
     remote: bool = False,
     tls: Tls | None = None,
+    stamped: bool = False,
 ) -> AsyncIterator[str]:
     """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
     # gRPC shares a busy port by default, and would hand half the clients to the other server.
     server = grpc.aio.server(options=[*OPTIONS, ("grpc.so_reuseport", 0)])
-    services: Any = _P4RuntimeService(device), GnmiService(device, interfaces)
+    services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces)
     p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
     gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
     try:
@@ -81,8 +83,9 @@ def _is_loopback(host: str) -> bool:
 
 
 class _P4RuntimeService:
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, stamped: bool) -> None:
         self._device = device
+        self._stamped = stamped
 
     async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
         await _answer(self._device.write(request), context)
@@ -109,7 +112,7 @@ class _P4RuntimeService:
         return p4r.CapabilitiesResponse(p4runtime_api_version=API_VERSION)
 
     async def StreamChannel(self, requests: object, context: Any) -> None:
-        client = _RemoteClient()
+        client = _RemoteClient(self._stamped)
         stream = self._device.open_stream(client)
         reader = asyncio.create_task(client.read(context, stream))
         try:
@@ -126,11 +129,14 @@ class _P4RuntimeService:
 class _RemoteClient:
     """Implements `Listener`."""
 
-    def __init__(self) -> None:
+    def __init__(self, stamped: bool) -> None:
+        self._time = asyncio.get_running_loop().time if stamped else None
         self.outbox: Outbox[p4r.StreamMessageResponse] = Outbox()
         self.error: RpcError | None = None
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:
+        if self._time:
+            stamps.stamp(message, self._time())
         return self.outbox.put(message, is_packet=message.HasField("packet"))
 
     def on_end(self, error: RpcError) -> None:

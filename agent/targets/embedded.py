@@ -12,6 +12,7 @@ from tcamlab.agent.engine.runtime import Meter
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.externs import Externs
 from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.codec import invalid
@@ -41,6 +42,7 @@ class EmbeddedTarget:
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
         self.on_applied: Callable[[Sequence[Change]], None] | None = None
         """Lets a measurement on the virtual clock look at the data plane just when it changes."""
+        self.lag = LagMeter()
         self.engine: Engine | None = None
         self._schema: Schema | None = None
         self.transmit = transmit
@@ -114,6 +116,10 @@ class EmbeddedTarget:
 
     def drops(self) -> Mapping[str, int]:
         return {"program_fault": self.engine.faults if self.engine else 0}
+
+    def receive_from_wire(self, port: int, frame: bytes, arrived: float) -> None:
+        self.lag.record(self._time() - arrived)
+        self.receive(port, frame, arrived)
 
     def receive(self, port: int, frame: bytes, now: float) -> None:
         if self.engine is None or self._schema is None:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from finsy.proto import p4r
 
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Rule
@@ -34,6 +35,8 @@ class Target(TableTarget, Protocol):
 
     name: str
     cpu_port: int
+    lag: LagMeter
+    """How long packets wait in it."""
     look_every_s: float
     """An entry's last hit is exact only if `usage` is asked for it this often."""
     on_packet: PacketSink

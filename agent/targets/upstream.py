@@ -1,6 +1,9 @@
 """A P4Runtime switch, such as BMv2, as a target."""
 
 import asyncio
+import math
+import random
+import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +11,8 @@ from finsy.proto import p4r
 
 from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, Span
 from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.core import program
+from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.p4runtime import codec
@@ -15,6 +20,10 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Op, Rule, RuleKey
+
+_SOUNDING_S = 0.25
+_MARK = b"tcamlab sounding"
+_SOUNDING = struct.Struct("16sd")
 
 
 @dataclass(slots=True)
@@ -35,9 +44,12 @@ class UpstreamTarget:
         self.look_every_s = (WRAP_S - 0.5) / self._dilation
         self._time = asyncio.get_running_loop().time
         self._known: dict[RuleKey, _Known] = {}
+        self.lag = LagMeter()
+        self._quickest_s = math.inf
+        self._runs_ours = False
         self._client = Client(device, device_id)
         # BMv2 writes packet-ins from its forwarding path, so they are always taken at once.
-        self._client.on_packet = lambda packet: self.on_packet(packet, self._time())
+        self._client.on_packet = self._packet_in
         self._client.on_digest = lambda message: self.on_digest(message)
 
     async def connect(self, on_lost: Callable[[RpcError], None]) -> None:
@@ -61,7 +73,9 @@ class UpstreamTarget:
 
     async def load(self, pipeline: Pipeline) -> None:
         self._known.clear()
+        self._runs_ours = False
         await self._client.set_pipeline(_unwrapped(pipeline))
+        self._runs_ours = pipeline.json_text == program.pipeline().json_text
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         results: Sequence[RpcError | None] = [None] * len(changes)
@@ -105,6 +119,23 @@ class UpstreamTarget:
 
     def drops(self) -> Mapping[str, int]:
         return {}
+
+    async def sound(self) -> None:
+        """We cannot see into its queues, so now and then we time a packet through them, from the
+        CPU port back to it. Only under our own program, where that touches no table."""
+        while True:
+            await asyncio.sleep(random.uniform(0, 2 * _SOUNDING_S) / self._dilation)
+            if self._runs_ours:
+                self._client.packet_out(self.cpu_port, _SOUNDING.pack(_MARK, self._time()))
+
+    def _packet_in(self, packet: p4r.PacketIn) -> None:
+        payload, now = packet.payload, self._time()
+        if len(payload) == _SOUNDING.size and payload.startswith(_MARK):
+            seconds = now - _SOUNDING.unpack(payload)[1]
+            self._quickest_s = min(self._quickest_s, seconds)
+            self.lag.record(seconds - self._quickest_s)
+        else:
+            self.on_packet(packet, now)
 
     async def _look(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
         """A server may answer in any order, and to a key that matches all, with a whole table."""

@@ -9,7 +9,7 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
 from tcamlab.testbed.experiments.definition import Experiment
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runs.data import FORMAT
 from tcamlab.testbed.terminal import cell, show, table
 
@@ -19,6 +19,7 @@ from tcamlab.testbed.terminal import cell, show, table
 @results.clock
 @flags.seed
 @flags.target
+@flags.dilate(None)
 @results.settings
 @results.jobs
 @results.out
@@ -28,6 +29,7 @@ def command(
     clock: Clock,
     seed: int,
     target: TargetName,
+    dilate: Dilate | None,
     settings: tuple[str, ...],
     jobs: int | None,
     out: Path | None,
@@ -40,7 +42,7 @@ def command(
     chosen = results.chosen_values(settings)
     if "target" in chosen:
         raise TcamlabError("the target is not a setting: use --target")
-    plan = Plan.make(find_experiment(name), chosen, clock, seed, target)
+    plan = Plan.make(find_experiment(name), chosen, clock, seed, target, dilate)
     return results.run_and_print(plan, out, as_json, jobs)
 
 

@@ -9,6 +9,7 @@ import click
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.core.p4runtime.tls import Tls
+from tcamlab.testbed import dilation
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,6 +49,17 @@ as_json = click.option(
 
 
 _TLS = {"cert": "Our certificate", "key": "Its key", "ca": "The authority that signed the peer's"}
+
+
+def dilate(default: str | None) -> Callable[[F], F]:
+    return click.option(
+        "--dilate",
+        default=default,
+        metavar="N|auto",
+        callback=lambda context, option, value: value and dilation.parse(value),
+        help="Run the live clock N times slower than the wall's, so that the machine keeps up."
+        + "  [default: auto]" * (default is None),
+    )
 
 
 def tls(command: F) -> F:

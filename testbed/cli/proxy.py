@@ -1,6 +1,7 @@
 import asyncio
 from contextlib import ExitStack, closing
 from functools import partial
+from typing import Any
 
 import click
 
@@ -21,19 +22,23 @@ from tcamlab.testbed.cli import flags
     metavar="DEVICE@IFACE",
     help="A switch's device id, and the interface that leads to it.",
 )
+@click.option("--dilate", type=click.FloatRange(1), default=1, hidden=True)
+@click.option("--stamp", "stamped", is_flag=True, hidden=True)
 @click.option("--namespace", type=int, hidden=True)
-def command(listen: str, interface: tuple[str, ...], namespace: int | None) -> None:
+def command(listen: str, interface: tuple[str, ...], dilate: float, **given: Any) -> None:
     """Run Mazu's packet-in proxy. `tcamlab run --mazu proxy` starts one for you."""
-    run_live(_serve(listen, flags.interfaces(interface, "DEVICE", 2**64 - 1), namespace))
+    run_live(_serve(listen, flags.interfaces(interface, "DEVICE", 2**64 - 1), **given), dilate)
 
 
-async def _serve(listen: str, interfaces: dict[int, str], namespace: int | None) -> None:
+async def _serve(
+    listen: str, interfaces: dict[int, str], namespace: int | None, stamped: bool
+) -> None:
     proxy = Proxy()
     with ExitStack() as stack:
         for device_id, name in interfaces.items():
             wire = stack.enter_context(closing(Wire(name, namespace)))
             proxy.attach(device_id, wire.send)
             wire.listen(partial(proxy.receive, device_id))
-        async with serving(proxy, listen, {}) as address:
+        async with serving(proxy, listen, {}, stamped=stamped) as address:
             click.echo(f"proxy for {len(interfaces)} switches, listening on {address}")
             await asyncio.Event().wait()

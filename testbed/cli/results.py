@@ -16,7 +16,7 @@ from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.runs.data import Row
 from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.terminal import cell, show, table
+from tcamlab.testbed.terminal import cell, say, show, table
 
 clock = click.option(
     "--clock",
@@ -89,8 +89,9 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
 def run_and_print(
     plan: Plan, out: Path | None, as_json: bool, jobs: int | None, warnings: Iterable[str] = ()
 ) -> int:
+    say(*plan.forecast())
     with progress(len(plan.cases)) as starting:
-        folder = plan.run(out, starting, warnings, jobs or default_jobs())
+        folder = plan.run(out, starting, warnings, jobs or default_jobs(), say)
     return print_run(folder, as_json)
 
 

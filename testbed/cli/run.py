@@ -8,7 +8,7 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
-from tcamlab.testbed.lag import lag_warnings
+from tcamlab.testbed.dilation import NOT_SLOWED
 from tcamlab.testbed.live.background import BackgroundNetwork
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.live.prompt import Prompt
@@ -48,6 +48,7 @@ log = logging.getLogger(__name__)
 @click.option("--base-port", type=int, help="The first switch's gRPC port.  [default: any free]")
 @click.option("--spare-ports", type=int, help="Free ports on each edge switch, for `move`.")
 @flags.seed
+@flags.dilate("1")
 @click.option(
     "--controller",
     type=click.Choice(["tcamlab", "none"]),
@@ -74,7 +75,7 @@ def command(
         else:
             show("Try `pingall`, `h1 ping -c3 h2`, `rules s1`, `stats`, or `help`.")
             prompt.interact()
-        for warning in lag_warnings(background.call(network.stats())):
+        for warning in background.call(network.lag_warnings()):
             log.warning("warning: %s", warning)
     if scripts and prompt.failures:
         raise TcamlabError("; ".join(prompt.failures))
@@ -93,5 +94,6 @@ def _introduce(network: LiveNetwork) -> None:
         f"target: {target}",
         f"profile: {profile.name}" + (f" ({profile.description})" if profile.description else ""),
         f"topology: {network.options.topo}, with {len(topology.hosts)} hosts",
+        *[f"dilation: {network.dilation:g}; {NOT_SLOWED}"] * (network.dilation > 1),
         table(("switch", "P4Runtime address", "device id", "profile"), rows),
     )

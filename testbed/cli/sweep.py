@@ -8,10 +8,11 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.sweep.pools import on_dask, on_processes
 from tcamlab.testbed.sweep.run import Pool, Sweep
+from tcamlab.testbed.terminal import say
 
 
 @click.command("sweep")
@@ -23,6 +24,7 @@ from tcamlab.testbed.sweep.run import Pool, Sweep
 @click.option("--seed", type=int, default=1, help="The first seed.")
 @click.option("--seeds", type=click.IntRange(1, 100_000), default=5, help="How many, for each row.")
 @flags.target
+@flags.dilate(None)
 @results.settings
 @results.jobs
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
@@ -40,6 +42,7 @@ def command(
     seed: int,
     seeds: int,
     target: TargetName,
+    dilate: Dilate | None,
     settings: tuple[str, ...],
     jobs: int | None,
     scheduler: str | None,
@@ -54,7 +57,9 @@ def command(
         chosen["captures"] = [captures]
     if clock == "live" and (scheduler or (jobs or 1) > 1):
         raise TcamlabError("live points run one at a time here, or they would spoil each other")
-    sweep = Sweep(Plan.make(find_experiment(name), chosen, clock, seed, target), seeds, out)
+    plan = Plan.make(find_experiment(name), chosen, clock, seed, target, dilate)
+    say(*plan.forecast(seeds))
+    sweep = Sweep(plan, seeds, out)
     pool: Pool = partial(on_processes, jobs=1 if clock == "live" else jobs or default_jobs())
     if scheduler:
         pool = partial(on_dask, address=scheduler)

@@ -3,9 +3,11 @@ from typing import Any
 import click
 
 from tcamlab.agent.live import SwitchOptions, running_switch
+from tcamlab.agent.targets import bmv2
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.program import CPU_PORT, LAST_PORT
+from tcamlab.testbed import dilation
 from tcamlab.testbed.cli import flags
 
 
@@ -30,6 +32,8 @@ from tcamlab.testbed.cli import flags
 @flags.tls
 @flags.pcap
 @flags.seed
+@flags.dilate("1")
+@click.option("--stamp", "stamped", is_flag=True, hidden=True)
 @click.option("--namespace", type=int, hidden=True)
 def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **given: Any) -> None:
     """Run one switch alone. It waits for a client to send it a program."""
@@ -38,7 +42,12 @@ def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **g
         hardware = hardware.with_entries(tcam_size)
     interfaces = flags.interfaces(interface, "PORT", LAST_PORT)
     tls = flags.take_tls(given)
-    run_live(_serve(SwitchOptions(profile=hardware, interfaces=interfaces, tls=tls, **given)))
+    factor = dilation.choose(given.pop("dilate"), bmv2.choose_target(given["target"]))
+    if factor > 1:
+        click.echo(f"dilation: {factor:g}; {dilation.NOT_SLOWED}", err=True)
+    run_live(
+        _serve(SwitchOptions(profile=hardware, interfaces=interfaces, tls=tls, **given)), factor
+    )
 
 
 async def _serve(options: SwitchOptions) -> None:

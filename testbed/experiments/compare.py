@@ -171,8 +171,6 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_cases=grid(techniques=["none", "all"]),
-    # A sixth of the short flows and of the TCAM, so that two cores can run twenty switches.
-    live_defaults={"tcam_size": 43, "long_flows": 12, "packets_per_s": 20, "short_flows_per_s": 30},
     implied={"techniques": {"profile": "bcm-1.0", "link": "core"}},
     conclude=conclude,
 )

@@ -1,6 +1,15 @@
 """What an experiment is: a model of its settings, its default cases, a measurement, and plots."""
 
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+import asyncio
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Coroutine,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from itertools import product
@@ -15,7 +24,7 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import load_profile
-from tcamlab.testbed.lag import lag_warnings, worst_lag
+from tcamlab.testbed.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions, TargetName
 from tcamlab.testbed.runs.data import Result, Row, Run
@@ -43,9 +52,9 @@ class Case(Settings):
     """One row's settings."""
 
     control_delay_ms: Delay | None = None
-    """Virtual clock: one way between a switch and the controller. By default 0.15."""
+    """Virtual or dilated time: one way between a switch and the controller. By default 0.15."""
     link_delay_ms: Delay | None = None
-    """Virtual clock: across a link. By default 0.02."""
+    """Virtual or dilated time: across a link. By default 0.02."""
 
 
 T = TypeVar("T")
@@ -59,8 +68,11 @@ class Lab:
     clock: Clock = "virtual"
     seed: int = 1
     target: TargetName = "auto"
-    stats: dict[str, Mapping[str, Any]] = field(default_factory=dict)
-    """Of every live switch that the case has used."""
+    dilation: float = 1
+    lags: dict[str, Lag] = field(default_factory=dict)
+    """Of all that the case has measured live."""
+    model_s: float = 0
+    """How long its loops have run."""
 
     @property
     def is_live(self) -> bool:
@@ -68,7 +80,14 @@ class Lab:
 
     def run(self, measuring: Coroutine[Any, Any, T]) -> T:
         """On a loop of its own, so that no measurement depends on another."""
-        return (run_live if self.is_live else run_virtual)(measuring)
+
+        async def timed() -> T:
+            time = asyncio.get_running_loop().time
+            start, result = time(), await measuring
+            self.model_s += time() - start
+            return result
+
+        return run_live(timed(), self.dilation) if self.is_live else run_virtual(timed())
 
     def rng(self, purpose: object = "") -> Random:
         return Random(f"{self.seed}/{purpose}")
@@ -91,24 +110,30 @@ class Lab:
     ) -> AsyncIterator[Network]:
         network = new_network(self.clock, options, topology)
         network.apps = apps
-        async with network:
+        async with network, self.watching(network.lags):
             yield network
-            if self.is_live:
-                for name, stats in (await network.stats()).items():
-                    self.stats[f"{name}/{len(self.stats)}"] = stats
+
+    @asynccontextmanager
+    async def watching(self, lags: Callable[[], Awaitable[Lags]]) -> AsyncIterator[None]:
+        """Live, count the lag of this stretch toward the row's."""
+        before = await lags() if self.is_live else {}
+        yield
+        for kind, lag in since(before, await lags()).items() if self.is_live else ():
+            self.lags[kind] = lag.plus(self.lags[kind]) if kind in self.lags else lag
 
     def add_lag(self, result: Result) -> None:
-        """Record how far the emulator fell behind the model, and warn if that spoils the row."""
-        lags = worst_lag(self.stats)
-        for kind in ("write", "punt"):
-            result.row[f"{kind}_lag_ms"] = lags[kind]["mean_ms"] if kind in lags else None
+        """Record how far the emulator fell behind the model, and whether that spoils the row."""
+        for kind in KINDS:
+            lag = self.lags.get(kind)
+            result.row[f"{kind}_lag_ms"] = lag.mean_ms if lag and lag.samples else None
         result.samples["lag"] = [
             {"kind": kind, "lag_ms": lag_ms, "count": count}
-            for stats in self.stats.values()
-            for kind in lags
-            for lag_ms, count in stats.get(f"{kind}_lag", {}).get("histogram", ())
+            for kind, lag in self.lags.items()
+            for lag_ms, count in sorted(lag.histogram.items())
         ]
-        result.warnings += lag_warnings(self.stats)
+        warnings = lag_warnings(self.lags, self.dilation)
+        result.row |= {"dilation": self.dilation, "spoiled": bool(warnings)}
+        result.warnings += warnings
 
 
 def new_network(clock: Clock, options: NetworkOptions, topology: Topology | None = None) -> Network:
@@ -140,6 +165,8 @@ class Experiment(Generic[C]):
     """Of every case, in place of the model's own."""
     needs_mininet: bool = True
     """False if its live form is only gRPC on loopback, and so needs no root."""
+    least_dilation: float = 1
+    """For `auto`, where the live form does more work than a rehearsal shows."""
     implied: Mapping[str, Row] = field(default_factory=dict)
     """Choosing one of these settings narrows the columns given here, unless they are chosen too."""
     conclude: Callable[[Run], list[Row]] = lambda run: []

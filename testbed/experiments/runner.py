@@ -1,10 +1,12 @@
 """Running an experiment's cases, each on a loop of its own, so that no row depends on another."""
 
+import logging
 import platform
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,12 @@ from typing import Any
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile, profile_names
+from tcamlab.testbed import dilation
+from tcamlab.testbed.dilation import Rehearsal
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
 from tcamlab.testbed.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.live.requirements import check_live
-from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder
@@ -33,6 +37,8 @@ class Plan:
     clock: Clock
     seed: int
     target: TargetName
+    dilate: Dilate = 1
+    _rehearsals: dict[str, Rehearsal] = field(default_factory=dict)
 
     @classmethod
     def make(
@@ -42,6 +48,7 @@ class Plan:
         clock: Clock = "virtual",
         seed: int = 1,
         target: TargetName = "auto",
+        dilate: Dilate | None = None,
     ) -> "Plan":
         cases, varied = experiment.plan(chosen, clock)
         if clock == "live" and not experiment.needs_mininet:
@@ -53,28 +60,49 @@ class Plan:
             raise TcamlabError("BMv2 cannot run on the virtual clock: add --clock live")
         else:
             target = "embedded"
-        if target != "bmv2" and any(getattr(case, "profile", "") == STOCK for case in cases):
+        if target != "bmv2" and any(map(_is_stock, cases)):
             raise TcamlabError(f"profile {STOCK} is BMv2 with no agent: it needs live BMv2")
-        return cls(experiment, cases, varied, clock, seed, target)
+        if clock == "virtual" and dilate is not None:
+            raise TcamlabError("dilate slows the live clock, and this is the virtual one")
+        dilate = 1 if clock == "virtual" else dilation.parse("auto" if dilate is None else dilate)
+        if dilate not in (1, "auto") and any(map(_is_stock, cases)):
+            raise TcamlabError(f"profile {STOCK} is BMv2 with no agent, and cannot be slowed")
+        return cls(experiment, cases, varied, clock, seed, target, dilate)
+
+    def forecast(self, repeats: int = 1) -> list[str]:
+        """What to tell the user of a dilated run. Refuses one that would take too long."""
+        if self.dilate == 1:
+            return []
+        if self.dilate != "auto":  # at once, since a long case takes long even to rehearse
+            stated_s = sum(getattr(case, "duration_s", 0) for case in self.cases)
+            dilation.check_length(repeats * self.dilate * stated_s)
+        factors = [self._factor(case) for case in self.cases]
+        wall_s = repeats * sum(
+            n * self._rehearse(case).model_s for n, case in zip(factors, self.cases, strict=True)
+        )
+        dilation.check_length(wall_s)
+        span = " to ".join(f"{n:g}" for n in dict.fromkeys((min(factors), max(factors))))
+        takes = f"this will take about {dilation.in_words(wall_s)}"
+        return [f"dilation {span}: {takes}; {dilation.NOT_SLOWED}"]
 
     def columns(self, case: Case) -> Row:
         values = case.model_dump(mode="json")
         return {column: values[column] for column in self.varied}
 
-    def measure(self, case: Case) -> Result:
-        lab, ticks = Lab(self.clock, self.seed, self.target), processor_ticks()
-        measuring = self.experiment.measure(case, lab)
-        result = measuring if isinstance(measuring, Result) else lab.run(measuring)
+    def measure(self, case: Case, say: Callable[[str], None] = lambda line: None) -> Result:
+        if self.clock == "live":
+            result = self._measure_live(case, say)
+        else:
+            result = self._measure(case, Lab(self.clock, self.seed, self.target))
         result.row = {**self.columns(case), **result.row}
-        if lab.is_live:
-            lab.add_lag(result)
-            result.warnings += steal_warnings(ticks, processor_ticks())
         name = " ".join(f"{key}={value}" for key, value in self.columns(case).items())
         result.warnings = [f"{name}: {each}" if name else each for each in result.warnings]
         return result
 
     def new_run(self) -> Run:
         settings: dict[str, Any] = {"clock": self.clock, "seed": self.seed, "target": self.target}
+        if self.clock == "live":
+            settings["dilate"] = self.dilate
         dumps = [case.model_dump(mode="json") for case in self.cases]
         for key in dumps[0]:
             values = [dump[key] for dump in dumps]
@@ -98,12 +126,13 @@ class Plan:
         starting: Callable[[Row], None] = lambda row: None,
         warnings: Iterable[str] = (),
         jobs: int = 1,
+        say: Callable[[str], None] = lambda line: None,
     ) -> RunFolder:
         """Measure every case into a new run folder. If interrupted, its status says so."""
         folder = RunFolder.create(self.new_run(), out)
         folder.run.warnings += warnings
         try:
-            with self._results(jobs) as results:
+            with self._results(jobs, say) as results:
                 for case in self.cases:
                     starting(self.columns(case))
                     folder.add(next(results))
@@ -118,16 +147,65 @@ class Plan:
             report(folder, self.experiment)
         return folder
 
+    def _measure(self, case: Case, lab: Lab) -> Result:
+        measuring = self.experiment.measure(case, lab)
+        return measuring if isinstance(measuring, Result) else lab.run(measuring)
+
+    def _measure_live(self, case: Case, say: Callable[[str], None]) -> Result:
+        """Under `auto`, a spoiled row is measured again, more slowly."""
+        factor, repeats = (
+            self._factor(case),
+            dilation.REPEATS * (self.dilate == "auto" and not _is_stock(case)),
+        )
+        while True:
+            if factor > 1:
+                wall_s = factor * self._rehearse(case).model_s
+                say(f"  at dilation {factor:g}, about {dilation.in_words(wall_s)}")
+            lab, ticks = Lab(self.clock, self.seed, self.target, factor), processor_ticks()
+            result = self._measure(case, lab)
+            lab.add_lag(result)
+            if not result.row["spoiled"]:
+                return result
+            slower = min(2 * factor, dilation.MOST_AUTO)
+            if not repeats or slower == factor or slower * lab.model_s > dilation.LONGEST_RUN_S:
+                result.warnings += steal_warnings(ticks, processor_ticks())
+                return result
+            say(f"  {result.warnings[-1]}")
+            factor, repeats = slower, repeats - 1
+
+    def _factor(self, case: Case) -> float:
+        if self.dilate != "auto" or _is_stock(case):
+            return 1 if self.dilate == "auto" else self.dilate
+        return dilation.choose(
+            "auto", self.target, self._rehearse(case), self.experiment.least_dilation
+        )
+
+    def _rehearse(self, case: Case) -> Rehearsal:
+        if (key := case.model_dump_json()) not in self._rehearsals:
+            lab, start = Lab("virtual", self.seed), time.process_time()
+            logging.disable(logging.WARNING)  # the real run will say it all
+            try:
+                if not _is_stock(case):
+                    self._measure(case, lab)
+            finally:
+                logging.disable(logging.NOTSET)
+            self._rehearsals[key] = Rehearsal(lab.model_s, time.process_time() - start)
+        return self._rehearsals[key]
+
     @contextmanager
-    def _results(self, jobs: int) -> Iterator[Iterator[Result]]:
+    def _results(self, jobs: int, say: Callable[[str], None]) -> Iterator[Iterator[Result]]:
         """Virtual rows depend on nothing but their settings, so several can be made at once."""
         jobs = min(jobs, len(self.cases))
         if jobs < 2 or self.clock == "live" or sys.platform != "linux":
-            yield map(self.measure, self.cases)
+            yield (self.measure(case, say) for case in self.cases)
             return
         # Forked, so that the workers have this plan, and any trace that it has read.
         with process_pool(jobs, "fork", _PLAN.append, self) as pool:
             yield pool.map(_measure_case, range(len(self.cases)))
+
+
+def _is_stock(case: Case) -> bool:
+    return getattr(case, "profile", "") == STOCK
 
 
 _PLAN: list[Plan] = []
@@ -139,6 +217,7 @@ def _measure_case(index: int) -> Result:
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
     draw = summary.plots if "seeds" in folder.run.settings else experiment.plots
-    plots = draw(folder.run) if folder.run.rows else ()
-    folder.run.conclusions = experiment.conclude(folder.run)
+    good = folder.run.unspoiled()
+    plots = draw(good) if good.rows else ()
+    folder.run.conclusions = experiment.conclude(good)
     return write_report(folder, experiment.description, plots)

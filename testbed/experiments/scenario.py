@@ -19,7 +19,6 @@ from tcamlab.testbed.scenario.flows import UNEXPLAINED, Flows
 from tcamlab.testbed.scenario.model import Scenario
 from tcamlab.testbed.scenario.timeline import play_events
 
-_MOST_LATE_S = 0.1
 _QUIET_S, _LONGEST_WAIT_S = 0.5, 120
 _HELD = {UNEXPLAINED, "control_channel", "controller_stopped", "not_forwarded"}
 """The causes of packets that may yet be passed on."""
@@ -33,7 +32,7 @@ async def measure(case: Scenario, lab: Lab) -> Result:
         bursts = [(event.traffic, event.at_s) for event in scenario.events if event.traffic]
         for given, offset_s in [*((each, 0) for each in scenario.traffic), *bursts]:
             flows.add(given, offset_s, scenario.duration_s, rng)
-        late_s, _ = await asyncio.gather(flows.play(), play_events(scenario.events, network, flows))
+        await asyncio.gather(flows.play(), play_events(scenario.events, network, flows))
         await _stragglers(flows, network)
         stats, causes = await network.stats(), flows.causes()
         if not network.follows_packets:
@@ -45,10 +44,6 @@ async def measure(case: Scenario, lab: Lab) -> Result:
     fault_s = min((e.at_s for e in scenario.events if e.do != "burst"), default=0)
     result = results.summarise(flows.all, causes, peak, fault_s)
     result.warnings += [f"{app} failed {count} times" for app, count in errors.items()]
-    if late_s > _MOST_LATE_S:
-        result.warnings.append(
-            f"the machine did not keep up: packets were sent up to {late_s:.2f} s late"
-        )
     return result
 
 

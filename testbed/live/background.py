@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from typing import Any, Self, TypeVar
 
 from tcamlab.core.clock.live_loop import run_live
+from tcamlab.testbed import dilation
 from tcamlab.testbed.live.network import LiveNetwork
 
 T = TypeVar("T")
@@ -17,7 +18,8 @@ class BackgroundNetwork:
         self.network = network
         self._task: Future[asyncio.Task[Any]] = Future()
         self._ready: Future[None] = Future()
-        self._thread = threading.Thread(target=lambda: run_live(self._run()), daemon=True)
+        factor = dilation.choose(network.options.dilate, network.target)
+        self._thread = threading.Thread(target=lambda: run_live(self._run(), factor), daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()

@@ -4,6 +4,9 @@ A link between switches runs through a patch panel: a namespace in which two vet
 kernel. To fail the link, we take down the panel's ends, and both switches lose their carrier as if
 the cable had been pulled. Mininet's way, of disabling the switch's own interface, would block BMv2
 inside libpcap and stop all its other ports too.
+
+Where the kernel cannot shape a link, its ends in the panel are left for a `Relay` to join. If that
+is so of any host's link, all hosts are cabled through the panel.
 """
 
 import fcntl
@@ -15,7 +18,7 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterable
-from itertools import count
+from itertools import count, permutations
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -65,11 +68,16 @@ class _MadeLink(MininetLink):  # type: ignore[misc]
 class Cabling:
     """Switches have namespaces too, so a run puts nothing in the machine's own."""
 
-    def __init__(self, topology: Topology, janitor: Janitor) -> None:
+    def __init__(self, topology: Topology, janitor: Janitor, *, relays_all: bool) -> None:
         self.mininet: Any = _Mininet(controller=None, switch=Switch, link=_MadeLink, build=False)
         self._topology = topology
         self._janitor = janitor
-        self._undelayed = 0
+        self._relays_all = relays_all
+        self._has_netem = False
+        self.relays_hosts = False
+        self.relayed: list[tuple[str, str, Shape]] = []
+        """The panel's ends of each link that is a relay's, and the shape that it has to give."""
+        self._host_ends = {name: f"host{number}" for number, name in enumerate(topology.hosts)}
         self._nodes: dict[str, Any] = {}
 
     def build(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
@@ -79,11 +87,16 @@ class Cabling:
             self._isolate(name, mininet.addSwitch(name, inNamespace=True, dpid=f"{number:x}"))
         for host in topology.hosts.values():
             self._isolate(host.name, mininet.addHost(host.name, ip=_cidr(host), mac=host.mac))
+        if not self._relays_all and any(map(_needs_netem, self._shapes())):
+            self._has_netem = self._try_netem()
+        self.relays_hosts = any(self._is_relayed(host.shape) for host in topology.hosts.values())
         self._make_veths(spare_ports, proxy_ports)
         for host in topology.hosts.values():
-            self._add_link(Port(host.name, 0), host.port, host.shape, host_interface(host))
+            self._add_link(
+                Port(host.name, 0), host.port, host.shape, host_interface(host), self.relays_hosts
+            )
         for link in topology.links:
-            self._add_link(*link, interface(link.a))
+            self._add_link(*link, interface(link.a), self._is_relayed(link.shape))
         for name, ports in topology.ports.items():
             lines = (f"link set {interface(Port(name, p))} mtu {SWITCH_MTU} up" for p in ports)
             self._batch(name, "ip", lines)
@@ -97,12 +110,6 @@ class Cabling:
                     self.run(host.name, "sh", "-c", command)
                 except TcamlabError as error:  # the tutorials carry on too, in silence
                     log.warning("warning: %s", error)
-        if self._undelayed:
-            log.warning(
-                "warning: this kernel has no netem, so %d links run WITHOUT their delay; "
-                "the virtual clock applies delays",
-                self._undelayed // 2,
-            )
 
     def pid(self, node: str) -> int:
         return int(self._nodes[node].pid)
@@ -121,16 +128,18 @@ class Cabling:
             raise TcamlabError(f"`{' '.join(command)}` failed on {node}: {said}")
 
     def set_link(self, link: Link, up: bool) -> None:
-        """Directly, since the few milliseconds of a command would blur a failure's time."""
-        with netns.entered(self.pid(PANEL)), socket.socket() as control:
-            for end in (link.a, link.b):
-                request = _IFREQ.pack(interface(end).encode(), 0)
-                name, flags = _IFREQ.unpack(fcntl.ioctl(control, _SIOCGIFFLAGS, request))
-                flags = flags | _IFF_UP if up else flags & ~_IFF_UP
-                fcntl.ioctl(control, _SIOCSIFFLAGS, _IFREQ.pack(name, flags))
+        self._set_ends([interface(link.a), interface(link.b)], up)
 
     def set_host_link(self, host: HostSpec, up: bool) -> None:
         self.run(host.name, "ip", "link", "set", host_interface(host), "up" if up else "down")
+        if self.relays_hosts:
+            self._set_ends([interface(host.port)], up)
+
+    def repatch(self, host: HostSpec, port: Port) -> tuple[str, str, Shape]:
+        """Move a host that is cabled through the panel. Gives what the relay must now join."""
+        self._set_ends([interface(host.port)], False)
+        self._set_ends([interface(port)], True)
+        return self._host_ends[host.name], interface(port), host.shape
 
     def replug(self, host: HostSpec, port: Port) -> None:
         """Swap a host's end of its cable for the loose end of a spare port's."""
@@ -154,6 +163,29 @@ class Cabling:
                 node.shell.kill()
                 node.cleanup()
 
+    def _set_ends(self, names: Iterable[str], up: bool) -> None:
+        """Of the panel. Directly, since a command's milliseconds would blur a failure's time."""
+        with netns.entered(self.pid(PANEL)), socket.socket() as control:
+            for each in names:
+                request = _IFREQ.pack(each.encode(), 0)
+                name, flags = _IFREQ.unpack(fcntl.ioctl(control, _SIOCGIFFLAGS, request))
+                flags = flags | _IFF_UP if up else flags & ~_IFF_UP
+                fcntl.ioctl(control, _SIOCSIFFLAGS, _IFREQ.pack(name, flags))
+
+    def _shapes(self) -> list[Shape]:
+        topology = self._topology
+        return [x.shape for x in topology.links] + [h.shape for h in topology.hosts.values()]
+
+    def _try_netem(self) -> bool:
+        try:
+            self.run(PANEL, "tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "1ms")
+        except TcamlabError:
+            return False
+        return True
+
+    def _is_relayed(self, shape: Shape) -> bool:
+        return self._relays_all or (_needs_netem(shape) and not self._has_netem)
+
     def _isolate(self, name: str, node: Any) -> None:
         self._nodes[name] = node
         self._janitor.watch_namespace(node.pid)
@@ -176,26 +208,48 @@ class Cabling:
             far = f"name {name} index {next(indexes)} netns {self.pid(node)}"
             return f"link add {near} type veth peer {far}"
 
-        lines = [veth(h.port, h.name, host_interface(h)) for h in self._topology.hosts.values()]
-        lines += [veth(port, port.switch, _loose_end(port)) for port in spare_ports]
-        for port in proxy_ports:  # the proxy shares the panel's namespace
+        def to_panel(port: Port) -> list[str]:
             name = interface(port)
-            lines += [veth(port, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
-        patches = []
-        for link in self._topology.links:
-            for here, there in ((link.a, link.b), (link.b, link.a)):
-                name, redirect = interface(here), f"mirred egress redirect dev {interface(there)}"
-                lines += [veth(here, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
+            return [veth(port, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
+
+        lines, patches = [], []
+        for host in self._topology.hosts.values():
+            if self.relays_hosts:
+                end = self._host_ends[host.name]
+                near = (
+                    f"name {host_interface(host)} index {next(indexes)} netns {self.pid(host.name)}"
+                )
+                lines += [f"link add {near} type veth peer name {end} index {next(indexes)}"]
+                lines += [f"link set {end} mtu {SWITCH_MTU} up", *to_panel(host.port)]
+                self.relayed.append((end, interface(host.port), host.shape))
+            else:
+                lines.append(veth(host.port, host.name, host_interface(host)))
+        for port in spare_ports:
+            loose = [veth(port, port.switch, _loose_end(port))]
+            lines += (
+                [*to_panel(port), f"link set {interface(port)} down"]
+                if self.relays_hosts
+                else loose
+            )
+        for port in proxy_ports:  # the proxy shares the panel's namespace
+            lines += to_panel(port)
+        for a, b, shape in self._topology.links:
+            lines += [*to_panel(a), *to_panel(b)]
+            if self._is_relayed(shape):
+                self.relayed.append((interface(a), interface(b), shape))
+                continue
+            for name, other in permutations((interface(a), interface(b))):
+                redirect = f"mirred egress redirect dev {other}"
                 patches.append(f"qdisc add dev {name} ingress")
                 patches.append(f"filter add dev {name} ingress u32 match u32 0 0 action {redirect}")
         self._batch(PANEL, "ip", lines)
         self._batch(PANEL, "tc", patches)
 
-    def _add_link(self, a: Port, b: Port, shape: Shape, a_name: str) -> None:
+    def _add_link(self, a: Port, b: Port, shape: Shape, a_name: str, is_relayed: bool) -> None:
         self.mininet.addLink(
             a.switch, b.switch, a.number, b.number, intfName1=a_name, intfName2=interface(b)
         )
-        if shape != UNSHAPED:
+        if shape != UNSHAPED and not is_relayed:
             self._shape(a.switch, a_name, shape)
             self._shape(b.switch, interface(b), shape)
 
@@ -206,11 +260,13 @@ class Cabling:
             limits = "rate", f"{rate}mbit", "burst", burst, "latency", "50ms"
             self.run(node, *add, "root", "handle", "1:", "tbf", *limits)
             parent = ["parent", "1:1"]
-        if shape.delay_ms:
-            try:
-                self.run(node, *add, *parent, "netem", "delay", f"{shape.delay_ms}ms")
-            except TcamlabError:
-                self._undelayed += 1
+        if _needs_netem(shape):
+            delay = "delay", f"{shape.delay_ms}ms", f"{shape.jitter_ms}ms"
+            self.run(node, *add, *parent, "netem", *delay, "loss", f"{shape.loss_percent}%")
+
+
+def _needs_netem(shape: Shape) -> bool:
+    return bool(shape.delay_ms or shape.jitter_ms or shape.loss_percent)
 
 
 def interface(port: Port, kind: str = "eth") -> str:

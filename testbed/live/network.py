@@ -6,6 +6,7 @@ import os
 import shutil
 import socket
 import tempfile
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,10 +16,15 @@ from tcamlab.agent.service.server import check_address
 from tcamlab.agent.targets import bmv2
 from tcamlab.controller import Port
 from tcamlab.core import frames
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.testbed.channel import DelayedChannel
+from tcamlab.testbed.lag import Lags
 from tcamlab.testbed.live.cabling import PANEL, Cabling, host_interface, interface
 from tcamlab.testbed.live.janitor import Janitor
+from tcamlab.testbed.live.nursery import Nursery
 from tcamlab.testbed.live.process import Child
+from tcamlab.testbed.live.relay import Relay
 from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
@@ -67,6 +73,8 @@ class LiveNetwork(Network):
         self.children: dict[str, Child] = {}
         self._hosts: dict[str, LiveHost] = {}
         self._reserved = ExitStack()
+        self._channels: dict[GrpcDevice, DelayedChannel] = {}
+        self._relay: Relay | None = None
 
     def nic(self, host: str) -> Nic:
         if host not in self._hosts:
@@ -74,19 +82,37 @@ class LiveNetwork(Network):
         return self._hosts[host]
 
     async def set_switch(self, name: str, up: bool) -> None:
-        if self.children[self.topology.switch(name)].process.poll() is not None:
+        if self.children[self.topology.switch(name)].has_ended():
             self.failed_switches.add(name)  # it died by itself
         await super().set_switch(name, up)
 
+    async def drops(self) -> Counter[str]:
+        return await super().drops() + Counter(
+            relay_overrun=self._relay.overruns() if self._relay else 0
+        )
+
+    async def lags(self) -> Lags:
+        found = await super().lags()
+        found["controller"] += [channel.lag.summary() for channel in self._channels.values()]
+        return found
+
     def _connect(self) -> None:
+        self.dilation = dilation()
+        self.is_stated = self.dilation > 1
         self._stack.enter_context(self._reserved)
         for index, name in enumerate(self.topology.switches):
             self.addresses[name] = self._reserve(index)
-            self.devices[name] = self.grpc[name] = device = GrpcDevice(self.addresses[name])
-            self._stack.push_async_callback(device.close)
+            self.grpc[name] = GrpcDevice(self.addresses[name])
+            self.devices[name] = self._channel_to(self.grpc[name])
         if self.proxy_ports:
-            self.proxy = self._proxy_device = GrpcDevice(self._reserve(len(self.devices)))
-            self._stack.push_async_callback(self._proxy_device.close)
+            self._proxy_device = GrpcDevice(self._reserve(len(self.devices)))
+            self.proxy = self._channel_to(self._proxy_device)
+
+    def _channel_to(self, device: GrpcDevice) -> DelayedChannel:
+        self._stack.push_async_callback(device.close)
+        self._channels[device] = channel = DelayedChannel(self._stated_s("control_delay_ms"))
+        channel.plug(device)
+        return channel
 
     def _reserve(self, index: int) -> str:
         """An address that stays ours for the whole run, even while its switch is down."""
@@ -106,11 +132,20 @@ class LiveNetwork(Network):
         self._folder.chmod(0o755)  # so that `tcamlab shell` needs no root
         self._stack.callback(shutil.rmtree, self._folder, ignore_errors=True)
         self._janitor = Janitor(self._folder)
-        self.cabling = Cabling(self.topology, self._janitor)
+        self._nursery = Nursery(self._folder)  # it warms up while the cables are laid
+        self._janitor.watch_process(self._nursery.process.pid)
+        self.cabling = Cabling(self.topology, self._janitor, relays_all=self.is_stated)
         self._stack.callback(self._stop)
         spare_ports = [port for ports in self.spare_ports.values() for port in ports]
         self.cabling.build(spare_ports, list(self.proxy_ports.values()))
+        self._relay = Relay(self.cabling.pid(PANEL), self._cable, self._lost)
+        for ends in self.cabling.relayed:
+            self._relay.join(*ends)
         await self._start_switches()
+        if self.is_stated:
+            transport_s = await next(iter(self._channels)).one_way_delay()
+            for channel in self._channels.values():
+                channel.allow_for(transport_s)
         switches = {
             name: {"address": self.addresses[name], "device_id": device_id}
             for name, device_id in self.topology.switches.items()
@@ -126,7 +161,7 @@ class LiveNetwork(Network):
             arguments = [f"-i{ids[name]}@{interface(p)}" for name, p in self.proxy_ports.items()]
             arguments += [f"--listen={self._proxy_device.address}"]
             arguments += [f"--namespace={self.cabling.pid(PANEL)}"]
-            child = Child("the proxy", ["proxy", *arguments], self._janitor, self._folder)
+            child = Child("the proxy", ["proxy", *arguments, *self._timing()], self._nursery)
             self.children[child.name] = child
         for child in self.children.values():
             await child.address()
@@ -134,10 +169,13 @@ class LiveNetwork(Network):
     def _stop(self) -> None:
         for host in self._hosts.values():
             host.close()
+        if self._relay:
+            self._relay.close()
         for child in self.children.values():
             child.ask_to_end()
         for child in self.children.values():
             child.end(patience_s=3)
+        self._nursery.close()
         self._janitor.clean_up()
         self.cabling.close()
 
@@ -160,7 +198,11 @@ class LiveNetwork(Network):
         arguments += [
             f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
         ]
-        self.children[name] = Child(name, ["switch", *arguments], self._janitor, self._folder)
+        self.children[name] = Child(name, ["switch", *arguments, *self._timing()], self._nursery)
+
+    def _timing(self) -> list[str]:
+        is_measured = self.is_stated or self.options.controller is not None
+        return [f"--dilate={self.dilation!r}", *["--stamp"] * is_measured]
 
     async def _start_switch(self, name: str) -> None:
         self.children[name].end()
@@ -175,6 +217,9 @@ class LiveNetwork(Network):
         self.cabling.set_link(link, up)
 
     async def _replug(self, host: str, port: Port) -> None:
+        if self._relay and self.cabling.relays_hosts:
+            self._relay.join(*self.cabling.repatch(self.topology.hosts[host], port))
+            return
         await asyncio.to_thread(self.cabling.replug, self.topology.hosts[host], port)
         if host in self._hosts:
             self._hosts[host].reopen()

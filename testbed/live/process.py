@@ -1,17 +1,18 @@
 """A `tcamlab` command run as a child of the testbed: a switch, or the proxy."""
 
 import asyncio
+import io
 import logging
 import os
 import re
-import subprocess
-import sys
+import select
+import signal
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.live.janitor import Janitor
+from tcamlab.testbed.live.nursery import Nursery
 
 log = logging.getLogger(__name__)
 
@@ -22,28 +23,31 @@ _START_TIMEOUT_S = 120
 class Child:
     """It is ready when it prints where it listens. Whatever it says later is logged."""
 
-    def __init__(self, name: str, arguments: Sequence[str], janitor: Janitor, folder: Path) -> None:
+    def __init__(self, name: str, arguments: Sequence[str], nursery: Nursery) -> None:
         self.name = name
         self._loop = asyncio.get_running_loop()
         self._ready: asyncio.Future[str | None] = self._loop.create_future()
         self._said = "it said nothing"
         self._unfinished = b""
         self._expected_to_end = False
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "tcamlab.testbed.cli", *arguments],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env={**os.environ, "TMPDIR": str(folder)},
-            start_new_session=True,  # a Ctrl-C meant for a ping must not reach it
-        )
-        janitor.watch_process(self.process.pid)
-        assert self.process.stdout is not None
-        self._output = self.process.stdout
-        self._loop.add_reader(self._output.fileno(), self._read)
+        reading, writing = os.pipe()
+        self._output = io.FileIO(reading)
+        try:
+            self.pid, descriptor = nursery.spawn(arguments, writing)
+        finally:
+            os.close(writing)
+        self._process = io.FileIO(descriptor)
+        self._loop.add_reader(reading, self._read)
+
+    def has_ended(self, patience_s: float | None = 0) -> bool:
+        if self._process.closed:
+            return True
+        waiting = select.poll()
+        waiting.register(self._process, select.POLLIN)
+        return bool(waiting.poll(patience_s and 1000 * patience_s))
 
     async def address(self) -> str:
-        await asyncio.wait([self._ready], timeout=_START_TIMEOUT_S)
+        await asyncio.wait([self._ready], timeout=_START_TIMEOUT_S / dilation())
         if not self._ready.done():
             raise TcamlabError(f"{self.name} did not start within {_START_TIMEOUT_S} s")
         address = self._ready.result()
@@ -52,16 +56,20 @@ class Child:
         return address
 
     def ask_to_end(self) -> None:
-        self._expected_to_end = True
-        self.process.terminate()
+        self._signal(signal.SIGTERM)
 
     def end(self, patience_s: float = 0) -> None:
-        self._expected_to_end = True
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(patience_s)
-        self.process.kill()
-        self.process.wait()
+        self.has_ended(patience_s)
+        self._signal(signal.SIGKILL)
+        self.has_ended(None)
+        self._process.close()
         self._close_output()
+
+    def _signal(self, number: int) -> None:
+        self._expected_to_end = True
+        if not self.has_ended():
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._process.fileno(), number)
 
     def _close_output(self) -> None:
         if not self._output.closed:

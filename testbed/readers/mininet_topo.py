@@ -26,6 +26,8 @@ _HONOURED = {
     "port2",
     "bw",
     "delay",
+    "jitter",
+    "loss",
     "cls",
 }
 
@@ -60,7 +62,7 @@ def _convert(topo: Any, path: Path) -> Topology:
     attached = {}
     for *_, info in links:
         a, b = Port(info["node1"], info["port1"]), Port(info["node2"], info["port2"])
-        shape = parse_shape(info.get("delay"), info.get("bw"))
+        shape = parse_shape(*map(info.get, ("delay", "bw", "jitter", "loss")))
         if topo.isSwitch(a.switch) and topo.isSwitch(b.switch):
             topology.add_link(a, b, shape)
             continue

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 FORMAT = 1
@@ -39,6 +39,18 @@ class Run:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
+
+    def unspoiled(self) -> "Run":
+        """Without the rows that the machine spoiled, which must not be drawn as good ones."""
+        kept = [index for index, row in enumerate(self.rows) if not row.get("spoiled")]
+        if len(kept) == len(self.rows):
+            return self
+        places = {index: place for place, index in enumerate(kept)}
+        samples = {
+            table: [{**each, "row": places[each["row"]]} for each in found if each["row"] in places]
+            for table, found in self.samples.items()
+        }
+        return replace(self, rows=[self.rows[index] for index in kept], samples=samples)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""

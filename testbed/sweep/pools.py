@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, TargetName
+from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool
 
 
@@ -20,6 +20,7 @@ class Point(NamedTuple):
     clock: Clock
     seed: int
     target: TargetName
+    dilate: Dilate
 
 
 Outcome = dict[str, Any]

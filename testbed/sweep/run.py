@@ -21,7 +21,14 @@ class Sweep:
         self._plan = plan
         self._seeds = range(plan.seed, plan.seed + seeds)
         self._points = [
-            Point(plan.experiment.name, case.model_dump(mode="json"), plan.clock, seed, plan.target)
+            Point(
+                plan.experiment.name,
+                case.model_dump(mode="json"),
+                plan.clock,
+                seed,
+                plan.target,
+                plan.dilate,
+            )
             for case in plan.cases
             for seed in self._seeds
         ]
@@ -96,4 +103,5 @@ def _resumed(run: Run, out: Path | None) -> RunFolder | None:
 
 
 def _file(point: Point) -> str:
-    return f"point-{hashlib.sha256(json.dumps(point).encode()).hexdigest()[:16]}.json"
+    named = point[:-1]  # a folder's points all have one dilation, and earlier releases' had none
+    return f"point-{hashlib.sha256(json.dumps(named).encode()).hexdigest()[:16]}.json"

@@ -17,6 +17,9 @@ def summarise(rows: Sequence[Row]) -> Row:
     summary: Row = {}
     for column in dict.fromkeys(column for row in rows for column in row):
         values = [row[column] for row in rows if row.get(column) is not None]
+        if column == "spoiled":
+            summary[column] = any(values)
+            continue
         if not values or column.startswith("published") or isinstance(values[0], str | bool):
             summary[column] = values[0] if values else None
             continue

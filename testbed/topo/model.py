@@ -22,23 +22,38 @@ class Shape(NamedTuple):
 
     delay_ms: float = 0
     bandwidth_mbps: float | None = None
+    jitter_ms: float = 0
+    """Each frame's delay is off by up to this, either way, so frames may change places."""
+    loss_percent: float = 0
 
 
 UNSHAPED = Shape()
 
 
-def parse_shape(delay: object = None, bandwidth_mbps: object = None) -> Shape:
-    """A delay is milliseconds, or a string as for `tc`."""
-    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:(us|ms|s)(?:ecs?)?)?", str(delay or 0).strip())
-    if found is None:
-        raise TcamlabError(f"a delay is milliseconds, or like '5ms', not {delay!r}")
-    try:
-        bandwidth = None if bandwidth_mbps is None else float(str(bandwidth_mbps))
-    except ValueError:
-        bandwidth = 0
+def parse_shape(
+    delay: object = None, bandwidth_mbps: object = None, jitter: object = None, loss: object = None
+) -> Shape:
+    """A delay or a jitter is milliseconds, or a string as for `tc`. A loss is a percentage."""
+    bandwidth = None if bandwidth_mbps is None else _number(bandwidth_mbps)
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise TcamlabError(f"a bandwidth is a number of Mbit/s above 0, not {bandwidth_mbps!r}")
-    return Shape(round(float(found[1]) * {"us": 1e-3, "s": 1e3}.get(found[2], 1), 6), bandwidth)
+    if not 0 <= (percent := _number(str(loss or 0).removesuffix("%"))) <= 100:
+        raise TcamlabError(f"a loss is a percentage from 0 to 100, not {loss!r}")
+    return Shape(_milliseconds("delay", delay), bandwidth, _milliseconds("jitter", jitter), percent)
+
+
+def _number(given: object) -> float:
+    try:
+        return float(str(given))
+    except ValueError:
+        return math.nan
+
+
+def _milliseconds(what: str, given: object) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:(us|ms|s)(?:ecs?)?)?", str(given or 0).strip())
+    if found is None:
+        raise TcamlabError(f"a {what} is milliseconds, or like '5ms', not {given!r}")
+    return round(float(found[1]) * {"us": 1e-3, "s": 1e3}.get(found[2], 1), 6)
 
 
 class SwitchSetup(NamedTuple):

@@ -1,9 +1,7 @@
 """A network on the virtual clock."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from random import Random
 
@@ -11,27 +9,13 @@ from tcamlab.agent.agent import Agent
 from tcamlab.agent.engine.memo import Memo
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
-from tcamlab.controller import ControllerOptions, Port
+from tcamlab.controller import Port
 from tcamlab.core import frames
-from tcamlab.core.drops import Drops
+from tcamlab.testbed.cable import Cable
 from tcamlab.testbed.channel import DelayedChannel
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
-
-_BUFFER_S = 0.05
-"""How much a link with a bandwidth can queue, as the live one's `tbf` does."""
-
-
-@dataclass(slots=True)
-class _Cable:
-    """One direction of a link."""
-
-    deliver: Callable[[bytes], None]
-    delay_s: float
-    seconds_per_byte: float
-    up: bool = True
-    busy_until: float = 0
 
 
 class VirtualHost:
@@ -58,6 +42,7 @@ class VirtualHost:
 class VirtualNetwork(Network):
     target = "embedded"
     follows_packets = True
+    is_stated = True
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         super().__init__(options, topology)
@@ -65,17 +50,13 @@ class VirtualNetwork(Network):
         self.targets: dict[str, EmbeddedTarget] = {}
         self.frames_carried = 0
         self._loop = asyncio.get_running_loop()
-        self._link_delay_s = options.virtual_delay_ms("link_delay_ms", options.link_delay_ms) / 1e3
+        self._time = self._loop.time
         self._channels: dict[str, DelayedChannel] = {}
-        self._cables: dict[str, dict[int, _Cable]] = {name: {} for name in self.topology.switches}
+        self._cables: dict[str, dict[int, Cable]] = {name: {} for name in self.topology.switches}
         self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
-        self._lost = Drops(self._dropped)
 
     def nic(self, host: str) -> Nic:
         return self._hosts[self.topology.host(host).name]
-
-    async def drops(self) -> Counter[str]:
-        return await super().drops() + self._lost.counts
 
     def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
         """Unplug a switch's links, and give a quick way to put the same frames in again."""
@@ -84,11 +65,11 @@ class VirtualNetwork(Network):
         return self.targets[switch].receive
 
     def _connect(self) -> None:
-        delay_ms = self.options.virtual_delay_ms("control_delay_ms", self.options.control_delay_ms)
-        self._channels = {name: DelayedChannel(delay_ms / 1e3) for name in self.topology.switches}
+        delay_s = self._stated_s("control_delay_ms")
+        self._channels = {name: DelayedChannel(delay_s) for name in self.topology.switches}
         self.devices.update(self._channels)
         if self.proxy_ports:
-            self.proxy = channel = DelayedChannel(delay_ms / 1e3)
+            self.proxy = channel = DelayedChannel(delay_s)
             channel.plug(self._new_proxy())
 
     def _new_proxy(self) -> Proxy:
@@ -100,14 +81,6 @@ class VirtualNetwork(Network):
                 partial(proxy.receive, device_id), UNSHAPED
             )
         return proxy
-
-    def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
-        costs = {
-            name: self.options.virtual_delay_ms(name, None)
-            for name in ("batch_cost_ms", "request_cost_ms", "repair_cost_ms")
-            if name not in given.model_fields_set
-        }
-        return super()._controller_options(given).model_copy(update=costs)
 
     async def _start(self) -> None:
         self._stack.push_async_callback(self._stop)
@@ -141,7 +114,7 @@ class VirtualNetwork(Network):
         )
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
-            agent.set_port(port, cable is not None and cable.up)
+            agent.set_port(port, cable is not None and cable.is_up)
         self._channels[name].plug(agent)
 
     async def _kill_switch(self, name: str) -> None:
@@ -151,7 +124,7 @@ class VirtualNetwork(Network):
 
     def _set_link(self, link: Link, up: bool) -> None:
         for end in (link.a, link.b):
-            self._cables[end.switch][end.number].up = up
+            self._cables[end.switch][end.number].is_up = up
             self._report_port(end, up)
 
     async def _replug(self, host: str, port: Port) -> None:
@@ -170,32 +143,18 @@ class VirtualNetwork(Network):
         self._cables[port.switch][port.number] = self._cable(host.receive, shape)
         host.send = partial(self._transmit, {0: self._cable_to(port, shape)}, 0)
 
-    def _cable_to(self, port: Port, shape: Shape) -> _Cable:
+    def _cable_to(self, port: Port, shape: Shape) -> Cable:
         return self._cable(partial(self._arrive, *port), shape)
 
-    def _cable(self, deliver: Callable[[bytes], None], shape: Shape) -> _Cable:
-        per_byte = 8e-6 / shape.bandwidth_mbps if shape.bandwidth_mbps else 0
-        return _Cable(deliver, self._link_delay_s + shape.delay_ms / 1e3, per_byte)
-
-    def _transmit(self, cables: dict[int, _Cable], port: int, frame: bytes) -> None:
-        cable = cables.get(port)
-        if cable is None or not cable.up:
+    def _transmit(self, cables: dict[int, Cable], port: int, frame: bytes) -> None:
+        if cable := cables.get(port):
+            self.frames_carried += cable.is_up
+            cable.send(frame, self._time())
+        else:
             self._lost.add("failed_link", frame)
-            return
-        self.frames_carried += 1
-        leaves = now = self._loop.time()
-        if cable.seconds_per_byte:
-            if cable.busy_until > now + _BUFFER_S:
-                self._lost.add("link_full", frame)
-                return
-            leaves = cable.busy_until = (
-                max(now, cable.busy_until) + len(frame) * cable.seconds_per_byte
-            )
-        # Never no time at all, so that a forwarding loop cannot stop the clock.
-        self._loop.call_at(leaves + (cable.delay_s or 1e-9), cable.deliver, frame)
 
     def _arrive(self, switch: str, port: int, frame: bytes) -> None:
         if target := self.targets.get(switch):
-            target.receive(port, frame, self._loop.time())
+            target.receive(port, frame, self._time())
         else:
             self._lost.add("failed_switch", frame)

@@ -139,7 +139,7 @@ async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(tar
         hosts = Hosts(network)
         await network.announce_hosts()
         assert await hosts.unreachable(wait_s=0.7) == []
-        pid = network.children["s2"].process.pid
+        pid = network.children["s2"].pid
         if target == "bmv2":
             pid = int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
         os.kill(pid, signal.SIGKILL)

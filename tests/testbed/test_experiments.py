@@ -92,7 +92,7 @@ def test_users_names_stay_text(tmp_path):
         (["write-latency", "--set", "brust=5"], ["brust", "did you mean 'burst'"]),
         (["write-latency", "--set", "burst=0"], ["burst", "greater than or equal to 2"]),
         (["write-latency", "--set", "profile=nowhere.toml"], ["nowhere.toml"]),
-        (["failover", "--clock", "live"], ["only with --clock virtual"]),
+        (["fabric-state", "--clock", "live"], ["only with --clock virtual"]),
     ],
 )
 def test_bad_settings_are_refused_before_anything_starts(tmp_path, arguments, words):

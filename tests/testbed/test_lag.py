@@ -1,15 +1,41 @@
 """Telling users when the machine has spoiled a live result."""
 
-from tcamlab.testbed.lag import lag_warnings, steal_warnings
+import pytest
+
+from tcamlab.core.clock.lag import LagMeter
+from tcamlab.testbed.lag import lag_warnings, since, steal_warnings
 
 
-def test_lag_is_reported_only_past_its_limits():
-    def switch(mean_ms, p99_ms):
-        return {"write_lag": {"count": 100, "mean_ms": mean_ms, "p99_ms": p99_ms, "max_ms": 99}}
+def warnings(earlier_ms, later_ms, dilation=1):
+    meter = LagMeter()
+    for lag_ms in earlier_ms:
+        meter.record(lag_ms / 1000)
+    before = {"data": [meter.summary()]}
+    for lag_ms in later_ms:
+        meter.record(lag_ms / 1000)
+    return lag_warnings(since(before, {"data": [meter.summary()]}), dilation)
 
-    assert lag_warnings({"s1": switch(1, 10), "s2": switch(2.5, 10)}) == []
-    [warning] = lag_warnings({"s1": switch(1, 10), "s2": switch(1, 30)})
-    assert "30.0 ms at the 99th percentile" in warning
+
+@pytest.mark.parametrize(
+    ("lags_ms", "dilation", "is_spoiled"),
+    [
+        ([1.5] * 100, 1, False),
+        ([2.5] * 100, 1, True),
+        ([0] * 97 + [30] * 3, 1, True),
+        ([0.3] * 100, 4, False),
+        ([0.3] * 100, 50, True),
+        ([0.1] * 100, 50, False),
+        ([50] * 3, 1, False),
+    ],
+)
+def test_lag_is_reported_only_past_its_limits(lags_ms, dilation, is_spoiled):
+    assert ["the data plane" in each for each in warnings([], lags_ms, dilation)] == [
+        True
+    ] * is_spoiled
+
+
+def test_lag_while_the_network_starts_does_not_count():
+    assert warnings([500] * 100, [0.1] * 100) == []
 
 
 def test_stolen_time_counts_only_within_the_run():

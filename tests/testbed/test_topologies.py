@@ -53,7 +53,7 @@ def test_files_as_people_save_them_keep_parallel_links_and_their_shapes(tmp_path
         (path := tmp_path / name).write_bytes(data)
         topology = load_topology(str(path))
         assert list(topology.switches) == ["s1", "s2", "s3"]
-        assert [tuple(link.shape) for link in topology.links] == [(5.004, 100), (5.004, None)]
+        assert [link.shape[:2] for link in topology.links] == [(5.004, 100), (5.004, None)]
         assert topology.labels.get("s1", "Zürich") == "Zürich"
 
 

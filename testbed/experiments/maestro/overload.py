@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -10,13 +11,15 @@ from tcamlab.agent.service.server import serving
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.switch.connection import Switch
+from tcamlab.core.clock.live_loop import dilation, timer_lag
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.channel import DelayedChannel
+from tcamlab.testbed.channel import DelayedChannel, delayed
 from tcamlab.testbed.experiments.definition import Case, Delay, Lab, Seconds
+from tcamlab.testbed.lag import Lags
 from tcamlab.testbed.loadgen import PORTS, LoadGenerator
-from tcamlab.testbed.options import VIRTUAL_DELAYS
+from tcamlab.testbed.options import STATED_MS
 
 _FLOWS = 16  # few, so that a long run measures dispatch and not the growth of tables
 
@@ -27,9 +30,9 @@ class LoadCase(Case):
     rates: Literal["uniform", "skewed"] = "skewed"
     switches: Annotated[int, Field(ge=1, le=2000)] = 79
     workers: Annotated[int, Field(ge=1, le=64)] = 1
-    batch_cost_ms: Delay = VIRTUAL_DELAYS["batch_cost_ms"]
+    batch_cost_ms: Delay = STATED_MS["batch_cost_ms"]
     """A worker's service time for each batch."""
-    request_cost_ms: Annotated[float, Field(ge=0.001, le=1000)] = VIRTUAL_DELAYS["request_cost_ms"]
+    request_cost_ms: Annotated[float, Field(ge=0.001, le=1000)] = STATED_MS["request_cost_ms"]
     """And for each request. With `workers`, it sets the capacity."""
     delay_bound_ms: Annotated[float, Field(gt=0, le=10_000)] = 3
     duration_s: Seconds = 0.5
@@ -50,18 +53,25 @@ async def loaded(
     generator = LoadGenerator(case.switches, _FLOWS)
     async with AsyncExitStack() as stack:
         devices: list[Device] = []
+        delay_s = lab.options(case).stated_ms("control_delay_ms") / 1000
         if lab.is_live:
             address = await stack.enter_async_context(serving(generator, "127.0.0.1:0", PORTS))
             for _ in generator.device_ids:
-                devices.append(remote := GrpcDevice(address))
+                remote = GrpcDevice(address)
                 stack.push_async_callback(remote.close)
+                devices.append(await delayed(remote, delay_s) if dilation() > 1 else remote)
         else:
-            delay_ms = lab.options(case).virtual_delay_ms("control_delay_ms", case.control_delay_ms)
-            channel = DelayedChannel(delay_ms / 1000)
+            channel = DelayedChannel(delay_s)
             channel.plug(generator)
             devices = [channel] * len(generator.device_ids)
         switches = [
             Switch(f"s{number}", device, number, load_profile("ideal"))
             for number, device in zip(generator.device_ids, devices, strict=True)
         ]
-        yield generator, await stack.enter_async_context(Controller(switches, options, links=[]))
+        controller = await stack.enter_async_context(Controller(switches, options, links=[]))
+        async with lab.watching(partial(_lag_of, controller)):
+            yield generator, controller
+
+
+async def _lag_of(controller: Controller) -> Lags:
+    return {"source": [timer_lag().summary()], "controller": [controller.stats()["lag"]]}

@@ -26,7 +26,7 @@ def reroute(
     case: wan.WanCase, network: wan.Wan, flows: int, view: View, rng: Random
 ) -> updates.NewRules:
     workload = wan.WORKLOADS[case.workload]
-    traffic = wan.volumes(workload.popularity, workload.flows, rng)
+    traffic = network.volumes(workload.popularity, workload.flows, rng)
     failed = rng.choice(list(traffic))
     # A tunnel whose own traffic would fill it is taken to have shed the excess already.
     load: dict[Hashable, float] = {
@@ -34,7 +34,7 @@ def reroute(
         for pair, count in traffic.items()
         if pair != failed
     }
-    ways, resources = wan.detours(failed), Resources(load, network.capacity)
+    ways, resources = network.detours(failed), Resources(load, network.capacity)
     demands = [Demand(network.routes(ways, updates.HIGH, view))] * flows
     chosen = balance(demands, resources)
     if "fe" in case.technique:
@@ -50,14 +50,19 @@ def reroute(
 
 
 async def measure(case: wan.WanCase, lab: Lab) -> Result:
-    network, workload, rng = wan.build(lab.seed), wan.WORKLOADS[case.workload], lab.rng()
+    network, workload, rng = (
+        wan.build(lab.seed, case.end_points, case.core),
+        wan.WORKLOADS[case.workload],
+        lab.rng(),
+    )
     async with updates.prepared(
         case, lab, network.topology, network.present(workload, rng)
     ) as running:
         result = await updates.timed(
             case, running, lambda view: reroute(case, network, workload.rerouted, view, rng)
         )
-    result.row["published_ms"] = _PUBLISHED_MS.get((case.profile, case.workload, case.technique))
+    published = _PUBLISHED_MS.get((case.profile, case.workload, case.technique))
+    result.row["published_ms"] = published if case.end_points == 25 else None
     return result
 
 
@@ -68,5 +73,6 @@ EXPERIMENT = Experiment(
     grid(profile=updates.PROFILES, workload=wan.WORKLOADS, technique=updates.TECHNIQUES),
     measure,
     updates.plots,
-    clocks=("virtual",),
+    live_cases=wan.LIVE_CASES,
+    live_defaults=wan.LIVE_SIZE,
 )

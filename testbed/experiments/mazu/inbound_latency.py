@@ -50,7 +50,7 @@ class InboundCase(Case):
     flows: Annotated[int, Field(ge=1, le=131_072)] = 12_000
     """Stalls of the bus are rare and set the mean, so it takes many flows to settle."""
     control_delay_ms: Delay | None = 0.03
-    """Virtual clock: one way between a switch and the controller. This is the paper's."""
+    """Virtual or dilated time: one way to the controller. This is the paper's."""
 
 
 async def measure(case: InboundCase, lab: Lab) -> Result:

@@ -26,17 +26,18 @@ _PUBLISHED_MS = {
     ("intel", "base"): 80.0,
     ("intel", "ro"): 48.0,
 }
-_SERVERS_EACH = 4
 
 
 class MicroTeCase(updates.UpdateCase):
     workload: Literal["zipf"] = "zipf"
+    k: Annotated[int, Field(ge=4, le=16, multiple_of=2)] = 8
+    """Of the fat tree."""
     heavy: Annotated[float, Field(ge=0.001, le=1)] = 0.1
     """The share of server pairs that get rules. This one gives the paper's base times."""
 
 
 async def measure(case: MicroTeCase, lab: Lab) -> Result:
-    topology, rng = fattree(8), lab.rng()
+    topology, rng = fattree(case.k), lab.rng()
     racks, graph = topology.edges(), nx.empty_graph(0)
     ports = {}
     for a, b, _ in topology.links:
@@ -49,8 +50,8 @@ async def measure(case: MicroTeCase, lab: Lab) -> Result:
     pairs = [
         (a, b, m, n)
         for a, b in permutations(racks, 2)
-        for m in range(_SERVERS_EACH)
-        for n in range(_SERVERS_EACH)
+        for m in range(case.k // 2)
+        for n in range(case.k // 2)
     ]
     heavy: dict[tuple[str, str], list[tuple[int, int, float]]] = defaultdict(list)
     for rank, (x, y, m, n) in enumerate(rng.sample(pairs, int(case.heavy * len(pairs))), 1):
@@ -94,7 +95,9 @@ async def measure(case: MicroTeCase, lab: Lab) -> Result:
 
     async with updates.prepared(case, lab, topology, [*tunnels.rules, *defaults]) as network:
         result = await updates.timed(case, network, route)
-    result.row["published_ms"] = _PUBLISHED_MS.get((case.profile, case.technique))
+    result.row["published_ms"] = (
+        _PUBLISHED_MS.get((case.profile, case.technique)) if case.k == 8 else None
+    )
     return result
 
 
@@ -105,5 +108,5 @@ EXPERIMENT = Experiment(
     grid(profile=updates.PROFILES, workload=["zipf"], technique=["base", "ro"]),
     measure,
     updates.plots,
-    clocks=("virtual",),
+    live_defaults={"k": 4, "heavy": 0.8},
 )

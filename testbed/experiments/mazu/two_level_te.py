@@ -22,9 +22,10 @@ _DETOURS = 7
 
 def _route(case: wan.WanCase, network: wan.Wan, view: View, rng: Random) -> updates.NewRules:
     workload = wan.WORKLOADS[case.workload]
-    low = wan.volumes(workload.popularity, workload.flows, rng)
-    high = wan.volumes(workload.high_popularity, workload.high_flows, rng)
-    ways = {pair: [list(pair), *rng.sample(wan.detours(pair), _DETOURS)] for pair in low}
+    low = network.volumes(workload.popularity, workload.flows, rng)
+    high = network.volumes(workload.high_popularity, workload.high_flows, rng)
+    detours = min(_DETOURS, network.nodes - 2)
+    ways = {pair: [list(pair), *rng.sample(network.detours(pair), detours)] for pair in low}
     new: dict[str, list[Rule]] = defaultdict(list)
 
     def install(way: list[int], priority: int, match: dict[str, str]) -> None:
@@ -60,7 +61,7 @@ def _route(case: wan.WanCase, network: wan.Wan, view: View, rng: Random) -> upda
 
 
 async def measure(case: wan.WanCase, lab: Lab) -> Result:
-    network, rng = wan.build(lab.seed), lab.rng()
+    network, rng = wan.build(lab.seed, case.end_points, case.core), lab.rng()
     present = network.present(wan.WORKLOADS[case.workload], rng)
     async with updates.prepared(case, lab, network.topology, present) as running:
         return await updates.timed(case, running, lambda view: _route(case, network, view, rng))
@@ -73,5 +74,6 @@ EXPERIMENT = Experiment(
     grid(profile=updates.PROFILES, workload=wan.WORKLOADS, technique=updates.TECHNIQUES),
     measure,
     updates.plots,
-    clocks=("virtual",),
+    live_cases=wan.LIVE_CASES,
+    live_defaults=wan.LIVE_SIZE,
 )

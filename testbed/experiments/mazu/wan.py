@@ -5,19 +5,27 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, permutations
 from random import Random
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import networkx as nx
+from pydantic import Field
 
 from tcamlab.controller import Install, Port, View, priorities
 from tcamlab.controller.mazu.engineering import Route
 from tcamlab.core import program
 from tcamlab.core.rules import Action
-from tcamlab.testbed.experiments.mazu.updates import LOW, Tunnels, UpdateCase, ingress_rule
+from tcamlab.testbed.experiments.definition import grid
+from tcamlab.testbed.experiments.mazu.updates import (
+    LOW,
+    PROFILES,
+    TECHNIQUES,
+    Tunnels,
+    UpdateCase,
+    ingress_rule,
+)
 from tcamlab.testbed.topo.model import Topology
 
-NODES = 25
-_CORE, _CORE_DEGREE, _UPLINKS = 150, 3, 3
+_CORE_DEGREE, _UPLINKS = 3, 3
 _INTERMEDIATE = range(5, 11)
 
 Pair = tuple[int, int]
@@ -43,10 +51,18 @@ WORKLOADS = {
 
 class WanCase(UpdateCase):
     workload: Literal["s1", "s2", "s3", "s4", "s5", "s6"] = "s1"
+    end_points: Annotated[int, Field(ge=3, le=100)] = 25
+    core: Annotated[int, Field(ge=4, le=1000, multiple_of=2)] = 150
+    """Switches."""
+
+
+LIVE_SIZE = {"end_points": 6, "core": 12}
+LIVE_CASES = grid(profile=PROFILES, workload=["s1"], technique=[TECHNIQUES[0], TECHNIQUES[-1]])
 
 
 @dataclass(frozen=True)
 class Wan:
+    nodes: int
     topology: Topology
     underlay: list[Install]
     entrances: dict[Pair, Action]
@@ -56,7 +72,7 @@ class Wan:
         """The tunnels, and at each end point the low-priority rules that new ones displace."""
         return self.underlay + [
             Install(name(node), ingress_rule(program.DROP, LOW - 10, ipv4_dst=0xC6120000 + number))
-            for node in range(NODES)
+            for node in range(self.nodes)
             for number in range(rng.randint(*workload.low_rules))
         ]
 
@@ -70,6 +86,18 @@ class Wan:
             )
             for way in ways
         ]
+
+    def detours(self, pair: Pair) -> list[list[int]]:
+        return [[pair[0], via, pair[1]] for via in range(self.nodes) if via not in pair]
+
+    def volumes(self, most_popular: int, mean: int, rng: Random) -> dict[Pair, int]:
+        """Flows between each pair, in proportion to the product of their popularities."""
+        popularity = [rng.randint(1, most_popular) for _ in range(self.nodes)]
+        products = {
+            (a, b): popularity[a] * popularity[b] for a, b in permutations(range(self.nodes), 2)
+        }
+        scale = mean * len(products) / sum(products.values())
+        return {pair: min(2 * mean, max(1, round(each * scale))) for pair, each in products.items()}
 
 
 def name(node: int) -> str:
@@ -86,41 +114,29 @@ def flow_match(pair: Pair, number: int) -> dict[str, str]:
     return {"ipv4_src": f"10.{pair[0]}.0.{source}", "ipv4_dst": f"10.{pair[1]}.0.{target}"}
 
 
-def detours(pair: Pair) -> list[list[int]]:
-    return [[pair[0], via, pair[1]] for via in range(NODES) if via not in pair]
-
-
-def volumes(most_popular: int, mean: int, rng: Random) -> dict[Pair, int]:
-    """Flows between each pair, in proportion to the product of their popularities."""
-    popularity = [rng.randint(1, most_popular) for _ in range(NODES)]
-    products = {(a, b): popularity[a] * popularity[b] for a, b in permutations(range(NODES), 2)}
-    scale = mean * len(products) / sum(products.values())
-    return {pair: min(2 * mean, max(1, round(each * scale))) for pair, each in products.items()}
-
-
 @lru_cache(maxsize=2)
-def build(seed: int) -> Wan:
+def build(seed: int, nodes: int, core_switches: int) -> Wan:
     rng, topology = Random(f"{seed}/wan"), Topology()
-    core = nx.random_regular_graph(_CORE_DEGREE, _CORE, seed=rng)
+    core = nx.random_regular_graph(_CORE_DEGREE, core_switches, seed=rng)
     while not nx.is_connected(core):
-        core = nx.random_regular_graph(_CORE_DEGREE, _CORE, seed=rng)
-    core = nx.relabel_nodes(core, lambda node: node + NODES)
+        core = nx.random_regular_graph(_CORE_DEGREE, core_switches, seed=rng)
+    core = nx.relabel_nodes(core, lambda node: node + nodes)
     ports: dict[Pair, Port] = {}
-    uplinks = {node: rng.sample(sorted(core), _UPLINKS) for node in range(NODES)}
-    for _ in range(NODES + _CORE):
+    uplinks = {node: rng.sample(sorted(core), _UPLINKS) for node in range(nodes)}
+    for _ in range(nodes + core_switches):
         topology.add_switch()
     for a, b in [*sorted(core.edges), *((n, up) for n in uplinks for up in uplinks[n])]:
         ports[a, b], ports[b, a], _ = topology.add_link(name(a), name(b))
 
     tunnels, entrances = Tunnels(), {}
     shortest = dict(nx.all_pairs_shortest_path(core))
-    for a, b in permutations(range(NODES), 2):
+    for a, b in permutations(range(nodes), 2):
         paths = [shortest[x][y] for x in uplinks[a] for y in uplinks[b]]
         path = rng.choice([p for p in paths if len(p) in _INTERMEDIATE] or [max(paths, key=len)])
         entrances[a, b] = tunnels.add([ports[hop] for hop in pairwise([a, *path, b])])
-    for node in range(NODES):
+    for node in range(nodes):
         port = topology.add_host(name(node)).port
         rule = ingress_rule(program.decap(port.number), priorities.LAST_FLOW, ipv4_dst=prefix(node))
         tunnels.rules.append(Install(port.switch, rule))
     capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in entrances}
-    return Wan(topology, tunnels.rules, entrances, capacity)
+    return Wan(nodes, topology, tunnels.rules, entrances, capacity)

@@ -14,6 +14,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from tcamlab.core import program
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
@@ -27,7 +28,8 @@ from tcamlab.testbed.virtual.network import VirtualNetwork
 
 _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000
-_PROBE_EVERY_S = 0.0002
+_PROBE_EVERY_S, _SLOWLY_S = 0.0002, 0.0015
+"""The most wall time between probes: at 1, and in dilated time, when they cross the relay."""
 
 
 class WriteCase(Case):
@@ -158,7 +160,9 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> list[float]:
             tries_after_write = 0
             for number in _probe_order(case.burst, landed):
                 send(probes[number])
-                await asyncio.sleep(rng.uniform(0, _PROBE_EVERY_S))
+                await asyncio.sleep(
+                    rng.uniform(0, _PROBE_EVERY_S if dilation() == 1 else _SLOWLY_S / dilation())
+                )
                 tries_after_write += write.done()
                 if tries_after_write > 20 * case.burst:
                     break
@@ -244,4 +248,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_defaults={"runs": 1},
+    least_dilation=12,
 )
