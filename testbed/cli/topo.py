@@ -7,6 +7,7 @@ import networkx as nx
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.terminal import show, table
 from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.topo.model import Shape
 
 
 @click.command("topo")
@@ -45,4 +46,4 @@ def command(spec: str, draw: Path | None, list_links: bool, as_json: bool) -> No
             )
             for a, b, shape in topology.links
         ]
-        show("", table(("from", "", "to", "", "delay_ms", "bandwidth_mbps"), rows))
+        show("", table(("from", "", "to", "", *Shape._fields), rows))

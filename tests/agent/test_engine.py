@@ -28,7 +28,7 @@ def altered(change):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (lambda p: p["actions"][0]["primitives"][0].update(op="teleport"), "'teleport'"),
+        (lambda p: p["actions"][-1]["primitives"][0].update(op="teleport"), "'teleport'"),
         (lambda p: p["parsers"][0]["parse_states"][1]["parser_ops"][0].update(op="x"), "'x'"),
         (lambda p: p["pipelines"][0].update(action_profiles=[{}]), "action profiles"),
         (lambda p: p.update(learn_lists=[{}]), "digests"),

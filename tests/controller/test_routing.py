@@ -46,7 +46,8 @@ async def test_arp_is_passed_on_once_and_then_answered_by_the_controller():
 
 
 async def test_the_first_packet_waits_for_the_slowest_switch_of_its_path():
-    async with virtual("linear:3", "software", {"profiles": {"s2": "bcm-1.0"}}) as network:
+    slow = {"profiles": {"s2": "bcm-1.0"}}
+    async with virtual("linear:3", "software", slow, timeouts="static:5s") as network:
         hosts = Hosts(network)
         await network.announce_hosts()
         delays = []

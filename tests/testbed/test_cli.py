@@ -43,7 +43,7 @@ def test_no_root():
     # Root is given up after the imports, as the files may be readable by root alone.
     script = (
         "import os, sys, tcamlab.testbed.cli.run, tcamlab.testbed.cli as cli\n"
-        "from tcamlab.core.profile import load_profile; load_profile('bcm-1.3')\n"
+        "from tcamlab.core.model.profile import load_profile; load_profile('bcm-1.3')\n"
         "from tcamlab.testbed.options import NetworkOptions; NetworkOptions()\n"
         "if not os.geteuid(): os.seteuid(65534)\n"
         "cli.main()"

@@ -34,7 +34,7 @@ class Pair(Topo):  # für zwei
     def build(self, spare=1):
         a, b = self.addSwitch("s1"), self.addSwitch("s2")
         self.addLink(a, b, bw=100, delay="5004us")
-        self.addLink(a, b, delay="5.004ms", loss=3)
+        self.addLink(a, b, delay="5.004ms", loss=3, jitter="2ms", max_queue_size=9)
         self.addLink(self.addHost("h1", ip="10.1.0.1/24"), a)
         for n in range(spare):
             self.addSwitch(f"s{3 + n}")
@@ -61,7 +61,7 @@ def test_a_topo_class_takes_arguments_and_options_with_no_effect_are_named(tmp_p
     (path := tmp_path / "net.py").write_text(TOPO)
     topology = load_topology(f"{path}:pair,spare=3")
     assert (len(topology.switches), topology.hosts["h1"].prefix_length) == (5, 24)
-    assert "no effect here: loss" in caplog.text
+    assert "no effect here: max_queue_size" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,12 @@ def test_the_command_counts_and_draws(tmp_path):
         "components": 1,
     }
     assert "Seattle" in (tmp_path / "net.svg").read_text()
+    (path := tmp_path / "net.py").write_text(TOPO)
+    head, *_, last = tcamlab("topo", path, "--links").stdout.split("\n\n")[1].splitlines()
+    assert list(zip(head.split()[-2:], last.split()[-2:], strict=True)) == [
+        ("jitter_ms", "2"),
+        ("loss_percent", "3"),
+    ]
 
 
 @pytest.mark.parametrize(
