@@ -11,6 +11,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from random import Random
+from typing import NamedTuple
 
 from tcamlab.controller.timeouts.gaps import AGES, LifeTable, Silence, Silences, step_of
 from tcamlab.controller.timeouts.policy import History, Removal, TimeoutPolicy
@@ -19,6 +20,8 @@ from tcamlab.core.model.profile import Profile
 _MODIFIES_PER_S = 5
 """That a packet waits for. This is what sets a slower repair against a miss."""
 _LEAST_MISS_MS = 1
+_WHILE_FREE = step_of(2.5)
+"""How long an entry that is free of rent is trusted to stay so."""
 
 _TARGETS = 0.85, 1.0  # of occupancy
 _BOLDER_PER_S, _SHYER = 0.003, 5  # the target creeps up, and an eviction takes entries off it
@@ -31,10 +34,20 @@ _TRIES = 0.03  # how often a shorter timeout is tried, when entries are scarce
 _CANDIDATES = 8
 
 
-def rent(profile: Profile) -> float:
+class Rent(NamedTuple):
+    price: float = 0
     """What an entry adds to every modify, in misses a second."""
-    miss_ms = profile.punt.latency_ms + 1000 * profile.insert.seconds(0)
-    return _MODIFIES_PER_S * profile.modify.per_rule_ms / max(miss_ms, _LEAST_MISS_MS)
+    free: float = 0
+    """With fewer entries than this, a modify takes its least time, and one more adds nothing."""
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Rent":
+        modify = profile.modify
+        if not modify.per_rule_ms:
+            return cls()
+        miss_ms = max(profile.punt.latency_ms + 1000 * profile.insert.seconds(0), _LEAST_MISS_MS)
+        free = (modify.min_ms - modify.base_ms) / modify.per_rule_ms
+        return cls(_MODIFIES_PER_S * modify.per_rule_ms / miss_ms, free)
 
 
 @dataclass(slots=True)
@@ -49,10 +62,10 @@ class _Flow:
 
 
 class Steered(TimeoutPolicy):
-    def __init__(self, capacity: int | None, rng: Random, rent: float = 0) -> None:
+    def __init__(self, capacity: int | None, rng: Random, rent: Rent | None = None) -> None:
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
-        self._rent = rent
+        self._rent = rent or Rent()
         self._level = 0.0
         self._target = _TARGETS[0]
         self._price = 1.0
@@ -62,7 +75,8 @@ class Steered(TimeoutPolicy):
         self._kinds: dict[tuple[int, bool], LifeTable] = {}
 
     def timeout(self, flow: Hashable) -> float:
-        self._price = max(self._rent, self._scarcity(self.capacity) if self.capacity else 0)
+        scarcity = self._scarcity(self.capacity) if self.capacity else 0
+        self._price = max(self._rent.price, scarcity)
         if not self._price:
             return AGES[-1]
         self._silences.advance(self.now)
@@ -73,6 +87,8 @@ class Steered(TimeoutPolicy):
         )
         self.history.put(flow, known)
         step = known.table.best_step(self._price)
+        if self.occupancy < self._rent.free and scarcity < self._rent.price:
+            step = max(step, min(_WHILE_FREE, known.table.best_step(scarcity)))
         if self.capacity and 2 * self.occupancy > self.capacity and self.rng.random() < _TRIES:
             step = self.rng.randint(0, step)
         return AGES[step]

@@ -8,6 +8,7 @@ from tcamlab.controller.timeouts import policy_factory
 from tcamlab.controller.timeouts.policy import History
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
+from tcamlab.testbed import Testbed
 from tests.support import rows_of, shared_data
 
 
@@ -106,3 +107,11 @@ def test_a_users_policy_is_loaded_and_one_that_fails_does_no_harm(tmp_path, capl
 def test_a_bad_policy_shows_a_good_one(spec):
     with pytest.raises(TcamlabError, match="static:5s"):
         policy_factory(spec)
+
+
+@pytest.mark.parametrize("profile", ["bcm-1.0", "bcm-1.3"])
+def test_in_an_empty_table_the_default_policy_bridges_the_gap_between_pings(profile):
+    with Testbed(topo="linear:3", profile=profile) as net:
+        first = net.ping("h1", "h3")
+        net.sleep(1)
+        assert net.ping("h1", "h3") < first / 5
