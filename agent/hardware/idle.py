@@ -49,7 +49,7 @@ class IdleTimers:
 
     def track(self, change: Change) -> None:
         rule = change.rule
-        if rule.is_default:
+        if rule.is_default or not (self._timers or rule.idle_timeout_ns):
             return
         before = self._timers.pop(rule.key, None)
         if change.op is not Op.DELETE and rule.idle_timeout_ns:

@@ -6,12 +6,14 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Match, Op, Rule, RuleKey
 
+_INSERT, _DELETE = Op.INSERT, Op.DELETE  # an enum is slow to look in
+
 
 class Tables:
     def __init__(self, pipeline: Pipeline, *, sized: bool = True) -> None:
         """With `sized`, a table holds no more than its P4Info says."""
         self.schema = pipeline.schema
-        self._sized = sized
+        self._sizes = {name: table.size * sized for name, table in self.schema.tables.items()}
         self._initial = pipeline.default_actions
         self._entries: dict[str, dict[RuleKey, Rule]] = {name: {} for name in self.schema.tables}
         self._defaults = {
@@ -33,15 +35,15 @@ class Tables:
 
     def resolve(self, change: Change) -> Change:
         """Check a change against the entries, and fill in what it leaves to them."""
-        op, rule = change.op, change.rule
-        present = self.find(rule)
-        if op is Op.INSERT:
-            if present is not None:
+        op, rule, _, _ = change
+        if op is _INSERT:
+            entries = self._entries[rule.table]
+            if rule.is_default or rule[:3] in entries:
                 raise RpcError(Code.ALREADY_EXISTS, "the entry exists")
-            size = self.schema.tables[rule.table].size
-            if self._sized and 0 < size <= len(self._entries[rule.table]):
+            if 0 < (size := self._sizes[rule.table]) <= len(entries):
                 raise RpcError(Code.RESOURCE_EXHAUSTED, f"the table is full at {size} entries")
             return change
+        present = self.find(rule)
         if present is None:
             raise RpcError(Code.NOT_FOUND, "no such entry")
         if op is Op.DELETE:
@@ -51,15 +53,21 @@ class Tables:
         action = self._initial[rule.table] if rule.is_default else present.action
         return change._replace(rule=rule._replace(action=action))
 
-    def apply(self, change: Change) -> Change:
-        """Make a resolved change. Returns the change that would undo it."""
-        op, rule = change.op, change.rule
-        present = self.find(rule)
+    def apply(self, change: Change) -> Rule | None:
+        """Make a resolved change. Returns the entry that was there."""
+        op, rule, _, _ = change
         if rule.is_default:
-            self._defaults[rule.table] = rule
-        elif op is Op.DELETE:
-            del self._entries[rule.table][rule.key]
-            return Change(Op.INSERT, rule)
-        else:
-            self._entries[rule.table][rule.key] = rule
-        return Change(Op.DELETE, rule) if present is None else Change(Op.MODIFY, present)
+            present, self._defaults[rule.table] = self._defaults[rule.table], rule
+            return present
+        entries, key = self._entries[rule.table], rule[:3]
+        if op is _DELETE:
+            return entries.pop(key)
+        entries[key], replaced = rule, entries.get(key)
+        return replaced
+
+
+def undoing(change: Change, before: Rule | None) -> Change:
+    """The change that puts back what `apply` returned."""
+    if before is None:
+        return Change(Op.DELETE, change.rule)
+    return Change(Op.INSERT if change.op is Op.DELETE else Op.MODIFY, before)

@@ -9,16 +9,16 @@ together.
 import asyncio
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.keeper import Keeper
 from tcamlab.agent.hardware.store import Idle, Results, Step
-from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.hardware.tables import Tables, undoing
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.lag import LagMeter
@@ -32,6 +32,7 @@ from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 _MOST_WAITING = 1 << 20
 """Updates that may wait under a profile that sets no limit."""
 
+_INSERT, _DELETE = Op.INSERT, Op.DELETE  # an enum is slow to look in
 _MOST_TOGETHER = 1000
 _BEHIND_S = 0.002
 _REWRITTEN = RpcError(Code.ABORTED, "the entry was written again as it left")
@@ -46,19 +47,10 @@ class _Write:
     done: asyncio.Future[Results]
 
 
-class _Job(NamedTuple):
-    write: _Write
-    position: int
-    step: Step
-
-
-class _Due(NamedTuple):
-    """A change whose time is up, on its way to the target."""
-
-    job: _Job
-    change: Change
-    undo: Change
-    at: float
+_Job: TypeAlias = tuple[_Write, int, Step]
+"""A step, with its Write and its place there. These are plain tuples because they are so many."""
+_Due: TypeAlias = tuple[_Job, Change, Rule | None, float]
+"""A change whose time is up, on its way to the target; the entry it replaced; and that time."""
 
 
 class WriteQueue:
@@ -179,91 +171,97 @@ class WriteQueue:
         try:
             while self._writes:
                 async with self.settled:
-                    jobs = self._take()
+                    writes = self._take()
                     try:
-                        for job in jobs:
-                            await self._carry_out(job)
-                        await self._flush()
+                        await self._carry_out(self._in_order(writes))
                     finally:
-                        for job in jobs:
-                            _abandon(job.write)
+                        for write in writes:
+                            _abandon(write)
         finally:
             self._working = False
             while self._writes:
                 _abandon(self._writes.popleft())
 
-    def _take(self) -> list[_Job]:
-        """The next updates, in the order that the switch's firmware would carry them out."""
-        first_group = self._profile.tcam.first_group
+    def _take(self) -> list[_Write]:
         writes = [self._writes.popleft()]
         # A target that answers more slowly than Writes come can catch up only on several at once.
         is_behind = self._loop.time() - max(self._landed_at, writes[0].arrived) > _BEHIND_S
-        while (first_group or is_behind) and self._writes:
+        while (self._profile.tcam.first_group or is_behind) and self._writes:
             writes.append(self._writes.popleft())
-        jobs = [_Job(write, *step) for write in writes for step in enumerate(write.steps)]
-        if not first_group:
+        return writes
+
+    def _in_order(self, writes: list[_Write]) -> list[_Job]:
+        """Their updates, in the order that the switch's firmware would carry them out."""
+        jobs = [(write, place, step) for write in writes for place, step in enumerate(write.steps)]
+        if not (first_group := self._profile.tcam.first_group):
             return jobs
         # Idle firmware starts on the first few rules of a burst; by then, the rest all wait.
         cut = first_group if writes[0].arrived >= self._free_at else 0
         return [*_regrouped(jobs[:cut]), *_regrouped(jobs[cut:])]
 
-    async def _carry_out(self, job: _Job) -> None:
-        step = job.step
-        try:
-            if isinstance(step, RpcError):
-                raise step
-            if not isinstance(step, Change):
-                await self._flush()
-                await step()
-                self._finish(job, None)
-                return
-            if self._depends_on_due(step):
-                await self._flush()
-            change = self._resolve(step)
-            at = self._schedule(change, job.write.arrived)
-            if at > self._loop.time() or len(self._due) >= _MOST_TOGETHER:
-                await self._flush()
-                await sleep_until(at)
-                change = self._resolve(step)  # meanwhile, an entry may have failed or expired
-            self._is_making_room |= change.op is Op.DELETE
-            self._due[change.rule.key] = _Due(job, change, self._record(change), at)
-        except RpcError as error:
-            self._finish(job, error)
+    async def _carry_out(self, jobs: list[_Job]) -> None:
+        now = self._loop.time()
+        for job in jobs:
+            write, _, step = job
+            try:
+                if not isinstance(step, Change):
+                    await self._other(step)
+                    self._finish(job, None)
+                    continue
+                key = step.rule.key
+                if key in self._due or (self._is_making_room and self._needs_that_room(step)):
+                    await self._flush()  # it is valid only if the target takes those
+                change = self._resolve(step)
+                at = self._schedule(change, write.arrived)
+                is_early = at > now and at > (now := self._loop.time())
+                if is_early or len(self._due) >= _MOST_TOGETHER:
+                    await self._flush()
+                    await sleep_until(at)
+                    change = self._resolve(step)  # meanwhile, an entry may have failed or expired
+                self._is_making_room |= change.op is _DELETE
+                self._due[key] = job, change, self._record(change), at
+            except RpcError as error:
+                self._finish(job, error)
+        await self._flush()
 
-    def _depends_on_due(self, change: Change) -> bool:
-        """Whether it is valid only if the target takes a change that it has yet to see."""
-        if change.rule.key in self._due:
-            return True
+    async def _other(self, step: RpcError | Callable[[], Awaitable[None]]) -> None:
+        if isinstance(step, RpcError):
+            raise step
+        await self._flush()
+        await step()
+
+    def _needs_that_room(self, change: Change) -> bool:
         entries = self._profile.tcam.entries or math.inf
-        is_tight = self.model.occupancy + len(self._due) >= entries
-        return change.op is Op.INSERT and self._is_making_room and is_tight
+        return change.op is _INSERT and self.model.occupancy + len(self._due) >= entries
 
     def _resolve(self, change: Change) -> Change:
         change = self.tables.resolve(change)
-        if change.op is Op.INSERT and self.model.full and self.holds(change.rule):
+        if change.op is _INSERT and self.model.full and self.holds(change.rule):
             message = f"the TCAM is full at {self.model.occupancy} entries"
             raise RpcError(Code.RESOURCE_EXHAUSTED, message)
         return change
 
     def _schedule(self, change: Change, arrived: float) -> float:
         """Put a change on the timeline. Returns when it reaches the data plane."""
-        start = max(self._free_at, arrived)
-        self._free_at = lands = start
+        self._free_at = lands = start = arrived if arrived > self._free_at else self._free_at
         if self.holds(change.rule):
-            self._bus.send_down(min(start, self._loop.time()))
+            if self._profile.bus.transfer_ms:
+                self._bus.send_down(min(start, self._loop.time()))
             self._free_at = lands = start + self.model.cost(change.op, change.rule)
             # A hiccup holds up this write, and those behind it catch up. So single gaps vary
             # as widely as Mazu measured, while a burst still takes what the costs add up to.
             variation = self._profile.variation
             if variation.hiccup_chance and self._rng.random() < variation.hiccup_chance:
                 lands += self._rng.uniform(0, 2 * variation.hiccup_ms / 1000)
-        self._landed_at = max(self._landed_at, lands)
+        if lands > self._landed_at:
+            self._landed_at = lands
         return self._landed_at
 
-    def _record(self, change: Change) -> Change:
+    def _record(self, change: Change) -> Rule | None:
         if self.holds(change.rule):
             self.model.apply(change.op, change.rule)
-            self._peak = max(self._peak, self.model.occupancy)
+            if self.model.occupancy > self._peak:
+                self._peak = self.model.occupancy
         return self.tables.apply(change)
 
     async def _discard(self, rules: Sequence[Rule]) -> Results:
@@ -288,22 +286,27 @@ class WriteQueue:
             return
         due, self._due, self._is_making_room = list(self._due.values()), {}, False
         async with self.keeper.lock:
-            results = await self.keeper.apply([each.change for each in due])
+            results = await self.keeper.apply([change for _, change, _, _ in due])
             now = self._loop.time()
-            for each, error in zip(due, results, strict=True):
+            for (_, change, was, _), error in (
+                zip(due, results, strict=True) if any(results) else ()
+            ):
                 if error:
-                    self._record(each.undo)
+                    self._record(undoing(change, was))
             await self.keeper.reconcile()
-        for each, error in zip(due, results, strict=True):
+        times: dict[float, int] = {}
+        for (job, change, _, at), error in zip(due, results, strict=True):
             if not error:
-                if self.holds(each.change.rule):
-                    self._lag.record(now - each.at)
-                self.on_change(each.change)
-            self._finish(each.job, error)
+                if self.holds(change.rule):
+                    times[at] = times.get(at, 0) + 1
+                self.on_change(change)
+            self._finish(job, error)
+        for at, count in times.items():
+            self._lag.record(now - at, count)
 
     def _finish(self, job: _Job, error: RpcError | None) -> None:
-        write = job.write
-        write.results[job.position] = error
+        write, place, _ = job
+        write.results[place] = error
         write.unfinished -= 1
         self._waiting -= 1
         self._refused += error is not None
@@ -316,7 +319,7 @@ def _regrouped(jobs: list[_Job]) -> Iterator[_Job]:
     """Sort each run of inserts by rising priority, as `bcm-1.0`'s firmware does (Mazu, 3.3.1)."""
 
     def priority(job: _Job) -> int | None:
-        step = job.step
+        _, _, step = job
         return step.rule.priority if isinstance(step, Change) and step.op is Op.INSERT else None
 
     for _, run in groupby(jobs, key=lambda job: priority(job) is None):

@@ -75,31 +75,34 @@ class EmbeddedTarget:
         raise invalid("the embedded engine sends no digests")
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
-        results: list[RpcError | None] = []
-        for change in changes:
-            if self._has(change.rule) == (change.op is Op.INSERT):
-                results.append(_EXISTS if change.op is Op.INSERT else _MISSING)
-            else:
-                self.apply_now(change)
-                results.append(None)
+        results = list(map(self._try, changes))
         if self.on_applied:
             self.on_applied(changes)
         return results
 
     def apply_now(self, change: Change) -> None:
+        if error := self._try(change):
+            raise error
+
+    def _try(self, change: Change) -> RpcError | None:
         op, rule, counts, meter = change
-        table = self.loaded.tables[rule.table]
-        if op is Op.DELETE:
-            table.delete(rule.match, rule.priority)
-            return
+        name, match, priority, action = rule[:4]
+        table = self.loaded.tables[name]
+        entry = table.default if rule.is_default else table.entries.get((match, priority))
         if op is Op.INSERT:
-            entry = table.insert(rule.match, rule.priority, rule.action, self._time())
+            if entry:
+                return _EXISTS
+            entry = table.insert(match, priority, action, self._time())
+        elif entry is None:
+            return _MISSING
+        elif op is Op.DELETE:
+            table.delete(match, priority)
         else:
-            entry = table.default if rule.is_default else table.entries[rule.match, rule.priority]
-            table.set_action(entry, rule.action)
+            table.set_action(entry, action)
         entry.meter = meter and Meter(*meter)
         if counts is not None:
             entry.packets, entry.bytes = counts
+        return None
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
         return [self.usage_now(rule) if self._has(rule) else None for rule in rules]

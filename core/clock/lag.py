@@ -16,11 +16,11 @@ class LagMeter:
         self._count = 0
         self._total = self._worst = 0.0
 
-    def record(self, seconds: float) -> None:
-        self._count += 1
+    def record(self, seconds: float, times: int = 1) -> None:
+        self._count += times
         if seconds > _FINEST_S:
-            self._bins[math.ceil(math.log(seconds / _FINEST_S) / _STEP)] += 1
-            self._total += seconds
+            self._bins[math.ceil(math.log(seconds / _FINEST_S) / _STEP)] += times
+            self._total += seconds * times
             self._worst = max(self._worst, seconds)
 
     def summary(self) -> dict[str, Any]:
