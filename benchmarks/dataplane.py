@@ -1,14 +1,13 @@
-"""The engine beside BMv2: start-up, TCP throughput, and packets a second with a large table."""
+"""The engine beside BMv2: TCP throughput, and packets a second with a large table."""
 
 import asyncio
-import subprocess
 import time
 from itertools import cycle, islice
 from pathlib import Path
 from random import Random
 from statistics import median
 
-from benchmarks.common import TARGETS, TCAMLAB
+from benchmarks.common import TARGETS
 from tcamlab.core import frames, program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.rules import Change, Op
@@ -19,15 +18,6 @@ from tcamlab.testbed.terminal import show, table
 
 RULES, FLOWS = 2000, 1000
 OFFERED = (5_000, 10_000, 20_000, 40_000, 80_000, 120_000)
-
-
-def seconds_until_ready(target: str) -> float:
-    command = [*TCAMLAB, "run", "--topo", "fattree:4", "--target", target, "--exec", "exit"]
-    start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as testbed:
-        assert testbed.stdout is not None
-        next(line for line in testbed.stdout if line.startswith("mininet>"))
-        return time.perf_counter() - start
 
 
 async def tcp_mbps(target: str) -> float:
@@ -79,9 +69,6 @@ async def packets_per_s(target: str) -> float:
 
 
 if __name__ == "__main__":
-    rows = [
-        (t, seconds_until_ready(t), run_live(tcp_mbps(t)), run_live(packets_per_s(t)))
-        for t in TARGETS
-    ]
-    columns = "target", "fattree:4 ready, s", "TCP, Mbit/s", f"packets/s, {RULES} rules"
+    rows = [(t, run_live(tcp_mbps(t)), run_live(packets_per_s(t))) for t in TARGETS]
+    columns = "target", "TCP, Mbit/s", f"packets/s, {RULES} rules"
     show(table(columns, rows))

@@ -12,6 +12,7 @@ from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.terminal import show, table
 
 RUNS = 3
+LARGE, LARGE_RUNS = 2000, 15
 # For decreasing priorities the paper gives no figure of its own: "about 1 ms", like equal ones.
 PUBLISHED_MS = {
     "bcm-1.3": {"same": (1.09, 1.08), "increasing": (7.75, 16.81), "decreasing": (1.09, 1.08)},
@@ -30,20 +31,27 @@ async def timed_ms(client: Client, numbers: range, order: str = "same") -> float
     return 1000 * (time.perf_counter() - start)
 
 
-async def median_write_ms(address: str, device_id: int) -> float:
+async def one_and_many(address: str, device_id: int) -> tuple[float, float]:
+    """Milliseconds for a Write of one rule, and microseconds for each entry of a large one."""
     async with programmed(address, device_id) as client:
-        return median([await timed_ms(client, range(n, n + 1)) for n in range(2000)])
+        one = median([await timed_ms(client, range(n, n + 1)) for n in range(LARGE)])
+        many = []
+        for _ in range(LARGE_RUNS):
+            await client.set_pipeline(program.pipeline())
+            many.append(await timed_ms(client, range(LARGE)))
+        return one, 1000 * median(many) / LARGE
 
 
 async def overhead() -> None:
     rows = []
     if bmv2.installed():
         async with bmv2.running_bmv2({}, program.CPU_PORT) as address:
-            rows.append(("stock BMv2", await median_write_ms(address, 0)))
+            rows.append(("stock BMv2", *await one_and_many(address, 0)))
     for target in TARGETS:
         with switch_process("--profile", "ideal", "--target", target) as (address, _):
-            rows.append((f"agent on {target}", await median_write_ms(address, 1)))
-    show(table(("switch", "median ms"), rows, "A Write of one rule, under `ideal`"), "")
+            rows.append((f"agent on {target}", *await one_and_many(address, 1)))
+    columns = "switch", "one rule, ms", f"each of {LARGE}, µs"
+    show(table(columns, rows, "Median Writes under `ideal`"), "")
 
 
 async def bursts(target: str, profile: str) -> list[tuple[object, ...]]:
