@@ -299,7 +299,7 @@ control SwitchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         }
         actions = { reroute; @defaultonly NoAction; }
         const default_action = NoAction();
-        size = 131072;
+        size = 16384;
     }
 
     apply {
