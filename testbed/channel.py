@@ -6,7 +6,9 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeVar
 
 from finsy.proto import p4r
+from google.protobuf.message import Message
 
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import stamps
@@ -19,28 +21,36 @@ T = TypeVar("T")
 class DelayedChannel:
     """Implements `Device`. It answers UNAVAILABLE while no device is plugged in."""
 
-    def __init__(self, delay_s: float) -> None:
+    def __init__(self, delay_s: float, *, is_stamped: bool = False) -> None:
+        """With `is_stamped`, the device is a live one that adds and heeds `stamps`."""
         self.lag = LagMeter()
-        """Of messages from a live switch."""
+        """What stamped messages took beyond the stated delay."""
         self._stated_s = self._delay_s = delay_s
+        self._is_stamped = is_stamped
         self._loop = asyncio.get_running_loop()
         self._device: Device | None = None
-        self._device_is_live = False
         self._streams: dict[_DelayedStream, None] = {}
 
     def allow_for(self, transport_s: float) -> None:
-        """Take off what the device's own channel takes, one way."""
+        """Take off what the device's own channel takes, one way, for what bears no stamp."""
         self._delay_s = max(0, self._stated_s - transport_s)
 
-    def arrival(self, message: p4r.StreamMessageResponse) -> float:
+    def arrival(self, message: Message) -> float:
         now = self._loop.time()
-        if self._device_is_live and (sent := stamps.sent_at(message)) is not None:
+        if self._is_stamped and (sent := stamps.time_of(message)) is not None:
             self.lag.record(now - sent - self._stated_s)
             return sent + self._stated_s
         return now + self._delay_s
 
+    def send_down(self, stream: Stream, message: p4r.StreamMessageRequest) -> None:
+        if self._is_stamped and self._stated_s:
+            stamps.stamp(message, self._loop.time() + self._stated_s)
+            stream.send(message)
+        else:
+            self.later(stream.send, message)
+
     def plug(self, device: Device | None) -> None:
-        self._device, self._device_is_live = device, isinstance(device, GrpcDevice)
+        self._device = device
         for stream in list(self._streams):
             stream.on_end(_unavailable())
 
@@ -54,7 +64,11 @@ class DelayedChannel:
             self._loop.call_soon(callback, *args)
 
     async def write(self, request: p4r.WriteRequest) -> None:
-        await self._call(lambda device: device.write(request))
+        if not (self._is_stamped and self._stated_s and isinstance(self._device, GrpcDevice)):
+            await self._call(lambda device: device.write(request))
+            return
+        stamps.stamp(request, self._loop.time() + self._stated_s)
+        await sleep_until(self.arrival(await self._device.exchange(request)))
 
     async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
         return await self._call(lambda device: device.read(request))
@@ -125,7 +139,7 @@ class _DelayedStream:
 
     def send(self, message: p4r.StreamMessageRequest) -> bool:
         if self._far_end is not None:
-            self._later(self._far_end.send, message)
+            self._channel.send_down(self._far_end, message)
         return self._far_end is not None
 
     def close(self) -> None:

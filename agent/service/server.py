@@ -11,6 +11,7 @@ import grpc
 from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
 from tcamlab.agent.service.gnmi import GnmiService
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Device, Stream
@@ -88,8 +89,15 @@ class _P4RuntimeService:
         self._stamped = stamped
 
     async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
+        response, time = p4r.WriteResponse(), asyncio.get_running_loop().time
+        if not self._stamped or (due := stamps.time_of(request)) is None:
+            await _answer(self._device.write(request), context)
+            return response
+        await sleep_until(due)
+        late_s = time() - due
         await _answer(self._device.write(request), context)
-        return p4r.WriteResponse()
+        stamps.stamp(response, time() - late_s)  # so the way back makes up for it, or shows it
+        return response
 
     async def Read(self, request: p4r.ReadRequest, context: Any) -> None:
         entities = await _answer(self._device.read(request), context)
@@ -146,6 +154,9 @@ class _RemoteClient:
     async def read(self, context: Any, stream: Stream) -> None:
         try:
             while (message := await context.read()) is not grpc.aio.EOF:
+                if self._time and (due := stamps.time_of(message)):
+                    await sleep_until(due)
+                    message.DiscardUnknownFields()
                 stream.send(message)
         finally:
             stream.close()

@@ -62,7 +62,10 @@ class GrpcDevice:
         await self._channel.channel_ready()
 
     async def write(self, request: p4r.WriteRequest) -> None:
-        await self._call(self._p4.Write(request))
+        await self.exchange(request)
+
+    async def exchange(self, request: p4r.WriteRequest) -> p4r.WriteResponse:
+        return cast(p4r.WriteResponse, await self._call(self._p4.Write(request)))
 
     async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
         try:

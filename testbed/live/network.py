@@ -110,7 +110,8 @@ class LiveNetwork(Network):
 
     def _channel_to(self, device: GrpcDevice) -> DelayedChannel:
         self._stack.push_async_callback(device.close)
-        self._channels[device] = channel = DelayedChannel(self._stated_s("control_delay_ms"))
+        delay_s = self._stated_s("control_delay_ms")
+        self._channels[device] = channel = DelayedChannel(delay_s, is_stamped=True)
         channel.plug(device)
         return channel
 
