@@ -42,6 +42,7 @@ SWITCH_MTU = 1600
 
 PANEL = "patch-panel"
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
+_TRANSMIT_DROPS = 11  # its column in /proc/net/dev
 _IFREQ = struct.Struct("16sH22x")
 
 
@@ -155,6 +156,12 @@ class Cabling:
             f"link set {_loose_end(old)} netns {self.pid(old.switch)}",
         ]
         self._batch(host.name, "ip", lines)
+
+    def unsent(self) -> int:
+        """Frames that switches sent into a dead cable, as the kernel has counted them."""
+        tables = (Path(f"/proc/{self.pid(name)}/net/dev") for name in self._topology.switches)
+        lines = (line for table in tables for line in table.read_text().splitlines()[2:])
+        return sum(int(line.partition(":")[2].split()[_TRANSMIT_DROPS]) for line in lines)
 
     def close(self) -> None:
         """Reap the shells, once the janitor has ended them."""

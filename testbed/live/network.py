@@ -87,9 +87,11 @@ class LiveNetwork(Network):
         await super().set_switch(name, up)
 
     async def drops(self) -> Counter[str]:
-        return await super().drops() + Counter(
-            relay_overrun=self._relay.overruns() if self._relay else 0
-        )
+        drops, unsent = await super().drops(), self.cabling.unsent()
+        drops["transmit_failed"] -= unsent  # a switch notices some of those itself
+        drops["failed_link"] += unsent
+        drops["relay_overrun"] = self._relay.overruns() if self._relay else 0
+        return +drops
 
     async def lags(self) -> Lags:
         found = await super().lags()

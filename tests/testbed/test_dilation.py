@@ -8,7 +8,9 @@ import time
 import pytest
 
 from tcamlab.testbed import Scenario, TcamlabError, Testbed, Traffic, dilation, lag, run
-from tests.support import assert_refused, profile_file, tcamlab
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.options import NetworkOptions
+from tests.support import assert_refused, inserts, nth_frame, nth_rule, profile_file, tcamlab, until
 
 SMALL = Scenario(topo="linear:2", duration_s=0.3, traffic=[Traffic(packets_per_s=200)])
 TOPO = """from mininet.topo import Topo
@@ -122,3 +124,15 @@ def test_a_dilated_experiment_says_how_long_it_will_take_and_charges_the_stated_
     assert re.search(r"dilation 3: this will take about \d+ s; programs on hosts", live.stderr)
     [slowed], [virtual] = (json.loads(done.stdout)["rows"] for done in (live, tcamlab(*common)))
     assert slowed["setup_median_ms"] >= 0.9 * virtual["setup_median_ms"] > 70
+
+
+@pytest.mark.mininet
+async def test_packets_sent_into_a_failed_link_are_counted(target):
+    options = NetworkOptions(topo="linear:2", target=target, profile="ideal", controller=None)
+    async with LiveNetwork(options) as network:
+        await (await network.client("s1")).write(inserts([nth_rule(1)]))
+        await network.set_link("s1", "s2", up=False)
+        for _ in range(7):
+            network.nic("h1").send(nth_frame(1))
+        await until(lambda: network.cabling.unsent() == 7)
+        assert await network.drops() == {"failed_link": 7}
