@@ -49,7 +49,10 @@ async def measure(case: Scenario, lab: Lab) -> Result:
 
 async def _stragglers(flows: Flows, network: Network) -> None:
     """Wait for the packets that a slow switch still holds, so that none passes for lost."""
+    await asyncio.sleep(_QUIET_S / 10)
     for _ in range(round(_LONGEST_WAIT_S / _QUIET_S)):
+        if not flows.causes():
+            return
         before = flows.arrivals
         await asyncio.sleep(_QUIET_S)
         is_punting = any(each["punts_waiting"] for each in (await network.stats()).values())
