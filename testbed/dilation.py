@@ -19,7 +19,8 @@ REPEATS = 2
 NOT_SLOWED = "programs on hosts, a controller of your own and BMv2's meters are not slowed"
 
 _RESOLUTION_S = 0.0001
-"""What a call to a switch should shrink to."""
+"""What the calls that lie in a measured time should shrink to, all together."""
+CALLS_IN_A_SETUP = 3
 _LOAD = {"embedded": 40, "bmv2": 60}
 """Wall seconds to allow for each second of processor time on the virtual clock. Live, the same work
 takes about ten times as much, and must leave the cores mostly idle if nothing is to queue."""
@@ -45,15 +46,15 @@ def parse(given: object) -> Dilate:
 
 
 def choose(
-    wanted: Dilate, target: str, rehearsal: Rehearsal | None = None, least: float = 1
+    wanted: Dilate, target: str, rehearsal: Rehearsal | None = None, calls: float = CALLS_IN_A_SETUP
 ) -> float:
     """`auto` is enough to hide this machine's latency, and with a rehearsal, to carry the load."""
     if wanted != "auto":
         return wanted
     if sys.platform != "linux":
         return 1
-    calls = 2 if target == "bmv2" else 1
-    factor = max(least, calls * _round_trip_s() / _RESOLUTION_S)
+    hops = 2 if target == "bmv2" else 1
+    factor = max(1, calls * hops * _round_trip_s() / _RESOLUTION_S)
     if rehearsal and rehearsal.model_s:
         factor = max(factor, _LOAD[target] * rehearsal.processor_s / rehearsal.model_s)
     return min(math.ceil(factor), MOST_AUTO)

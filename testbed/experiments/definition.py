@@ -24,6 +24,7 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import load_profile
+from tcamlab.testbed.dilation import CALLS_IN_A_SETUP
 from tcamlab.testbed.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions, TargetName
@@ -165,8 +166,8 @@ class Experiment(Generic[C]):
     """Of every case, in place of the model's own."""
     needs_mininet: bool = True
     """False if its live form is only gRPC on loopback, and so needs no root."""
-    least_dilation: float = 1
-    """For `auto`, where the live form does more work than a rehearsal shows."""
+    calls: float = CALLS_IN_A_SETUP
+    """How many calls to a switch lie in the finest time that it measures, for `--dilate auto`."""
     implied: Mapping[str, Row] = field(default_factory=dict)
     """Choosing one of these settings narrows the columns given here, unless they are chosen too."""
     conclude: Callable[[Run], list[Row]] = lambda run: []

@@ -176,9 +176,7 @@ class Plan:
     def _factor(self, case: Case) -> float:
         if self.dilate != "auto" or _is_stock(case):
             return 1 if self.dilate == "auto" else self.dilate
-        return dilation.choose(
-            "auto", self.target, self._rehearse(case), self.experiment.least_dilation
-        )
+        return dilation.choose("auto", self.target, self._rehearse(case), self.experiment.calls)
 
     def _rehearse(self, case: Case) -> Rehearsal:
         if (key := case.model_dump_json()) not in self._rehearsals:

@@ -75,4 +75,5 @@ EXPERIMENT = Experiment(
     updates.plots,
     live_cases=wan.LIVE_CASES,
     live_defaults=wan.LIVE_SIZE,
+    calls=1,
 )

@@ -109,4 +109,5 @@ EXPERIMENT = Experiment(
     measure,
     updates.plots,
     live_defaults={"k": 4, "heavy": 0.8},
+    calls=1,
 )

@@ -248,5 +248,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_defaults={"runs": 1},
-    least_dilation=12,
+    calls=1.5,
 )
