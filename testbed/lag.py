@@ -19,6 +19,8 @@ Lags: TypeAlias = dict[str, list[Mapping[str, Any]]]
 _MEAN_LIMITS_MS = 0.2, 2.0
 """A mean above the second is as large as the delays being modelled. Dilation is asked for to do
 better, so the limit falls with the factor, as far as the first. A p99's is ten times that."""
+_HARMLESS = 0.05
+"""Between those limits, this share of the shortest time that is reported."""
 _FEWEST_SAMPLES = 20
 _STOLEN_LIMIT = 0.05
 
@@ -45,9 +47,10 @@ class Lag(NamedTuple):
     def plus(self, other: "Lag") -> "Lag":
         return Lag(self.samples + other.samples, self.histogram + other.histogram)
 
-    def excess(self, dilation: float) -> float:
+    def excess(self, dilation: float, finest_ms: float) -> float:
         """Above 1 where it spoils a result."""
-        limit = max(_MEAN_LIMITS_MS[0], _MEAN_LIMITS_MS[1] / dilation)
+        least, most = _MEAN_LIMITS_MS
+        limit = max(least, most / dilation, min(most, _HARMLESS * finest_ms))
         return max(self.mean_ms, self.p99_ms / 10) / limit if self.samples >= _FEWEST_SAMPLES else 0
 
 
@@ -68,12 +71,12 @@ def since(before: Lags, now: Lags) -> dict[str, Lag]:
     return found
 
 
-def lag_warnings(lags: Mapping[str, Lag], dilation: float) -> list[str]:
+def lag_warnings(lags: Mapping[str, Lag], dilation: float, finest_ms: float = 0) -> list[str]:
     return [
         f"the machine did not keep up: {KINDS[kind]} ran {lag.mean_ms:,.2f} ms behind the model on "
         f"average and {lag.p99_ms:,.1f} ms at the 99th percentile, so timings read too long"
         for kind, lag in lags.items()
-        if lag.excess(dilation) > 1
+        if lag.excess(dilation, finest_ms) > 1
     ]
 
 

@@ -124,6 +124,11 @@ class Lab:
 
     def add_lag(self, result: Result) -> None:
         """Record how far the emulator fell behind the model, and whether that spoils the row."""
+        times = [
+            value
+            for column, value in result.row.items()
+            if column.endswith("_ms") and column != "planning_ms" and isinstance(value, float)
+        ]
         for kind in KINDS:
             lag = self.lags.get(kind)
             result.row[f"{kind}_lag_ms"] = lag.mean_ms if lag and lag.samples else None
@@ -132,7 +137,7 @@ class Lab:
             for kind, lag in self.lags.items()
             for lag_ms, count in sorted(lag.histogram.items())
         ]
-        warnings = lag_warnings(self.lags, self.dilation)
+        warnings = lag_warnings(self.lags, self.dilation, min(filter(None, times), default=0))
         result.row |= {"dilation": self.dilation, "spoiled": bool(warnings)}
         result.warnings += warnings
 

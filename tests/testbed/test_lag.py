@@ -6,14 +6,14 @@ from tcamlab.core.clock.lag import LagMeter
 from tcamlab.testbed.lag import lag_warnings, since, steal_warnings
 
 
-def warnings(earlier_ms, later_ms, dilation=1):
+def warnings(earlier_ms, later_ms, dilation=1, finest_ms=0):
     meter = LagMeter()
     for lag_ms in earlier_ms:
         meter.record(lag_ms / 1000)
     before = {"data": [meter.summary()]}
     for lag_ms in later_ms:
         meter.record(lag_ms / 1000)
-    return lag_warnings(since(before, {"data": [meter.summary()]}), dilation)
+    return lag_warnings(since(before, {"data": [meter.summary()]}), dilation, finest_ms)
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,12 @@ def test_lag_is_reported_only_past_its_limits(lags_ms, dilation, is_spoiled):
     assert ["the data plane" in each for each in warnings([], lags_ms, dilation)] == [
         True
     ] * is_spoiled
+
+
+def test_what_spoils_a_short_time_is_harmless_to_a_long_one():
+    assert warnings([], [1] * 100, 50, finest_ms=3)
+    assert not warnings([], [1] * 100, 50, finest_ms=300)
+    assert warnings([], [3] * 100, 50, finest_ms=3000)
 
 
 def test_lag_while_the_network_starts_does_not_count():
