@@ -136,5 +136,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_cases=grid(routing=["path", "fabric"], k=[4], profile=["software"]),
-    live_defaults={"hosts": 40, "flows_per_s": 20, "duration_s": 10},
+    live_defaults={"hosts": 40, "flows_per_s": 100, "duration_s": 2},
 )

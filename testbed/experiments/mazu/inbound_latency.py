@@ -125,5 +125,6 @@ EXPERIMENT = Experiment(
     ],
     measure,
     plots,
-    live_defaults={"flows": 6_000},
+    live_defaults={"flows": 1_500},
+    calls=2,
 )
