@@ -16,9 +16,9 @@ KINDS = {
 Lags: TypeAlias = dict[str, list[Mapping[str, Any]]]
 """For each kind, the summaries of its `LagMeter`s."""
 
-_MEAN_LIMITS_MS = 0.2, 2.0
+_MEAN_LIMITS_MS = 0.1, 2.0
 """A mean above the second is as large as the delays being modelled. Dilation is asked for to do
-better, so the limit falls with the factor, as far as the first. A p99's is ten times that."""
+better, so the limit falls with the factor, as far as the first. A p99's is five times that."""
 _HARMLESS = 0.05
 """Between those limits, this share of the shortest time that is reported."""
 _FEWEST_SAMPLES = 20
@@ -51,7 +51,7 @@ class Lag(NamedTuple):
         """Above 1 where it spoils a result."""
         least, most = _MEAN_LIMITS_MS
         limit = max(least, most / dilation, min(most, _HARMLESS * finest_ms))
-        return max(self.mean_ms, self.p99_ms / 10) / limit if self.samples >= _FEWEST_SAMPLES else 0
+        return max(self.mean_ms, self.p99_ms / 5) / limit if self.samples >= _FEWEST_SAMPLES else 0
 
 
 def since(before: Lags, now: Lags) -> dict[str, Lag]:

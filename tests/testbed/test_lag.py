@@ -24,7 +24,8 @@ def warnings(earlier_ms, later_ms, dilation=1, finest_ms=0):
         ([0] * 97 + [30] * 3, 1, True),
         ([0.3] * 100, 4, False),
         ([0.3] * 100, 50, True),
-        ([0.1] * 100, 50, False),
+        ([0.05] * 100, 50, False),
+        ([0] * 98 + [1] * 2, 50, True),
         ([50] * 3, 1, False),
     ],
 )
