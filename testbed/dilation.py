@@ -20,7 +20,8 @@ NOT_SLOWED = "programs on hosts, a controller of your own and BMv2's meters are 
 
 _RESOLUTION_S = 0.0001
 """What the calls that lie in a measured time should shrink to, all together."""
-CALLS_IN_A_SETUP = 3
+CALLS_IN_A_SETUP = 6
+"""A packet-in, a Write to each switch of a path, and a packet-out."""
 _LOAD = {"embedded": 40, "bmv2": 60}
 """Wall seconds to allow for each second of processor time on the virtual clock. Live, the same work
 takes about ten times as much, and must leave the cores mostly idle if nothing is to queue."""
