@@ -6,7 +6,7 @@ It can then overtake its rules, and miss again along a path that is only partly 
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from tcamlab.controller.commands import Command, PacketIn, Send
+from tcamlab.controller.commands import Command, InOrder, PacketIn, Send
 from tcamlab.controller.routing.parts import RoutingParts
 from tcamlab.controller.routing.shortest import ShortestPaths, Stages
 from tcamlab.controller.view import View
@@ -21,10 +21,8 @@ class PathSetup(ShortestPaths):
     def set_up(
         self, stages: Stages, release: Send, packet: PacketIn, net: View
     ) -> Iterator[Command]:
-        if len(stages) > 1:  # an old rule lies in the way, and there it would not miss but be lost
-            yield from super().set_up(stages, release, packet, net)
-        else:
-            yield from (*stages[0], release)
+        yield from stages[0] if len(stages) == 1 else [InOrder(stages)]
+        yield release
 
 
 class FloodSetup(PathSetup):

@@ -21,7 +21,11 @@ class ShortestPaths(RoutingApp):
             flow = Flow(packet.headers.ipv4_src, packet.headers.ipv4_dst)
             if flow.dst in net.hosts and (route := _route(flow, packet.switch, net)):
                 stages, release = self._stages(flow, route, draft), Send(*route[0], packet.frame)
-                yield Update(list(self.set_up(stages, release, packet, net)), net.basis(flow.dst))
+                if len(stages) > 1 and _is_blocked(flow, route, net):
+                    yield Update([InOrder([*stages, [release]])], net.basis(flow.dst))
+                else:
+                    plan = list(self.set_up(stages, release, packet, net))
+                    yield Update(plan, net.basis(flow.dst))
             else:
                 yield from unroutable(flow, packet.frame, net)
 
@@ -98,6 +102,12 @@ def _route(flow: Flow, start: str, net: View) -> list[Port] | None:
         route.append(Port(start, port))
         start = after
     return [*route, *(net.path(start, end.switch, flow.src + flow.dst) or ()), end]
+
+
+def _is_blocked(flow: Flow, route: list[Port], net: View) -> bool:
+    """Whether an old rule lies in the way, where a packet would not miss but be led astray."""
+    switches = {hop.switch for hop in route}
+    return any(hop.switch in switches for hop in _possible_exits(flow, net).difference(route))
 
 
 def _possible_exits(flow: Flow, net: View) -> set[Port]:

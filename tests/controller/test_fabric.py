@@ -232,3 +232,8 @@ async def test_what_does_not_fit_is_refused_before_any_write(topo, network, cont
     with pytest.raises(TcamlabError, match=message):
         await refused.__aenter__()
     assert refused.agents == {}
+
+
+def test_the_path_baseline_holds_no_packet_behind_the_writes_of_a_full_core():
+    [row] = rows_of("flow-setup", routing="path", profile="bcm-1.0")
+    assert row["lost"] == 0
