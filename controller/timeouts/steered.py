@@ -8,6 +8,7 @@ timeout saves most at that price. So flows that never return soon get the shorte
 """
 
 import math
+from collections import deque
 from collections.abc import Hashable
 from dataclasses import dataclass
 from random import Random
@@ -66,6 +67,7 @@ class Steered(TimeoutPolicy):
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
         self._rent = rent or Rent()
+        self._misses: deque[float] = deque(maxlen=max(1, math.ceil(self._rent.free)))
         self._level = 0.0
         self._target = _TARGETS[0]
         self._price = 1.0
@@ -87,7 +89,7 @@ class Steered(TimeoutPolicy):
         )
         self.history.put(flow, known)
         step = known.table.best_step(self._price)
-        if self.occupancy < self._rent.free and scarcity < self._rent.price:
+        if scarcity < self._rent.price and self._is_free_of_rent():
             step = max(step, min(_WHILE_FREE, known.table.best_step(scarcity)))
         if self.capacity and 2 * self.occupancy > self.capacity and self.rng.random() < _TRIES:
             step = self.rng.randint(0, step)
@@ -117,6 +119,13 @@ class Steered(TimeoutPolicy):
         if self.capacity is None or self.occupancy < self.capacity:
             return None
         return max((self.installed.random(self.rng) for _ in range(_CANDIDATES)), key=self._gap)
+
+    def _is_free_of_rent(self) -> bool:
+        """Whether the table is too small to slow a modify, and misses too rare to make it grow."""
+        while self._misses and self._misses[0] < self.now - AGES[_WHILE_FREE]:
+            self._misses.popleft()
+        self._misses.append(self.now)
+        return max(self.occupancy, len(self._misses)) < self._rent.free
 
     def _returned(self, past: _Flow) -> _Flow:
         if past.silence:
