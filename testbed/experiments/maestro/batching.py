@@ -78,4 +78,5 @@ EXPERIMENT = Experiment(
     # Every time is twenty times the virtual clock's, so that one machine can offer the load.
     live_defaults={"batch_cost_ms": 2, "request_cost_ms": 1, "delay_bound_ms": 60, "duration_s": 5},
     needs_mininet=False,
+    calls=0,
 )

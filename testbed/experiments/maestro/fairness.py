@@ -68,4 +68,5 @@ EXPERIMENT = Experiment(
     # Slow workers, so that one machine can offer twice what they serve.
     live_defaults={"batch_cost_ms": 1, "request_cost_ms": 4, "duration_s": 15},
     needs_mininet=False,
+    calls=0,
 )

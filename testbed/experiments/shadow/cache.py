@@ -156,4 +156,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     live_defaults={"packets_per_s": 1000, "period_s": 15, "periods": 2},
+    calls=0,
 )

@@ -81,4 +81,5 @@ EXPERIMENT = Experiment(
     plots,
     live_cases=grid(workload=["bursty"], policy=POLICIES, tcam_size=[250]),
     live_defaults={"duration_s": 20},
+    calls=0,
 )
