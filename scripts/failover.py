@@ -3,6 +3,9 @@
     sudo make failover                          on Mininet
     .venv/bin/python scripts/failover.py virtual    in seconds, with no root
 
+The gain holds on `bcm-1.0`, where a modify takes 30 ms or more. On `bcm-1.3` and `intel`, plain
+routing is quick too, and the worst outages are the same.
+
 Copy it and change the events: "switch-down", "link-up", or a second failure during the update.
 """
 
@@ -24,6 +27,9 @@ scenario = Scenario(
 
 if __name__ == "__main__":
     try:
-        run(scenario, clock="virtual" if "virtual" in sys.argv else "live").show()
+        if "virtual" in sys.argv:
+            run(scenario).show()
+        else:  # outages of seconds need less dilation than "auto" would choose
+            run(scenario, clock="live", dilate=4).show()
     except TcamlabError as error:
         sys.exit(f"Error: {error}")
