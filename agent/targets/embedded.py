@@ -75,16 +75,16 @@ class EmbeddedTarget:
         raise invalid("the embedded engine sends no digests")
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
-        results = list(map(self._try, changes))
+        results = list(map(self.try_now, changes))
         if self.on_applied:
             self.on_applied(changes)
         return results
 
     def apply_now(self, change: Change) -> None:
-        if error := self._try(change):
+        if error := self.try_now(change):
             raise error
 
-    def _try(self, change: Change) -> RpcError | None:
+    def try_now(self, change: Change) -> RpcError | None:
         op, rule, counts, meter = change
         name, match, priority, action = rule[:4]
         table = self.loaded.tables[name]

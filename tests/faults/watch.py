@@ -31,13 +31,14 @@ class Watch:
     @contextmanager
     def every_write(self):
         """To the TCAM or to the software layer."""
-        apply_now = EmbeddedTarget.apply_now
+        try_now = EmbeddedTarget.try_now
 
         def watched(target, change):
-            apply_now(target, change)
+            error = try_now(target, change)
             self.check(change.rule.match if change.rule.table == program.TABLE else None)
+            return error
 
-        with patch.object(EmbeddedTarget, "apply_now", watched):
+        with patch.object(EmbeddedTarget, "try_now", watched):
             yield
 
     def check(self, match=None):
