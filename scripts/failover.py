@@ -30,6 +30,6 @@ if __name__ == "__main__":
         if "virtual" in sys.argv:
             run(scenario).show()
         else:  # outages of seconds need less dilation than "auto" would choose
-            run(scenario, clock="live", dilate=4).show()
+            run(scenario, clock="live", dilate=8).show()
     except TcamlabError as error:
         sys.exit(f"Error: {error}")
