@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import Any
 
+from tcamlab.controller import priorities
 from tcamlab.controller.commands import (
     Command,
     Count,
@@ -17,8 +18,6 @@ from tcamlab.controller.commands import (
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.rules import Action, Match, Rule
-
-_TOP_PRIORITY = 2**31 - 1
 
 
 def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Command:
@@ -90,7 +89,7 @@ def _check_key(rule: Any) -> None:
         "a match made by rule()",
         match,
     )
-    lowest, highest = (0, 0) if rule.is_default else (1, _TOP_PRIORITY)
+    lowest, highest = (0, 0) if rule.is_default else (1, priorities.TOP)
     _need_number("a priority", rule.priority, lowest, highest)
 
 
