@@ -51,9 +51,11 @@ class OneShot(CommitStrategy):
     ) -> Command | None:
         """Not for flows that are down, which would all wait for the last. Nor for a single flow,
         or where the inserts would take longer than modifies."""
-        table, version = draft.net.tables[switch], next_version(draft.net, [switch])
+        table = draft.net.tables[switch]
         is_slower = table.insert_cost(new[0].priority) > table.model.cost(Op.MODIFY, new[0])
-        if draft.is_down or len(new) < 2 or is_slower or version is None:
+        if draft.is_down or len(new) < 2 or is_slower:
+            return None
+        if (version := next_version(draft.net, [switch])) is None:
             return None
         return one_shot({switch: list(map(version.tag, new))}, version, [last], beside=first)
 

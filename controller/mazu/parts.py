@@ -71,13 +71,15 @@ class Offloading(RulePlacer):
         self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, Placement]:
         """Only for flows that are down: others are in no hurry, and funnels have their cost."""
+        if not draft.is_down:
+            return {}
         net = draft.net
         budgets = {s: sum(in_place(flow, s) for flow in rules) for s, rules in new.items()}
         hopeful = {
             switch: list(rules.values())
             for switch, rules in new.items()
-            if draft.is_down  # it takes a funnel at the least
-            and net.tables[switch].insert_cost(next(iter(rules.values())).priority - 1)
+            # It takes a funnel at the least.
+            if net.tables[switch].insert_cost(next(iter(rules.values())).priority - 1)
             < _CLEARLY * budgets[switch]
         }
         if not hopeful:
