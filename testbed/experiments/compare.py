@@ -125,15 +125,16 @@ def _groups(run: Run) -> dict[str, list[Row]]:
 
 def conclude(run: Run) -> list[Row]:
     """The gain of all techniques over the best simple baseline."""
-    found, rate = [], run.settings.get("packets_per_s")
-    for label, rows in _groups(run).items() if isinstance(rate, float | int) else ():
+    if not isinstance(rate := run.settings.get("packets_per_s"), float | int):
+        return []
+    found, gap_ms = [], 1000 / rate
+    for label, rows in _groups(run).items():
         simple = [row for row in rows if row.get("techniques") in _BASELINES]
         ours = next((row for row in rows if row.get("techniques") == "all"), None)
         if ours is None or len(simple) < len(_BASELINES):
             continue
         conclusion: Row = {"case": label or "as set"}
         for name, column in _MEASURES.items():
-            gap_ms = 1000 / run.settings["packets_per_s"]
             best = min(_figure(row, column, gap_ms) for row in simple)
             gain = best / max(_figure(ours, column, gap_ms), 1e-9)
             conclusion[f"baseline_{column}"] = best if math.isfinite(best) else None
@@ -144,8 +145,9 @@ def conclude(run: Run) -> list[Row]:
 
 
 def plots(run: Run) -> Iterator[Plot]:
+    conclusions = conclude(run)
     gains = {
-        title: [(row["case"], row[f"{name}_gain"]) for row in conclude(run) if row[f"{name}_gain"]]
+        title: [(row["case"], row[f"{name}_gain"]) for row in conclusions if row[f"{name}_gain"]]
         for name, title in (("setup", "flow setup, p99"), ("outage", "worst outage"))
     }
     if all(gains.values()):
