@@ -11,10 +11,14 @@ DropListener: TypeAlias = Callable[[str, bytes], None]
 class Drops:
     def __init__(self, listener: DropListener | None = None) -> None:
         self.counts: Counter[str] = Counter()
+        self.on_counted: Callable[[str, str], None] | None = None
+        """Takes each drop's cause, and its class if it was a punt that had one."""
         self._listener = listener
 
-    def add(self, cause: str, frame: bytes) -> None:
+    def add(self, cause: str, frame: bytes, lane: str = "") -> None:
         self.counts[cause] += 1
+        if self.on_counted:
+            self.on_counted(cause, lane)
         self.unless_passed_on(cause, frame)
 
     def unless_passed_on(self, cause: str, frame: bytes) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 from grpc import StatusCode as Code
 
@@ -27,13 +28,21 @@ class RpcError(TcamlabError):
 class WriteError(RpcError):
     """Some updates of a Write failed. `results` has an item per update, None where it worked."""
 
-    def __init__(self, results: Sequence[RpcError | None]) -> None:
+    def __init__(self, results: Sequence[RpcError | None], item: str = "update") -> None:
         failed = [(index, error) for index, error in enumerate(results) if error]
-        message = f"{len(failed)} of {len(results)} updates failed"
+        message = f"{len(failed)} of {len(results)} {item}s failed"
         if failed:
-            message += "; update {} with {}".format(*failed[0])
+            message += "; {} {} with {}".format(item, *failed[0])
         super().__init__(Code.UNKNOWN, message)
         self.results = results
+
+
+class ReadError(WriteError):
+    """Some requests of a Read failed. `entities` is what the others found."""
+
+    def __init__(self, results: Sequence[RpcError | None], entities: Sequence[Any]) -> None:
+        super().__init__(results, "request")
+        self.entities = entities
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

@@ -16,6 +16,8 @@ BROADCAST = "ff:ff:ff:ff:ff:ff"
 ARP_REQUEST, ARP_REPLY = 1, 2
 DISCARD_PORT = 9
 UDP_PAYLOAD_AT = 42
+LARGEST = 65_535 + 18
+"""The longest frame that a veth carries."""
 
 _TUNNEL = struct.Struct("!HII")  # the outer EtherType, then label and versions
 _ARP = struct.Struct("!6sH6s4s6s4s")

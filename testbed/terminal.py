@@ -19,6 +19,13 @@ def cell(value: object) -> str:
     return str(value)
 
 
+def typed(value: object) -> str:
+    """As `--set` takes it."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(typed, value))
+    return f"{value:.12g}" if isinstance(value, float) else "" if value is None else cell(value)
+
+
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> Table:
     rows = list(rows)
     result = Table(title=Text(title) if title else None, title_justify="left", pad_edge=False)

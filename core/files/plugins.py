@@ -26,6 +26,8 @@ def load_module(path: Path) -> ModuleType:
     name, text = f"tcamlab_user_{path.stem}", read_text(path)
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
+    if (folder := str(path.absolute().parent)) not in sys.path:
+        sys.path.append(folder)  # for the modules beside it; last, so that none hides a library
     with blamed_on(path):
         exec(compile(text, str(path), "exec"), vars(module))
     return module

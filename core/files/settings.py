@@ -1,11 +1,24 @@
 """Checked settings, with errors that name the key and what it allows."""
 
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Any, Self, TypeAlias, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from tcamlab.core.errors import TcamlabError, unknown
+
+Keys: TypeAlias = tuple[str | int, ...]
+"""The way to a value, from the top of its document."""
+
+
+class BadSetting(TcamlabError):
+    def __init__(self, source: str, keys: Keys, why: str) -> None:
+        super().__init__(source, keys, why)
+        self.keys = keys
+        self.why = why
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {self.why}"
 
 
 class Settings(BaseModel):
@@ -28,7 +41,7 @@ class Settings(BaseModel):
             # A misspelt key also shows up as a missing one, and the spelling is the cause.
             problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         path = [part for part in problem["loc"] if isinstance(part, str)]
-        key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])[1:]
+        key = dotted(problem["loc"])
         reason = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
             prefix = key.removesuffix(path[-1])
@@ -41,7 +54,21 @@ class Settings(BaseModel):
             message = f"{key}: {reason}" if key else reason
         else:
             message = f"{key} {reason.removeprefix('Input ')}, not {problem['input']!r:.60}"
-        raise TcamlabError(f"{source}: {message}")
+        raise BadSetting(source, problem["loc"], message)
+
+    @classmethod
+    def unknown_keys(cls, values: Mapping[str, Any]) -> list[tuple[Keys, list[str]]]:
+        """Each, with the keys that would have been known there."""
+        try:
+            cls.model_validate(values)
+        except ValidationError as error:
+            places = [each["loc"] for each in error.errors() if each["type"] == "extra_forbidden"]
+            return [(at, _keys(cls, [p for p in at[:-1] if isinstance(p, str)])) for at in places]
+        return []
+
+
+def dotted(keys: Keys) -> str:
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
 
 
 def _keys(model: type[BaseModel], path: list[str]) -> list[str]:

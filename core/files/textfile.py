@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -19,24 +20,37 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text with LF line ends. It is UTF-8 unless a byte-order mark says otherwise."""
+def read_text(path: Path, most: int = MAX_BYTES, otherwise: str | None = None) -> str:
+    """The file's text with LF line ends. A byte-order mark decides its encoding, and then
+    UTF-8 is tried. Failing that, it is what its XML declaration says, or `otherwise`."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise TcamlabError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise TcamlabError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB")
+    if len(data) > most:
+        raise TcamlabError(f"{path} is larger than the limit of {most >> 20} MiB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = _decode(data, encoding, otherwise)
+    except LookupError:
+        raise TcamlabError(f"{path} declares an encoding that is unknown") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise TcamlabError(f"{path}, line {line}: not Unicode text; save it as UTF-8") from None
     if "\0" in text:
         raise TcamlabError(f"{path} is not text, or is UTF-16 with no mark; save it as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, encoding: str, otherwise: str | None) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data)
+        if not (declared or otherwise):
+            raise
+        return data.decode(declared[1].decode() if declared else otherwise or encoding)
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -1,0 +1,21 @@
+"""Under sudo, what we make belongs to the user, who may want to change or delete it."""
+
+import os
+from pathlib import Path
+
+
+def give_to_user(path: Path) -> None:
+    if os.geteuid() == 0 and os.environ.get("SUDO_UID", "").isdecimal():
+        group = os.environ.get("SUDO_GID", "")
+        owner = int(os.environ["SUDO_UID"]), int(group) if group.isdecimal() else -1
+        os.chown(path, *owner, follow_symlinks=False)
+
+
+def make_folder(path: Path) -> None:
+    """And any above it that are missing."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        if path.exists():
+            raise NotADirectoryError(0, "it is a file")
+        path.mkdir(exist_ok=True)
+        give_to_user(path)
