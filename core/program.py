@@ -69,6 +69,10 @@ def rule(
     return Rule(TABLE, fields, priority, action, round(idle_timeout_s * 1e9))
 
 
+def key_bits() -> int:
+    return pipeline().schema.tables[TABLE].key_bits
+
+
 @cache
 def pipeline() -> Pipeline:
     compiled = files("tcamlab.compiled")

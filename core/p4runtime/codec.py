@@ -7,10 +7,10 @@ whatever is malformed. Encoding writes every number in its shortest form.
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from finsy.proto import p4i, p4r
+from finsy.proto import p4d, p4i, p4r
 
 from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
-from tcamlab.core.p4runtime.schema import Field, Kind, Param, Schema, TableSchema
+from tcamlab.core.p4runtime.schema import ActionSchema, Field, Kind, Param, Schema, TableSchema
 from tcamlab.core.rules import (
     INDIRECT,
     NO_ACTION,
@@ -25,11 +25,17 @@ from tcamlab.core.rules import (
 )
 
 _KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
+_MOST_WEIGHT = 1 << 16
+"""Of a group that is given no smaller limit."""
 _OPS = {int(op): op for op in Op}
 
 
 def invalid(message: str) -> RpcError:
     return RpcError(Code.INVALID_ARGUMENT, message)
+
+
+def unimplemented(what: str) -> RpcError:
+    return RpcError(Code.UNIMPLEMENTED, f"this switch does not support {what}")
 
 
 def to_bytes(value: int) -> bytes:
@@ -92,16 +98,19 @@ def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
             raise TcamlabError(unknown("action", rule.action.name, schema.actions))
         if len(declared.params) != len(rule.action.args):
             raise TcamlabError(f"action {declared.name} takes {len(declared.params)} arguments")
-        action = entry.action.action
-        action.action_id = declared.id
-        for param, value in zip(declared.params, rule.action.args, strict=True):
-            action.params.add(param_id=param.id, value=to_bytes(value))
+        encode_call(declared, rule.action.args, entry.action.action)
     if rule.idle_timeout_ns:
         entry.idle_timeout_ns = rule.idle_timeout_ns
     if rule.metadata:
         entry.metadata = rule.metadata
     if rule.controller_metadata:
         entry.controller_metadata = rule.controller_metadata
+
+
+def encode_call(declared: ActionSchema, args: Sequence[int], call: p4r.Action) -> None:
+    call.action_id = declared.id
+    for param, value in zip(declared.params, args, strict=True):
+        call.params.add(param_id=param.id, value=to_bytes(value))
 
 
 def encode_change(schema: Schema, change: Change, update: p4r.Update) -> None:
@@ -133,7 +142,33 @@ def decode_meter(config: p4r.MeterConfig) -> MeterConfig:
     meter = MeterConfig(config.cir, config.cburst, config.pir, config.pburst)
     if min(meter) < 0 or meter.cir > meter.pir:
         raise invalid("a meter needs 0 <= cir <= pir, and no negative burst")
+    if config.eburst:
+        raise invalid("a two-rate meter has no eburst")
     return meter
+
+
+def encode_register(declared: p4i.Register, bits: int, data: p4d.P4Data) -> None:
+    """A signed value is in two's complement, in the fewest bytes that keep its sign."""
+    if width := declared.type_spec.bitstring.int.bitwidth:
+        value = bits - (bits >> width - 1 << width)
+        data.bitstring = value.to_bytes((value + (value < 0)).bit_length() // 8 + 1, signed=True)
+    else:
+        data.bitstring = to_bytes(bits)
+
+
+def decode_register(declared: p4i.Register, data: p4d.P4Data) -> int:
+    """The bits of a cell."""
+    kind, name = declared.type_spec.bitstring, declared.preamble.name
+    if not (width := kind.bit.bitwidth or kind.int.bitwidth):
+        raise unimplemented(f"writing {name}, which is not of bit<W> or int<W>")
+    if not data.HasField("bitstring"):
+        raise invalid(f"{name} takes a bitstring")
+    if kind.bit.bitwidth:
+        return from_bytes(data.bitstring, Param(0, name, width))
+    value = int.from_bytes(data.bitstring, signed=True)
+    if not data.bitstring or value >> width - 1 not in (0, -1):
+        raise RpcError(Code.OUT_OF_RANGE, f"{name} takes a signed value of {width} bits")
+    return value % (1 << width)
 
 
 def find_table(schema: Schema, table_id: int) -> TableSchema:
@@ -155,7 +190,7 @@ def decode_key(table: TableSchema, entry: p4r.TableEntry) -> Rule:
         raise invalid("this table takes no priority")
     if not table.fields:
         raise invalid("a table with no key has only a default entry")
-    return Rule(table.name, _decode_match(table, entry.match), entry.priority, NO_ACTION)
+    return Rule(table.name, decode_match(table, entry.match), entry.priority, NO_ACTION)
 
 
 def decode_rule(schema: Schema, entry: p4r.TableEntry) -> Rule:
@@ -179,7 +214,10 @@ def decode_change(schema: Schema, update: p4r.Update) -> Change:
     table = find_table(schema, entry.table_id)
     if entry.is_default_action and op is not Op.MODIFY:
         raise invalid("a default entry takes only MODIFY")
-    if table.has_const_default if entry.is_default_action else table.is_const:
+    if entry.is_const:
+        raise invalid("is_const cannot be written")
+    keeps_action = op is Op.MODIFY and not entry.HasField("action")
+    if table.has_const_default if entry.is_default_action else table.is_const and not keeps_action:
         raise RpcError(Code.PERMISSION_DENIED, "the program declares this const")
     if op is Op.DELETE:
         return Change(op, decode_key(table, entry))
@@ -188,10 +226,16 @@ def decode_change(schema: Schema, update: p4r.Update) -> Change:
         raise invalid("an INSERT needs an action")
     if entry.HasField("time_since_last_hit"):
         raise invalid("time_since_last_hit cannot be written")
+    if entry.HasField("meter_counter_data"):
+        raise unimplemented("counters for each colour of a meter")
     counts = decode_counts(entry.counter_data) if entry.HasField("counter_data") else None
     meter = decode_meter(entry.meter_config) if entry.HasField("meter_config") else None
+    if counts and min(counts) < 0:
+        raise invalid("a count cannot be negative")
     if counts and not table.has_counter:
         raise invalid("this table has no direct counter")
+    if table.is_const and not entry.is_default_action and rule[4:7] != (0, b"", 0):
+        raise RpcError(Code.PERMISSION_DENIED, "a const entry changes only its counter or meter")
     if meter and not table.has_meter:
         raise invalid("this table has no direct meter")
     return Change(op, rule, counts, meter)
@@ -207,16 +251,18 @@ def packet_out_form(header: tuple[Param, ...], port: int) -> bytes:
     return message.SerializeToString()
 
 
-def decode_metadata(header: Sequence[Param], given: Iterable[p4r.PacketMetadata]) -> list[int]:
+def decode_metadata(header: Sequence[Param], given: Sequence[p4r.PacketMetadata]) -> list[int]:
     """The values of a controller header's fields, in order. One that is left out is zero."""
     values = {item.metadata_id: item.value for item in given}
+    if len(values) < len(given):
+        raise invalid("a packet metadata id is given twice")
     decoded = [from_bytes(values.pop(param.id, b"\0"), param) for param in header]
     if values:
         raise invalid(f"unknown packet metadata id {min(values)}")
     return decoded
 
 
-def _decode_match(table: TableSchema, matches: Iterable[p4r.FieldMatch]) -> Match:
+def decode_match(table: TableSchema, matches: Iterable[p4r.FieldMatch]) -> Match:
     values = masks = seen = 0
     ranges = []
     for given in matches:
@@ -259,19 +305,62 @@ def _decode_action(schema: Schema, table: TableSchema, entry: p4r.TableEntry) ->
     is_direct = entry.action.WhichOneof("type") == "action"
     if is_direct == (table.is_indirect and not entry.is_default_action):
         raise invalid(f"this table takes {'an indirect' if is_direct else 'a direct'} action")
-    if not is_direct:
-        return Action(INDIRECT, tuple(entry.action.SerializeToString()))
-    given = entry.action.action
-    scope = table.scopes.get(given.action_id)
-    if scope is None:
-        raise invalid(f"the table has no action id {given.action_id}")
-    declared = schema.actions_by_id[given.action_id]
-    barred = p4i.ActionRef.TABLE_ONLY if entry.is_default_action else p4i.ActionRef.DEFAULT_ONLY
-    if scope == barred:
-        raise RpcError(Code.PERMISSION_DENIED, f"{declared.name} is out of scope here")
-    values = {param.param_id: param.value for param in given.params}
-    if len(given.params) != len(declared.params) or any(
+    if is_direct:
+        _check_scope(schema, table, entry.action.action, is_default=entry.is_default_action)
+        return decode_call(schema, entry.action.action)
+    given = p4r.TableAction.FromString(entry.action.SerializeToString())
+    profile, actions = schema.action_profiles[table.implementation], given.action_profile_action_set
+    if given.WhichOneof("type") is None:
+        raise invalid("the action is empty")
+    if not (profile.with_selector or given.HasField("action_profile_member_id")):
+        raise invalid("this action profile has no selector, so an entry names a member")
+    if actions.action_selection_mode or actions.size_semantics:
+        raise unimplemented("an action set's own selection mode or size semantics")
+    check_weights(actions.action_profile_actions, profile.max_group_size, Code.INVALID_ARGUMENT)
+    for each in actions.action_profile_actions:
+        canonical_call(schema, table, each.action)
+    return Action(INDIRECT, tuple(given.SerializeToString()))
+
+
+def decode_call(schema: Schema, call: p4r.Action) -> Action:
+    declared = schema.actions_by_id[call.action_id]
+    values = {param.param_id: param.value for param in call.params}
+    if len(call.params) != len(declared.params) or any(
         param.id not in values for param in declared.params
     ):
         raise invalid(f"wrong parameters for {declared.name}")
     return Action(declared.name, tuple([from_bytes(values[p.id], p) for p in declared.params]))
+
+
+def canonical_call(schema: Schema, table: TableSchema, call: p4r.Action) -> None:
+    """Check an action of a table's profile, and put its numbers in their shortest form."""
+    _check_scope(schema, table, call, is_default=False)
+    name, args = decode_call(schema, call)
+    call.Clear()
+    encode_call(schema.actions[name], args, call)
+
+
+def check_weights(
+    members: Iterable[p4r.ActionProfileGroup.Member | p4r.ActionProfileAction],
+    most: int,
+    code: Code = Code.RESOURCE_EXHAUSTED,
+) -> None:
+    weights, most = [each.weight for each in members], min(most or _MOST_WEIGHT, _MOST_WEIGHT)
+    if min(weights, default=1) < 1:
+        raise invalid("a weight is 1 or more")
+    if sum(weights) > most:
+        raise RpcError(code, f"a group's weights add up to {most} at most")
+
+
+def decode_replicas(given: Iterable[p4r.Replica]) -> list[tuple[int, int]]:
+    """The port and instance of each."""
+    return [(int.from_bytes(each.port) or each.egress_port, each.instance) for each in given]
+
+
+def _check_scope(schema: Schema, table: TableSchema, call: p4r.Action, *, is_default: bool) -> None:
+    scope = table.scopes.get(call.action_id)
+    if scope is None:
+        raise invalid(f"the table has no action id {call.action_id}")
+    if scope == (p4i.ActionRef.TABLE_ONLY if is_default else p4i.ActionRef.DEFAULT_ONLY):
+        name = schema.actions_by_id[call.action_id].name
+        raise RpcError(Code.PERMISSION_DENIED, f"{name} is out of scope here")

@@ -68,10 +68,20 @@ class TableSchema:
     exact_mask: int
     has_counter: bool
     has_meter: bool
-    is_indirect: bool
+    implementation: int
+    """The id of its action profile, or 0."""
     has_idle_timeout: bool
     is_const: bool
+    has_initial_entries: bool
     has_const_default: bool
+
+    @property
+    def is_indirect(self) -> bool:
+        return self.implementation != 0
+
+    @property
+    def key_bits(self) -> int:
+        return sum(field.width for field in self.fields.values())
 
     def match(self, values: Mapping[str, FieldValue]) -> Match:
         """Build a match from values by field name. A field that is left out matches anything."""
@@ -119,7 +129,11 @@ class Schema:
         self.actions = {action.name: action for action in self.actions_by_id.values()}
         self.tables_by_id = {table.preamble.id: _table(table, p4info) for table in p4info.tables}
         self.tables = {table.name: table for table in self.tables_by_id.values()}
+        self.action_profiles = {each.preamble.id: each for each in p4info.action_profiles}
         for table in self.tables.values():
+            if table.is_indirect and table.implementation not in self.action_profiles:
+                message = f"table {table.name} names an action profile that P4Info lacks"
+                raise RpcError(Code.INVALID_ARGUMENT, message)
             if missing := table.scopes.keys() - self.actions_by_id.keys():
                 message = f"table {table.name} names action id {min(missing)}, which P4Info lacks"
                 raise RpcError(Code.INVALID_ARGUMENT, message)
@@ -197,6 +211,14 @@ def _params(
     return tuple(Param(param.id, param.name, param.bitwidth) for param in declared)
 
 
+def as_table(value_set: p4i.ValueSet) -> TableSchema:
+    """A value set's members are matched as a table's entries are."""
+    table = p4i.Table(
+        preamble=value_set.preamble, match_fields=value_set.match, size=value_set.size
+    )
+    return _table(table, p4i.P4Info())
+
+
 def _table(table: p4i.Table, p4info: p4i.P4Info) -> TableSchema:
     fields = {}
     shift = sum(field.bitwidth for field in table.match_fields)
@@ -219,8 +241,9 @@ def _table(table: p4i.Table, p4info: p4i.P4Info) -> TableSchema:
         exact_mask=sum(f.ones << f.shift for f in fields.values() if f.kind is Kind.EXACT),
         has_counter=any(c.direct_table_id == table.preamble.id for c in p4info.direct_counters),
         has_meter=any(m.direct_table_id == table.preamble.id for m in p4info.direct_meters),
-        is_indirect=table.implementation_id != 0,
+        implementation=table.implementation_id,
         has_idle_timeout=table.idle_timeout_behavior == p4i.Table.NOTIFY_CONTROL,
         is_const=table.is_const_table,
+        has_initial_entries=table.has_initial_entries,
         has_const_default=table.const_default_action_id != 0,
     )

@@ -68,6 +68,9 @@ INDIRECT = "(indirect)"
 NO_ACTION = Action("")
 """In a MODIFY, keeps the action. A DELETE needs none."""
 
+DIVERT = Action("tcamlab.divert")
+"""In no program. In the TCAM of a switch with a software layer, it hands a packet to that layer."""
+
 RuleKey: TypeAlias = tuple[str, Match, int]
 
 
@@ -121,3 +124,8 @@ class Change(NamedTuple):
     rule: Rule
     counts: Counts | None = None
     meter: MeterConfig | None = None
+
+    @property
+    def sets_only_counts(self) -> bool:
+        """To a target, a MODIFY with counts and no action changes nothing else."""
+        return self.counts is not None and not self.rule.action.name
