@@ -29,6 +29,14 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "live: runs on the live clock, over real gRPC")
     config.addinivalue_line("markers", "mininet: starts a Mininet network, and so needs root")
     config.addinivalue_line("markers", "bmv2: needs BMv2")
+    config.addinivalue_line("markers", "alone: runs in real time, or on fixed ports")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("live") or item.get_closest_marker("mininet"):
+            item.add_marker("alone")
 
 
 def pytest_runtest_setup(item):

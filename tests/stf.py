@@ -3,7 +3,7 @@
     python -m tests.stf P4C/testdata/p4_16_samples [CACHE]
 
 Each NAME.stf needs NAME.p4 beside it and p4c on PATH, or NAME.json beside it or in CACHE. The exit
-status is 1 if the engine gives a wrong packet, or passes less than 90%.
+status is 1 if the engine gives a wrong packet, or refuses a program.
 """
 
 import json
@@ -15,7 +15,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from random import Random
 
-from tcamlab.agent.engine import Engine
+from tcamlab.agent.engine import CloneSession, Engine
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Action, Match
 
@@ -65,8 +65,10 @@ class Session:
     mirroring_get = wait
 
     def packet(self, port, *digits):
+        if not digits:  # no wire carries a frame of no bytes, so BMv2 never sees it
+            return
         for session, group in self.mirrors.items():
-            self.engine.sessions[session] = self.engine.groups.get(group, [])
+            self.engine.sessions[session] = CloneSession(self.engine.groups.get(group, []))
         for out, frame in self.engine.process(int(port), bytes.fromhex("".join(digits)), 0):
             self.sent[out].append(frame.hex())
 
@@ -86,7 +88,7 @@ class Session:
         self.engine.groups[int(group)] += self.nodes[int(node)]
 
     def mirroring_add(self, session, port):
-        self.engine.sessions[int(session)] = [(int(port), 0)]
+        self.engine.sessions[int(session)] = CloneSession([(int(port), 0)])
 
     def mirroring_add_mc(self, session, group):
         self.mirrors[int(session)] = int(group)
@@ -142,4 +144,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         found = run_folder(Path(sys.argv[1]), Path([*sys.argv, scratch][2]))
     print(dict(found))
-    sys.exit(found["WRONG"] > 0 or found["passed"] < max(1, 0.9 * found.total()))
+    sys.exit(found["passed"] < max(1, found.total()))

@@ -21,8 +21,10 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.rules import Change, Op
+from tcamlab.testbed import Scenario
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.readers.programs import load_program
 from tcamlab.testbed.runs.data import tidy
@@ -38,6 +40,14 @@ def tcamlab(*arguments, **options):
         options.setdefault("stdin", subprocess.DEVNULL)
     command = [*TCAMLAB, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def isolated(*command, **options):
+    """In a network namespace of its own, for a run that takes fixed ports or interface names."""
+    script = 'ip link set lo up; exec "$@"'
+    words = ["unshare", "--net", "sh", "-c", script, "sh", *map(str, command)]
+    options = {"timeout": 150, "stdin": subprocess.DEVNULL, **options}
+    return subprocess.run(words, capture_output=True, text=True, **options)
 
 
 def assert_refused(done, *words):
@@ -249,7 +259,13 @@ def own_program(name):
 def rows_of(name, clock="virtual", seed=1, target="auto", **settings):
     """An experiment's rows, with no run folder."""
     chosen = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
-    plan = Plan.make(find_experiment(name), chosen, clock, seed, target)
+    plan = Plan.make(
+        from_scenario(name) if isinstance(name, Scenario) else find_experiment(name),
+        chosen,
+        clock,
+        seed,
+        target,
+    )
     return [tidy(plan.measure(case).row) for case in plan.cases]
 
 
