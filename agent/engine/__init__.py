@@ -6,17 +6,18 @@ found at load and refused by name, and never met halfway through a packet.
 """
 
 import json
-from collections import deque
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Container
 from functools import lru_cache
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 from tcamlab.agent.engine import runtime
 from tcamlab.agent.engine.compiler import Compiled, compile_program
+from tcamlab.agent.engine.hashes import CUSTOM_WIDTHS, HASHES, Hash
 from tcamlab.agent.engine.table import Entry, Table
 from tcamlab.core.p4runtime.codec import invalid
-from tcamlab.core.rules import Counts
+from tcamlab.core.rules import Counts, Match
 
 MAX_ROUNDS = 256
 """Resubmits, recirculations and egress clones of one packet. Past this, the rest are dropped."""
@@ -25,8 +26,18 @@ Replicas = list[tuple[int, int]]
 """The port and instance of each copy."""
 
 
+Output = list[tuple[int, Any]]
+"""Ports, each with a frame that leaves by it. For one that queues, there is a `Queued` instead."""
+
+
+class CloneSession(NamedTuple):
+    replicas: Replicas
+    length: int = runtime.NO_LIMIT
+
+
 class Engine:
-    def __init__(self, json_text: bytes, rng: Random) -> None:
+    def __init__(self, json_text: bytes, rng: Random, epoch: float = 0) -> None:
+        """The program's timestamps count from `epoch`."""
         try:
             program, compiled = _compile(json_text)
             tables = [Table(layout) for layout in compiled.tables]
@@ -41,22 +52,30 @@ class Engine:
             for layout, table in zip(compiled.tables, tables, strict=True)
         }
         self.groups: dict[int, Replicas] = {}
-        self.sessions: dict[int, Replicas] = {}
-        self.faults = 0
-        """Packets dropped by a failed assertion, a division by zero, or too many rounds."""
-        names: dict[str, Any] = {**runtime.NAMES, "randint": rng.randint}
-        names.update(groups=self.groups, sessions=self.sessions)
+        self.sessions: dict[int, CloneSession] = {}
+        self.lost: Counter[str] = Counter()
+        """Packets, by cause. A `program_fault` is a failed assertion, a division by zero, or too
+        many rounds."""
+        self.digests: list[tuple[int, list[int]]] = []
+        """Each one's place in `digest_names`, and its values. Whoever reads them clears them."""
+        self.digest_names: list[str] = [each["name"] for each in program.get("learn_lists", ())]
+        names: dict[str, Any] = {**runtime.NAMES, "randint": rng.randint, "epoch": epoch}
+        names.update(groups=self.groups, sessions=self.sessions, digests=self.digests)
+        names.update(lost=self.lost, queueing=(), priorities=1)
+        self._calculations = compiled.hashes
+        names["hashes"] = [HASHES[algorithm] for _, algorithm in compiled.hashes]
         for number, table in enumerate(tables):
             names[f"table_{number}"], names[f"lookup_{number}"] = table, table.lookup
 
-        def arrays(kind: str) -> dict[str, Any]:
-            cells: dict[str, Any] = {array["name"]: {} for array in program.get(kind, ())}
+        def arrays(kind: str, empty: Callable[[], Any] = dict) -> dict[str, Any]:
+            cells: dict[str, Any] = {array["name"]: empty() for array in program.get(kind, ())}
             names[kind] = list(cells.values())
             return cells
 
         self.registers: dict[str, dict[int, int]] = arrays("register_arrays")
         self.counters: dict[str, dict[int, Counts]] = arrays("counter_arrays")
         self.meters: dict[str, dict[int, runtime.Meter]] = arrays("meter_arrays")
+        self.value_sets: dict[str, list[Match]] = arrays("parse_vsets", list)
         exec(compiled.code, names)
         self._names = names
         self._ingress = names["ingress"]
@@ -66,22 +85,53 @@ class Engine:
         """Have the program call this in place of one table's `lookup`."""
         self._names[f"lookup_{list(self.tables).index(name)}"] = lookup
 
-    def process(self, port: int, frame: bytes, now: float) -> list[tuple[int, bytes]]:
-        """Run one frame through the program. Returns the port and bytes of what comes out."""
-        out: list[tuple[int, bytes]] = []
-        again = self._again
+    def set_crc(self, name: str, width: int, function: Hash) -> None:
+        """Replace the function of a `crc16_custom` or `crc32_custom` calculation."""
+        places = [
+            place
+            for place, (called, algorithm) in enumerate(self._calculations)
+            if called == name and CUSTOM_WIDTHS.get(algorithm) == width
+        ]
+        if not places:
+            raise invalid(f"the program has no crc{width}_custom calculation named {name}")
+        for place in places:
+            self._names["hashes"][place] = function
+
+    def queue_at(self, ports: Container[int], priorities: int) -> None:
+        self._names.update(queueing=ports, priorities=priorities)
+
+    def process(self, port: int, frame: bytes, now: float) -> Output:
+        """Run one frame through the program."""
+        out: Output = []
         try:
-            self._ingress(out, again, now, port, frame)
-            rounds = 0
-            while again:
-                if (rounds := rounds + 1) > MAX_ROUNDS:
-                    raise runtime.Fault
-                function, *args = again.popleft()
-                function(out, again, now, *args)
+            self._ingress(out, self._again, now, port, frame)
+            if self._again:
+                self._go_round(out, now)
         except (runtime.Fault, ZeroDivisionError):
-            self.faults += 1
-            again.clear()
+            self._fail()
         return out
+
+    def resume(self, port: int, packet: runtime.Queued, waited: object, now: float) -> Output:
+        """Run the egress on a packet that has left its queue."""
+        out: Output = []
+        self._again.append((self._names["egress"], port, *packet.state, waited))
+        try:
+            self._go_round(out, now)
+        except (runtime.Fault, ZeroDivisionError):
+            self._fail()
+        return out
+
+    def _go_round(self, out: Output, now: float) -> None:
+        for _ in range(MAX_ROUNDS):
+            function, *args = self._again.popleft()
+            function(out, self._again, now, *args)
+            if not self._again:
+                return
+        raise runtime.Fault
+
+    def _fail(self) -> None:
+        self.lost["program_fault"] += 1
+        self._again.clear()
 
 
 @lru_cache(maxsize=8)

@@ -2,7 +2,8 @@
 
 The module defines `ingress`, `egress` and, for a program that clones at ingress, `cloned`. Finished
 packets are appended to `out`. A packet that must go round again is appended to `again`, as a
-function and its arguments, so that the engine can bound the rounds.
+function and its arguments, so that the engine can bound the rounds. One that must wait in a queue
+is appended to `out` as `Queued`, with all that `egress` needs to take it up again.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,10 @@ from tcamlab.agent.engine.expressions import Expressions
 from tcamlab.agent.engine.layout import Layout, cleared
 from tcamlab.agent.engine.parser import ParserWriter
 from tcamlab.agent.engine.primitives import Primitives
-from tcamlab.agent.engine.runtime import DROP_PORT
+from tcamlab.agent.engine.runtime import DROP_PORT, NO_LIMIT
 from tcamlab.agent.engine.source import Json, Source, unsupported
 
-_REFUSED = {
-    "header_union_stacks": "stacks of header unions",
-    "parse_vsets": "parser value sets",
-    "learn_lists": "digests",
-    "extern_instances": "custom externs",
-}
-_MICROS = "int(now * 1e6)"
+_MICROS = "int((now - epoch) * 1e6)"
 
 
 class _Instance(IntEnum):
@@ -42,13 +37,13 @@ class Compiled(NamedTuple):
     source: str
     code: CodeType
     tables: list[TableLayout]
+    hashes: list[tuple[str, str]]
     primitives: frozenset[str]
 
 
 def compile_program(program: Json) -> Compiled:
-    for key, construct in _REFUSED.items():
-        if program.get(key):
-            raise unsupported(construct)
+    if program.get("extern_instances"):
+        raise unsupported("custom externs")
     if {control["name"] for control in program["pipelines"]} != {"ingress", "egress"} or any(
         len(program[part]) != 1 for part in ("parsers", "deparsers")
     ):
@@ -74,8 +69,8 @@ class _Compiler:
             for declared in program.get("field_lists", ())
         }
         self._spec, self._group = layout.standard("egress_spec"), layout.standard("mcast_grp")
-        if layout.set_if_used("priority", "0"):
-            raise unsupported("priority queues")
+        self._learning = self._learn() if "generate_digest" in self._used else []
+        self._priority = layout.if_used("priority")
         self._metadata = list(layout.used_metadata)
         self._headers = layout.header_variables()
         self._state = ", ".join(
@@ -93,7 +88,9 @@ class _Compiler:
             self._write_cloned()
         source = "\n".join(self._out.lines) + "\n"
         code = compile(source, "<generated from BMv2 JSON>", "exec")
-        return Compiled(source, code, self._controls.tables, frozenset(self._used))
+        return Compiled(
+            source, code, self._controls.tables, self._expressions.hashes, frozenset(self._used)
+        )
 
     def _field_list(self, declared: Json) -> list[str]:
         variables = []
@@ -103,6 +100,23 @@ class _Compiler:
                     raise unsupported("header fields in a field list")
                 variables.append(self._layout.slot(*element["value"]).variable)
         return variables
+
+    def _learn(self) -> list[str]:
+        """A digest takes its fields as they are when the ingress ends."""
+        out, value = Source(), self._expressions.value
+        for number, declared in enumerate(self._program["learn_lists"]):
+            values = [
+                bits
+                for item in declared["elements"]
+                for bits in (
+                    [value(item)]
+                    if item["type"] == "hexstr"
+                    else [slot.bits for slot in self._expressions.listed_slots(item)]
+                )
+            ]
+            with out.block(f"if learn == {int(declared['id'])}"):
+                out.add(f"digests.append(({number}, [{', '.join(values)}]))")
+        return out.lines
 
     def _checksums(self, purpose: str) -> list[str]:
         out = Source()
@@ -146,7 +160,7 @@ class _Compiler:
         self._out.add(*self._parser, "payload = data[at:]")
 
     def _begin(self) -> None:
-        self._out.add("size = length = len(data)", "limit = clone = None")
+        self._out.add("size = length = len(data)", "clone = None", f"limit = {NO_LIMIT}")
         self._out.add(*cleared(self._headers + self._metadata))
         self._set("ingress_port", "port")
 
@@ -160,7 +174,7 @@ class _Compiler:
             self._set("packet_length", "size")
             self._set("ingress_global_timestamp", _MICROS)
             self._parse()
-            out.add("bad_checksum = resubmit = 0", *self._verify)
+            out.add("bad_checksum = resubmit = learn = 0", *self._verify)
             self._set("parser_error", "error")
             self._set("checksum_error", "bad_checksum")
             out.add(*self._ingress)
@@ -168,6 +182,7 @@ class _Compiler:
                 with out.block("if clone and clone[0] in sessions"):
                     self._keep("clone[1]")
                     out.add("cloned(out, again, now, port, data, kept, sessions[clone[0]])")
+            out.add(*self._learning)
             if "resubmit" in self._used:
                 with out.block("if resubmit"):
                     self._keep("resubmit")
@@ -175,6 +190,7 @@ class _Compiler:
                     out.add("return")
             with out.block(f"if {self._group}"):
                 self._set("instance_type", _Instance.REPLICA)
+                out.add(f"limit = {NO_LIMIT}")  # a copy forgets that it was truncated
                 with self._replicas(f"groups.get({self._group}, ())"):
                     out.add(f"egress(out, again, now, port, {self._state})")
             with out.block(f"elif {self._spec} != {DROP_PORT}"):
@@ -183,22 +199,42 @@ class _Compiler:
 
     def _write_cloned(self) -> None:
         """An ingress clone is the packet as it arrived, parsed again, with no metadata."""
-        with self._out.block("def cloned(out, again, now, port, data, kept, replicas)"):
+        with self._out.block("def cloned(out, again, now, port, data, kept, session)"):
             self._begin()
             self._parse()
             self._out.add(*cleared(self._metadata))
             self._restore()
             self._set("instance_type", _Instance.INGRESS_CLONE)
+            self._out.add("replicas, limit = session")
             with self._replicas("replicas"):
                 self._out.add(f"egress(out, again, now, port, {self._state})")
 
+    def _write_queue(self) -> None:
+        """A packet for a port that queues is handed out, and comes back with how it waited."""
+        out, priority = self._out, self._priority or "0"
+        with out.block("if waited is None"):
+            if self._priority:
+                with out.block(f"if {priority} >= priorities"):
+                    out.add("lost['no_such_queue'] += 1", "return")
+            with out.block("if port in queueing"):
+                out.add(f"out.append((port, Queued({priority}, ({self._state}))))", "return")
+            self._set("enq_timestamp", _MICROS)
+            for field in ("enq_qdepth", "deq_qdepth", "deq_timedelta"):
+                self._set(field, 0)
+        with out.block("else"):
+            self._set("enq_timestamp", "int((waited.since - epoch) * 1e6)")
+            self._set("deq_timedelta", "round((now - waited.since) * 1e6)")
+            self._set("enq_qdepth", "waited.found")
+            self._set("deq_qdepth", "waited.left")
+        self._set("qid", priority)
+
     def _write_egress(self) -> None:
         out = self._out
-        with out.block(f"def egress(out, again, now, port, {self._state})"):
+        with out.block(f"def egress(out, again, now, port, {self._state}, waited=None)"):
+            self._write_queue()
             out.add(f"{self._spec} = recirculate = 0", "clone = None")
             self._set("egress_port", "port")
             self._set("packet_length", "length")
-            self._set("enq_timestamp", _MICROS)
             self._set("egress_global_timestamp", _MICROS)
             out.add(*self._egress)
             if self._clones:
@@ -214,12 +250,14 @@ class _Compiler:
                     self._keep("recirculate")
                     out.add(f"again.append((ingress, 0, data, kept, {_Instance.RECIRCULATED}))")
                     out.add("return")
-            out.add(f"out.append((port, {'data[:limit]' if 'truncate' in self._used else 'data'}))")
+            may_cut = self._clones or "truncate" in self._used
+            out.add(f"out.append((port, {'data[:limit]' if may_cut else 'data'}))")
         if self._clones:
-            with out.block(f"def clone_egress(again, kept, replicas, {self._state})"):
+            with out.block(f"def clone_egress(again, kept, session, {self._state})"):
                 out.add(*cleared(self._metadata))
                 self._restore()
                 self._set("instance_type", _Instance.EGRESS_CLONE)
+                out.add("replicas, limit = session")
                 with self._replicas("replicas"):
                     out.add(f"again.append((egress, port, {self._state}))")
 

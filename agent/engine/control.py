@@ -25,13 +25,16 @@ class ControlWriter:
         self._controls = {control["name"]: control for control in program["pipelines"]}
         self._actions = {action["id"]: action for action in program["actions"]}
         self._meters = {meter["name"]: meter for meter in program.get("meter_arrays", ())}
+        self._selectors = {
+            profile["name"]: profile.get("selector")
+            for control in program["pipelines"]
+            for profile in control.get("action_profiles", ())
+        }
         self._primitives = primitives
         self._layout = primitives.expressions.layout
 
     def write(self, name: str) -> list[str]:
         control = self._controls[name]
-        if control.get("action_profiles"):
-            raise unsupported("action profiles and selectors")
         if control.get("action_calls"):
             raise unsupported("action_calls")
         tables = {table["name"]: table for table in control["tables"]}
@@ -91,6 +94,11 @@ class ControlWriter:
         else:
             out.add(*miss)
         out.add("action = entry.action", "args = entry.args")
+        if profile := table.get("action_profile"):
+            selector = self._selectors[profile]
+            choice = self._primitives.expressions.hash(selector) if selector else "0"
+            with out.block("if entry.choices"):
+                out.add(f"action, args = table_{number}.choose(entry.choices, {choice})")
         for index, (action_id, name) in enumerate(self.tables[number].actions):
             with out.block(f"{'elif' if index else 'if'} action == {index}"):
                 calls = self._actions[action_id]["primitives"]
@@ -109,7 +117,8 @@ class ControlWriter:
             slot = self._layout.slot(*_target(part))
             if slot.is_varbit:
                 raise unsupported("a varbit field in a table key")
-            by_header.setdefault(slot.valid, []).append(f"{slot.bits} << {shift}")
+            bits = f"({slot.bits} & {int(part['mask'], 16)})" if part.get("mask") else slot.bits
+            by_header.setdefault(slot.valid, []).append(f"{bits} << {shift}")
             shift += slot.width
         return " | ".join(
             " | ".join(terms) if valid == "1" else f"({' | '.join(terms)} if {valid} else 0)"

@@ -7,8 +7,8 @@ so most operators carry over as they are.
 from collections.abc import Iterator
 from typing import TypeVar
 
+from tcamlab.agent.engine.hashes import HASHES
 from tcamlab.agent.engine.layout import Header, Layout, Slot
-from tcamlab.agent.engine.runtime import HASHES
 from tcamlab.agent.engine.source import Json, Source, unsupported
 
 T = TypeVar("T")
@@ -36,6 +36,8 @@ _UNARY = {
 class Expressions:
     def __init__(self, program: Json, layout: Layout) -> None:
         self.layout = layout
+        self.hashes: list[tuple[str, str]] = []
+        """The name and algorithm of each calculation, which the code calls as `hashes[N]`."""
         self._calculations = {each["name"]: each for each in program.get("calculations", ())}
 
     def value(self, operand: Json) -> str:
@@ -50,7 +52,7 @@ class Expressions:
                 return str(bool(value))
             case "runtime_data" | "local":
                 return f"args[{int(value)}]"
-            case "field" | "stack_field":
+            case "field" | "stack_field" | "union_stack_field":
                 return choose([(when, slot.value) for when, slot in self.slots(operand)])
             case "lookahead":
                 return f"lookahead(data, at, {int(value[0])}, {int(value[1])})"
@@ -66,10 +68,11 @@ class Expressions:
             ]
         if operand.get("type") == "field":
             return [(None, layout.slot(*operand["value"]))]
-        if operand.get("type") == "stack_field":
-            stack = layout.stacks[operand["value"][0]]
+        if operand.get("type") in ("stack_field", "union_stack_field"):
+            *names, field = operand["value"]
+            stack = layout.stack(*names)
             return [
-                (f"{stack.next} == {index}", layout.slot(header, operand["value"][1]))
+                (f"{stack.next} == {index}", layout.slot(header, field))
                 for index, header in enumerate(stack.headers, 1)
             ]
         raise unsupported(f"{operand.get('op') or operand['type']!r} in the place of a field")
@@ -80,29 +83,39 @@ class Expressions:
             index = self.value(operand["right"])
             stack = self.layout.stacks[operand["left"]["value"]]
             return [(f"{index} == {at}", header) for at, header in enumerate(stack.headers)]
+        if operand.get("op") == "?":
+            test = self.value(operand["cond"])
+            return [
+                (f"{side} and {when or 1}", header)
+                for side, part in ((test, "left"), (f"not {test}", "right"))
+                for when, header in self.headers(operand[part])
+            ]
         if operand.get("type") in ("header", "regular"):
             return [(None, self.layout.headers[operand["value"]])]
         raise unsupported(f"{operand.get('op') or operand['type']!r} in the place of a header")
 
     def calculation(self, name: str) -> str:
+        return self.hash(self._calculations[name])
+
+    def hash(self, declared: Json) -> str:
         """A hash over fields. Those of an invalid header are left out of its input."""
-        declared = self._calculations[name]
         if declared["algo"] not in HASHES:
             raise unsupported(f"the hash algorithm {declared['algo']!r}")
         parts, payload = [], 'b""'
         for item in declared["input"]:
             if item["type"] == "payload":
-                payload = "payload"
+                payload = "payload[:limit]"  # BMv2 cuts it before it adds the headers
             elif item["type"] == "hexstr":
                 parts.append(f"(1, {self.value(item)}, {int(item['bitwidth'])})")
             else:
-                for slot in self._hashed_slots(item):
+                for slot in self.listed_slots(item):
                     width = f"len({slot.variable}) * 8" if slot.is_varbit else slot.width
                     parts.append(f"({slot.valid}, {slot.bits}, {width})")
-        algorithm = list(HASHES).index(declared["algo"])
-        return f"hashes[{algorithm}](concatenate([{', '.join(parts)}]) + {payload})"
+        self.hashes.append((declared.get("name", ""), declared["algo"]))
+        return f"hashes[{len(self.hashes) - 1}](concatenate([{', '.join(parts)}]) + {payload})"
 
-    def _hashed_slots(self, item: Json) -> list[Slot]:
+    def listed_slots(self, item: Json) -> list[Slot]:
+        """Of a field, or of a whole header."""
         if item["type"] == "field":
             return [self.layout.slot(*item["value"])]
         [(_, header)] = self.headers(item)
@@ -122,9 +135,9 @@ class Expressions:
             case "access_field":
                 return choose([(when, slot.value) for when, slot in self.slots(node)])
             case "last_stack_index":
-                return f"({self.layout.stacks[right['value']].next} - 1)"
+                return f"({self.layout.columns(right['value'])[0].next} - 1)"
             case "size_stack":
-                return self.layout.stacks[right["value"]].next
+                return self.layout.columns(right["value"])[0].next
         if left is None and op in _UNARY:
             return _UNARY[op].format(self.value(right))
         if left is not None and op in _BINARY:

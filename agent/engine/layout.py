@@ -122,6 +122,18 @@ class Layout:
         for members in self.unions.values():
             for member in members:
                 member.union = members
+        self._union_stacks = {
+            stack["name"]: self._union_stack(f"u{number}", stack, program)
+            for number, stack in enumerate(program.get("header_union_stacks", ()))
+        }
+
+    def stack(self, name: str, member: str | None = None) -> Stack:
+        """A stack of headers, or one member of each union of a stack of unions."""
+        return self.stacks[name] if member is None else self._union_stacks[name][member]
+
+    def columns(self, name: str) -> list[Stack]:
+        """A stack of unions is a stack for each member, and they share their count."""
+        return [self.stacks[name]] if name in self.stacks else [*self._union_stacks[name].values()]
 
     def slot(self, header: Header | str, name: str) -> Slot:
         if isinstance(header, str):
@@ -135,15 +147,27 @@ class Layout:
         """The variable of a field of standard_metadata."""
         return self.slot("standard_metadata", name).variable
 
+    def if_used(self, name: str) -> str | None:
+        """The same, if the program has that field and names it."""
+        slot = self.headers["standard_metadata"].slots.get(name)
+        return slot.variable if slot and slot.variable in self.used_metadata else None
+
     def set_if_used(self, name: str, value: str) -> list[str]:
         """Set a field of standard_metadata, unless nothing would ever read it."""
-        slot = self.headers["standard_metadata"].slots.get(name)
-        return [slot.assign(value)] if slot and slot.variable in self.used_metadata else []
+        return [self.slot("standard_metadata", name).assign(value)] if self.if_used(name) else []
 
     def header_variables(self) -> list[str]:
         packet_headers = [header for header in self.headers.values() if not header.is_metadata]
         names = [name for header in packet_headers for name in header.variables]
-        return names + [stack.next for stack in self.stacks.values()]
+        return names + [self.columns(name)[0].next for name in (*self.stacks, *self._union_stacks)]
+
+    def _union_stack(self, count: str, declared: Json, program: Json) -> dict[str, Stack]:
+        by_id = {union["id"]: self.unions[union["name"]] for union in program["header_unions"]}
+        kinds = {kind["name"]: kind["headers"] for kind in program["header_union_types"]}
+        return {
+            member: Stack(count, [by_id[each][place] for each in declared["header_union_ids"]])
+            for place, (member, _) in enumerate(kinds[declared["union_type"]])
+        }
 
     def _header(self, number: int, declared: Json, kind: Json) -> Header:
         header = Header(number, bool(declared["metadata"]), max_size=int(kind.get("max_length", 0)))

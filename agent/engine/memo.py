@@ -8,14 +8,23 @@ just as they would have.
 from collections.abc import Callable
 from functools import partial
 
-from tcamlab.agent.engine import Engine
+from tcamlab.agent.engine import Engine, Output
 from tcamlab.agent.engine.table import Entry, Table
 
 _MOST_FRAMES = 1 << 14
-_STATE = ("now * ", "colour(", "_arrays[", "randint(", "sessions", "again.append")
+_STATE = (
+    "epoch",
+    "choices",
+    "is_member(",
+    "digests",
+    "colour(",
+    "_arrays[",
+    "randint(",
+    "sessions",
+    "again.append",
+)
 
 Lookup = Callable[[int], Entry | None]
-Output = list[tuple[int, bytes]]
 
 
 class Memo:

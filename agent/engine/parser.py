@@ -16,6 +16,7 @@ class ParserWriter:
     def __init__(self, program: Json, primitives: Primitives) -> None:
         self._parser = program["parsers"][0]
         self._errors = {name: int(code) for name, code in program.get("errors", ())}
+        self._value_sets = [each["name"] for each in program.get("parse_vsets", ())]
         self._primitives = primitives
         self._expressions = primitives.expressions
         self._out = Source()
@@ -73,11 +74,12 @@ class ParserWriter:
             self._reject_if(f"at + {(offset + width + 7) // 8} > size", "PacketTooShort")
 
     def _extract(self, target: Json, varbits: str | None) -> None:
-        if target["type"] != "stack":
+        if target["type"] not in ("stack", "union_stack"):
             for header in branches(self._out, self._expressions.headers(target)):
                 self._extract_header(header, varbits)
             return
-        stack = self._expressions.layout.stacks[target["value"]]
+        names = [target["value"]] if target["type"] == "stack" else target["value"]
+        stack = self._expressions.layout.stack(*names)
         self._reject_if(f"{stack.next} >= {len(stack.headers)}", "StackOutOfBounds")
         places: list[tuple[str | None, Header]] = [
             (f"{stack.next} == {index}", header) for index, header in enumerate(stack.headers)
@@ -106,7 +108,7 @@ class ParserWriter:
         out.add(*header.make_valid, "at = end")
 
     def _transition(self, state: Json, numbers: dict[str | None, int]) -> None:
-        key = ""
+        key, parts = "", []
         for part in state["transition_key"]:
             self._need_lookahead(part)
             if part["type"] == "lookahead":
@@ -114,6 +116,7 @@ class ParserWriter:
             else:
                 slots = self._expressions.slots(part)
                 bits, width = choose([(when, slot.bits) for when, slot in slots]), slots[0][1].width
+            parts.append((bits, width))
             # Each part of the key is padded to whole bytes.
             key = f"({key} << {(width + 7) // 8 * 8} | {bits})" if key else bits
         tests, fallback = [], -1
@@ -121,8 +124,10 @@ class ParserWriter:
             kind, target = transition.get("type", "hexstr"), numbers[transition["next_state"]]
             if "default" in (kind, transition["value"]):
                 fallback = target
+            elif kind == "parse_vset":
+                tests.append((self._is_member(transition, parts), target))
             elif kind != "hexstr":
-                raise unsupported("parser value sets")
+                raise unsupported(f"the transition type {kind!r}")
             elif transition["mask"]:
                 mask = int(transition["mask"], 16)
                 tests.append(
@@ -134,3 +139,14 @@ class ParserWriter:
             self._out.add(f"key = {key or 0}")
         cases = "".join(f"{target} if {test} else " for test, target in tests)
         self._out.add(f"state = {cases}{fallback}")
+
+    def _is_member(self, transition: Json, parts: list[tuple[str, int]]) -> str:
+        """A value set's members have no padding between their fields, though its mask has."""
+        padded = int(transition["mask"], 16) if transition.get("mask") else -1
+        terms, mask, shift = [], 0, 0
+        for bits, width in reversed(parts):
+            terms.append(f"{bits} << {shift}")
+            mask |= (padded & (1 << width) - 1) << shift
+            padded, shift = padded >> (width + 7) // 8 * 8, shift + width
+        members = f"parse_vsets[{self._value_sets.index(transition['value'])}]"
+        return f"is_member({members}, {' | '.join(terms)}, {mask:#x})"

@@ -92,10 +92,13 @@ class Primitives:
             self._copy(to, of)
 
     def _op_assign_header_stack(self, target: Json, source: Json) -> None:
-        to, of = self.layout.stacks[target["value"]], self.layout.stacks[source["value"]]
-        self._out.add(f"{to.next} = {of.next}")
-        for pair in zip(to.headers, of.headers, strict=True):
-            self._copy(*pair)
+        columns = self.layout.columns
+        for to, of in zip(columns(target["value"]), columns(source["value"]), strict=True):
+            self._out.add(f"{to.next} = {of.next}")
+            for pair in zip(to.headers, of.headers, strict=True):
+                self._copy(*pair)
+
+    _op_assign_union_stack = _op_assign_header_stack
 
     def _op_add_header(self, operand: Json) -> None:
         for header in branches(self._out, self.expressions.headers(operand)):
@@ -109,14 +112,17 @@ class Primitives:
                 self._out.add(f"{header.valid} = 0", f"length -= {header.length}")
 
     def _op_push(self, name: Json, count: Json) -> None:
-        stack, by = self.layout.stacks[name["value"]], int(count["value"], 16)
-        self._out.add(f"{stack.next} = min({stack.next} + {by}, {len(stack.headers)})")
-        self._slide(stack.headers[::-1], by)
+        columns, by = self.layout.columns(name["value"]), int(count["value"], 16)
+        counter, size = columns[0].next, len(columns[0].headers)
+        self._out.add(f"{counter} = min({counter} + {by}, {size})")
+        for stack in columns:
+            self._slide(stack.headers[::-1], by)
 
     def _op_pop(self, name: Json, count: Json) -> None:
-        stack, by = self.layout.stacks[name["value"]], int(count["value"], 16)
-        self._out.add(f"{stack.next} = max({stack.next} - {by}, 0)")
-        self._slide(stack.headers, by)
+        columns, by = self.layout.columns(name["value"]), int(count["value"], 16)
+        self._out.add(f"{columns[0].next} = max({columns[0].next} - {by}, 0)")
+        for stack in columns:
+            self._slide(stack.headers, by)
 
     def _slide(self, headers: list[Header], by: int) -> None:
         """Move every header `by` places toward the front, and invalidate what is left behind."""
@@ -150,7 +156,7 @@ class Primitives:
     _op_assume = _op_assert
 
     def _op_truncate(self, size: Json) -> None:
-        self._out.add(f"limit = {self.expressions.value(size)}")
+        self._out.add(f"limit = min(limit, {self.expressions.value(size)})")
 
     def _op_modify_field_rng_uniform(self, target: Json, low: Json, high: Json) -> None:
         bounds = f"{self.expressions.value(low)}, {self.expressions.value(high)}"
@@ -192,6 +198,9 @@ class Primitives:
         self._out.add(f"clone = {value(session)}, {value(fields)}")
 
     _op_clone_egress_pkt_to_egress = _op_clone_ingress_pkt_to_egress
+
+    def _op_generate_digest(self, receiver: Json, fields: Json) -> None:
+        self._out.add(f"learn = {self.expressions.value(fields)}")
 
     def _op_resubmit(self, fields: Json) -> None:
         self._out.add(f"resubmit = {self.expressions.value(fields)}")

@@ -1,18 +1,27 @@
 """The functions that generated code calls."""
 
-import binascii
-import zlib
-from collections.abc import Callable
-from functools import reduce
-from operator import xor
+from typing import Any, NamedTuple
 
-from tcamlab.core.rules import Counts
+from tcamlab.core.rules import Counts, Match
 
 DROP_PORT = 511
+NO_LIMIT = 1 << 62
+"""The length to which a packet is cut, if it is not."""
 
 
 class Fault(Exception):
     """The program's own `assert` or `assume` failed. BMv2 would abort; we drop the packet."""
+
+
+class Queued(NamedTuple):
+    """A packet between the ingress and the egress."""
+
+    priority: int
+    state: tuple[Any, ...]
+
+    @property
+    def payload(self) -> bytes:
+        return bytes(self.state[3])
 
 
 class Meter:
@@ -20,12 +29,14 @@ class Meter:
 
     def __init__(self, cir: int, cburst: int, pir: int, pburst: int) -> None:
         self.config = cir, cburst, pir, pburst
+        self.rates: tuple[float, float] = cir, pir
+        """Which need not be whole, as those of `config` must."""
         self._committed, self._peak = float(cburst), float(pburst)
         self._last: float | None = None
 
     def mark(self, amount: int, now: float) -> int:
         """0 for green, 1 for yellow, 2 for red."""
-        cir, cburst, pir, pburst = self.config
+        (cir, pir), (_, cburst, _, pburst) = self.rates, self.config
         elapsed = 0 if self._last is None else now - self._last
         self._last = now
         self._committed = min(cburst, self._committed + cir * elapsed)
@@ -46,6 +57,13 @@ def colour(meter: Meter | None, amount: int, now: float) -> int:
 def count(cells: dict[int, Counts], index: int, size: int) -> None:
     packets, octets = cells.get(index, (0, 0))
     cells[index] = Counts(packets + 1, octets + size)
+
+
+def is_member(members: list[Match], key: int, mask: int) -> bool:
+    """Of a value set. `mask` has the bits that count."""
+    return any(
+        Match(value & mask, bits & mask, ranges).matches(key) for value, bits, ranges in members
+    )
 
 
 def lookahead(data: bytes, at: int, offset: int, width: int) -> int:
@@ -82,52 +100,17 @@ def concatenate(parts: list[tuple[int, int, int]]) -> bytes:
     return (joined << -total % 8).to_bytes((total + 7) // 8)
 
 
-def _internet_checksum(data: bytes) -> int:
-    # A one's-complement sum of 16-bit words is the number modulo 65,535, with 65,535 for zero.
-    number = int.from_bytes(data) << 8 * (len(data) % 2)
-    return 0xFFFF ^ (number and (number % 0xFFFF or 0xFFFF))
-
-
-def _crc16_entry(remainder: int) -> int:
-    for _ in range(8):
-        remainder = remainder >> 1 ^ (0xA001 if remainder & 1 else 0)
-    return remainder
-
-
-_CRC16 = [_crc16_entry(byte) for byte in range(256)]
-
-
-def _crc16(data: bytes) -> int:
-    """CRC-16/ARC."""
-    remainder = 0
-    for byte in data:
-        remainder = remainder >> 8 ^ _CRC16[(remainder ^ byte) & 0xFF]
-    return remainder
-
-
-def _xor16(data: bytes) -> int:
-    return reduce(xor, data[::2], 0) << 8 | reduce(xor, data[1::2], 0)
-
-
-HASHES: dict[str, Callable[[bytes], int]] = {
-    "csum16": _internet_checksum,
-    "crc16": _crc16,
-    "crc32": zlib.crc32,
-    "crcCCITT": lambda data: binascii.crc_hqx(data, 0xFFFF),
-    "identity": lambda data: int.from_bytes(data[:8]),
-    "xor16": _xor16,
-}
-
 NAMES = {
     "Fault": Fault,
+    "Queued": Queued,
     "from_bytes": int.from_bytes,
-    "hashes": list(HASHES.values()),
     **{
         function.__name__: function
         for function in (
             colour,
             concatenate,
             count,
+            is_member,
             lookahead,
             saturate,
             saturate_signed,

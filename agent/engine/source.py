@@ -15,7 +15,7 @@ Json: TypeAlias = Any
 
 def unsupported(construct: str) -> RpcError:
     message = f"the embedded engine does not support {construct}; use BMv2 for this program"
-    return RpcError(Code.UNIMPLEMENTED, message)
+    return RpcError(Code.INVALID_ARGUMENT, message)  # section 14: a config that cannot be realised
 
 
 class Source:

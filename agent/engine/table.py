@@ -1,20 +1,21 @@
 """A match-action table of the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from tcamlab.agent.engine.control import TableLayout
 from tcamlab.agent.engine.runtime import Meter
-from tcamlab.agent.engine.source import Json
-from tcamlab.core.rules import Action, Match, Range, Rule
+from tcamlab.core.p4runtime.declared import declared_action, declared_rules
+from tcamlab.core.rules import DIVERT, INDIRECT, Action, Match
 from tcamlab.core.rules.classifier import Classifier
 
-_TOP_PRIORITY = 2**31 - 1
+NOTHING, DIVERTS = -1, -2
+"""In place of the number of one of a table's actions."""
 
 
 class Entry:
     """What generated code reads and updates on a hit."""
 
-    __slots__ = ("action", "args", "bytes", "last_hit", "meter", "packets")
+    __slots__ = ("action", "args", "bytes", "choices", "last_hit", "meter", "packets")
 
     def __init__(self, action: int, args: tuple[int, ...], now: float = 0) -> None:
         self.action = action
@@ -22,6 +23,8 @@ class Entry:
         self.packets = self.bytes = 0
         self.last_hit = now
         self.meter: Meter | None = None
+        self.choices: Sequence[Action] = ()
+        """Of an entry that names a member or a group of an action profile."""
 
 
 class Table:
@@ -30,6 +33,7 @@ class Table:
         self.widths = layout.widths
         self.entries: dict[tuple[Match, int], Entry] = {}
         self._numbers = {name: number for number, (_, name) in enumerate(layout.actions)}
+        self._numbers |= {INDIRECT: NOTHING, DIVERT.name: DIVERTS}
         self._names = dict(layout.actions)
         self._classifier: Classifier[Entry] = Classifier()
         self.lookup = self._classifier.lookup
@@ -38,19 +42,13 @@ class Table:
         for part, width in zip(declared["key"], self.widths, strict=True):
             mask = int(part["mask"], 16) if part.get("mask") else (1 << width) - 1
             self._key_mask = self._key_mask << width | mask
+        self._is_masked = any(part.get("mask") for part in declared["key"])
         self.on_modify: Callable[[], None] = lambda: None
-        self.default = Entry(-1, ())
+        self.default = Entry(NOTHING, ())
         if default := declared.get("default_entry"):
-            self.set_action(self.default, self._declared_action(default))
-        self.declared_rules: list[Rule] = []
-        for entry in declared.get("entries", ()):
-            # In the JSON the lower priority wins, and in P4Runtime the higher.
-            priority = _TOP_PRIORITY - int(entry["priority"]) if self._prioritised else 0
-            match = self._declared_match(entry["match_key"])
-            if (match, priority) not in self.entries:
-                action = self._declared_action(entry["action_entry"])
-                self.insert(match, priority, action, 0)
-                self.declared_rules.append(Rule(declared["name"], match, priority, action))
+            self.set_action(self.default, declared_action(default, self._names))
+        for rule in declared_rules(declared, self.widths, self._names):
+            self.insert(rule.match, rule.priority, rule.action, 0)
 
     def insert(self, match: Match, priority: int, action: Action, now: float) -> Entry:
         entry = self.entries[match, priority] = Entry(self._numbers[action.name], action.args, now)
@@ -62,37 +60,20 @@ class Table:
         self._classifier.remove(self._masked(match), self.entries.pop((match, priority)))
 
     def set_action(self, entry: Entry, action: Action) -> None:
-        entry.action, entry.args = self._numbers.get(action.name, -1), action.args
+        entry.action, entry.args = self._numbers.get(action.name, NOTHING), action.args
         self.on_modify()
+
+    def choose(self, choices: Sequence[Action], hashed: int) -> tuple[int, tuple[int, ...]]:
+        name, args = choices[hashed % len(choices)]
+        return self._numbers[name], args
 
     def has_action(self, name: str) -> bool:
         return name in self._numbers
 
     def _masked(self, match: Match) -> Match:
         """Apply the masks of key fields written as `field & mask`."""
-        if match.mask & ~self._key_mask:
-            return Match(match.value & self._key_mask, match.mask & self._key_mask, match.ranges)
-        return match
-
-    def _declared_action(self, entry: Json) -> Action:
-        args = tuple(int(value, 16) for value in entry.get("action_data", ()))
-        return Action(self._names[entry["action_id"]], args)
-
-    def _declared_match(self, parts: list[Json]) -> Match:
-        value = mask = 0
-        ranges = []
-        shift = sum(self.widths)
-        for part, width in zip(parts, self.widths, strict=True):
-            shift -= width
-            bits = ones = (1 << width) - 1
-            if part["match_type"] == "range":
-                ranges.append(Range(shift, ones, int(part["start"], 16), int(part["end"], 16)))
-                continue
-            if "prefix_length" in part:
-                bits ^= ones >> int(part["prefix_length"])
-            elif "mask" in part:
-                bits &= int(part["mask"], 16)
-            key = part["key"]
-            value |= (bits & (int(key, 16) if isinstance(key, str) else key)) << shift
-            mask |= bits << shift
-        return Match(value, mask, tuple(sorted(ranges)))
+        if not (self._is_masked and (match.ranges or match.mask & ~self._key_mask)):
+            return match
+        kept = self._key_mask  # BMv2 masks a range's low end too, but not its high one
+        ranges = tuple(each._replace(low=each.low & kept >> each.shift) for each in match.ranges)
+        return Match(match.value & kept, match.mask & kept, ranges)

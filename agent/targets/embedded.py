@@ -2,23 +2,27 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from random import Random
 
 from finsy.proto import p4r
 
-from tcamlab.agent.engine import Engine
-from tcamlab.agent.engine.runtime import Meter
+from tcamlab.agent.engine import Engine, Output
+from tcamlab.agent.engine.runtime import Meter, Queued
+from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.externs import Externs
-from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
+from tcamlab.agent.targets.target import DigestSink, PacketSink, Usage
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime import extras
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import Schema
-from tcamlab.core.rules import Change, Counts, Op, Rule
+from tcamlab.core.rules import INDIRECT, Change, Counts, Op, Rule
 
 _EXISTS = RpcError(Code.ALREADY_EXISTS, "the engine has that entry")
 _MISSING = RpcError(Code.NOT_FOUND, "the engine has no such entry")
@@ -36,29 +40,50 @@ class EmbeddedTarget:
         cpu: int,
         rng: Random,
         drops: Drops | None = None,
+        queues: QueueSpec = NO_QUEUES,
     ) -> None:
-        self._drops = drops or Drops()
+        self._drops, self._own_drops = drops or Drops(), drops is None
         self.on_packet: PacketSink = lambda packet, arrived: None
-        self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
+        self.on_digest: DigestSink = lambda digest_id, data, arrived: None
         self.on_applied: Callable[[Sequence[Change]], None] | None = None
         """Lets a measurement on the virtual clock look at the data plane just when it changes."""
+        self.hold_back: Callable[[bytes, Output, float], bool] | None = None
+        """Sees what each packet gives. With True, it takes that over, to `send` it or not."""
         self.lag = LagMeter()
         self.engine: Engine | None = None
         self._schema: Schema | None = None
         self.transmit = transmit
         self.cpu_port = cpu
         self._rng = rng
+        self._queue_spec = queues
+        self._queues = EgressQueues(queues, False, self._dequeued)
+        self._down: set[int] = set()
         self._time = asyncio.get_running_loop().time
+        self._epoch = self._time()
 
     async def verify(self, pipeline: Pipeline) -> None:
         self._build(pipeline)
 
-    async def load(self, pipeline: Pipeline) -> None:
+    async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
         self.load_now(pipeline)
+        return pipeline.initial_rules
 
     def load_now(self, pipeline: Pipeline) -> None:
         self.engine, self._schema = self._build(pipeline), pipeline.schema
-        self._externs = Externs(self.engine, self._schema)
+        self._externs = Externs(self.engine, self._schema, lambda port: port not in self._down)
+        self.hold_back, spec = None, self._queue_spec
+        self.stop("pipeline_change")
+        self._queues = EgressQueues(spec, spec.matter_to(pipeline), self._dequeued)
+        self.engine.queue_at(self._queues.ports, spec.priorities)
+
+    def stop(self, cause: str) -> None:
+        for packet in self._queues.clear():
+            self._drops.add(cause, packet.payload)
+
+    def set_port(self, port: int, up: bool) -> None:
+        (self._down.discard if up else self._down.add)(port)
+        for selector in self._externs.selectors.values() if self.engine else ():
+            selector.refresh()
 
     @property
     def loaded(self) -> Engine:
@@ -66,13 +91,13 @@ class EmbeddedTarget:
         return self.engine
 
     async def write_other(self, update: p4r.Update) -> None:
-        self._externs.write(update)
+        if isinstance(extra := extras.unwrap(update.entity), extras.QueueLimits):
+            self._queues.limit(extra)
+        else:
+            self._externs.write(update)
 
     async def read_other(self, entity: p4r.Entity) -> list[p4r.Entity]:
         return list(self._externs.read(entity))
-
-    def acknowledge(self, message: p4r.StreamMessageRequest) -> None:
-        raise invalid("the embedded engine sends no digests")
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         results = list(map(self.try_now, changes))
@@ -97,8 +122,13 @@ class EmbeddedTarget:
             return _MISSING
         elif op is Op.DELETE:
             table.delete(match, priority)
+        elif counts is not None and change.sets_only_counts:
+            entry.packets, entry.bytes = counts
+            return None
         else:
             table.set_action(entry, action)
+        if action.name == INDIRECT or entry.choices:
+            self._bind(entry, change)
         entry.meter = meter and Meter(*meter)
         if counts is not None:
             entry.packets, entry.bytes = counts
@@ -118,7 +148,8 @@ class EmbeddedTarget:
         return True
 
     def drops(self) -> Mapping[str, int]:
-        return {"program_fault": self.engine.faults if self.engine else 0}
+        ours = self._drops.counts if self._own_drops else Counter()
+        return ours + self.engine.lost if self.engine else ours
 
     def receive_from_wire(self, port: int, frame: bytes, arrived: float) -> None:
         self.lag.record(self._time() - arrived)
@@ -130,11 +161,38 @@ class EmbeddedTarget:
             return
         if not (out := self.engine.process(port, frame, now)):
             self._drops.unless_passed_on("dropped_by_rule", frame)
-        for egress, data in out:
-            if egress == self.cpu_port:
+        if self.engine.digests:
+            for digest_id, data in self._externs.take_digests():
+                self.on_digest(digest_id, data, now)
+        if not (self.hold_back and self.hold_back(frame, out, now)):
+            self.send(out, now)
+
+    def send(self, out: Output, now: float) -> None:
+        for port, data in out:
+            if type(data) is not bytes:
+                if not self._queues.put(port, data.priority, data, now):
+                    self._drops.add("queue_full", data.payload)
+            elif port != self.cpu_port:
+                self.transmit(port, data)
+            elif self._schema:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
-            else:
-                self.transmit(egress, data)
+
+    def _dequeued(self, port: int, priority: int, packet: Queued, waited: Waited) -> int:
+        out, now = self.loaded.resume(port, packet, waited, waited.until), waited.until
+        if not out:
+            self._drops.unless_passed_on("dropped_by_rule", packet.payload)
+        if not (self.hold_back and self.hold_back(packet.payload, out, now)):
+            self.send(out, now)
+        return sum(len(data) for each, data in out if each == port and type(data) is bytes)
+
+    def _bind(self, entry: Entry, change: Change) -> None:
+        assert self._schema is not None
+        op, rule, _, _ = change
+        selector = self._externs.selectors[self._schema.tables[rule.table].implementation]
+        is_going = op is Op.DELETE
+        selector.bind(
+            entry, None if is_going else p4r.TableAction.FromString(bytes(rule.action.args))
+        )
 
     def _has(self, rule: Rule) -> bool:
         return rule.is_default or rule[1:3] in self.loaded.tables[rule.table].entries
@@ -142,7 +200,7 @@ class EmbeddedTarget:
     def _build(self, pipeline: Pipeline) -> Engine:
         """An engine for the program, once sure that it and the P4Info describe the same tables."""
         schema = pipeline.schema
-        engine = Engine(pipeline.json_text, self._rng)
+        engine = Engine(pipeline.json_text, self._rng, self._epoch)
         for declared in schema.tables.values():
             table = engine.tables.get(declared.name)
             if (

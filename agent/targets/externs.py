@@ -1,72 +1,99 @@
-"""The engine's counters, meters, registers and replication, as P4Runtime entities."""
+"""All of the engine but its tables, as P4Runtime entities. The agent has checked what it stores."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from finsy.proto import p4r
+from finsy.proto import p4d, p4r
 
-from tcamlab.agent.engine import Engine
-from tcamlab.agent.engine.runtime import Meter
+from tcamlab.agent.engine import CloneSession, Engine
+from tcamlab.agent.engine.hashes import crc
+from tcamlab.agent.engine.runtime import NO_LIMIT, Meter
 from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.targets.selectors import Selector
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.p4runtime import codec
-from tcamlab.core.p4runtime.schema import Param, Schema
+from tcamlab.core.p4runtime import codec, extras
+from tcamlab.core.p4runtime.schema import Schema, as_table
 from tcamlab.core.rules import Counts
 
 ARRAYS = ("counter", "meter", "register")
-_LAST_PORT = 511
 
 
 class Externs:
-    def __init__(self, engine: Engine, schema: Schema) -> None:
+    def __init__(self, engine: Engine, schema: Schema, is_up: Callable[[int], bool]) -> None:
+        self.selectors = {each: Selector(schema, is_up) for each in schema.action_profiles}
         self._engine = engine
         self._schema = schema
-        self._groups: dict[int, p4r.MulticastGroupEntry] = {}
-        self._sessions: dict[int, p4r.CloneSessionEntry] = {}
+        self._value_sets: dict[int, p4r.ValueSetEntry] = {}
 
     def write(self, update: p4r.Update) -> None:
         kind = update.entity.WhichOneof("entity") or ""
         entry = getattr(update.entity, kind)
-        if kind == "packet_replication_engine_entry":
-            self._replicate(update.type, entry)
-            return
+        match kind, extras.unwrap(update.entity):
+            case _, extras.MeterRates(cir=cir, pir=pir) as rates:
+                self._write_cells(rates.rounded(), (cir, pir))
+            case _, extras.CrcParameters(calculation=name, width=width) as given:
+                parameters = given.model_dump(exclude={"calculation"})
+                self._engine.set_crc(name, width, crc(**parameters))
+            case "packet_replication_engine_entry", _:
+                self._replicate(update.type, entry)
+            case "action_profile_member", _:
+                self.selectors[entry.action_profile_id].write_member(update.type, entry)
+            case "action_profile_group", _:
+                self.selectors[entry.action_profile_id].write_group(update.type, entry)
+            case "value_set_entry", _:
+                self._write_value_set(update.type, entry)
+            case "digest_entry", _:
+                pass  # the engine makes every digest, and the agent sends those that are wanted
+            case _:
+                self._write_cells(update)
+
+    def take_digests(self) -> list[tuple[int, p4d.P4Data]]:
+        """Those that the last packet made, each with its id."""
+        engine, info = self._engine, self._schema.p4info
+        found = [
+            (declared.preamble.id, _as_data(declared.type_spec, iter(values), info.type_info))
+            for number, values in engine.digests
+            for declared in info.digests
+            if declared.preamble.name == engine.digest_names[number]
+        ]
+        engine.digests.clear()
+        return found
+
+    def _write_cells(self, update: p4r.Update, rates: tuple[float, float] | None = None) -> None:
+        kind = update.entity.WhichOneof("entity") or ""
+        entry = getattr(update.entity, kind)
         name = kind.removesuffix("_entry")
         if name not in (*ARRAYS, "direct_meter"):
-            raise _unsupported(kind)
+            raise codec.unimplemented(kind)
         if update.type != p4r.Update.MODIFY:
             raise codec.invalid(f"a {name} takes only MODIFY")
         if name == "direct_meter":
-            self._metered(entry.table_entry).meter = _meter(entry)
+            self._metered(entry.table_entry).meter = _meter(entry, rates)
             return
         if not getattr(entry, f"{name}_id"):
             raise codec.invalid(f"the {name} has no id")
         for declared, cells, indexes in self._cells(name, entry):
-            value = _value(name, entry, declared)
+            value = cell_value(name, entry, declared)
             cells.update(dict.fromkeys(indexes, value))
             if name == "meter":  # each has its own state
-                cells.update((index, _meter(entry)) for index in indexes)
+                cells.update((index, _meter(entry, rates)) for index in indexes)
 
     def read(self, wanted: p4r.Entity) -> Iterator[p4r.Entity]:
         kind = wanted.WhichOneof("entity") or ""
         entry, name = getattr(wanted, kind), kind.removesuffix("_entry")
-        if kind == "table_entry":
-            yield from self._read_const(entry)
-        elif kind == "packet_replication_engine_entry":
-            yield from self._read_replication(entry)
+        if kind == "value_set_entry":
+            for declared in self._declared_sets(entry.value_set_id):
+                empty = p4r.ValueSetEntry(value_set_id=declared.preamble.id)
+                yield p4r.Entity(value_set_entry=self._value_sets.get(empty.value_set_id, empty))
         elif name == "direct_meter":
             found = p4r.Entity(direct_meter_entry=entry)
             _show(name, self._metered(entry.table_entry).meter, found.direct_meter_entry)
             yield found
         elif name in ARRAYS:
             for declared, cells, indexes in self._cells(name, entry):
-                for index in indexes:
-                    found = p4r.Entity()
-                    shown = getattr(found, kind)
-                    setattr(shown, f"{name}_id", declared.preamble.id)
-                    shown.index.index = index
-                    _show(name, cells.get(index), shown)
-                    yield found
-        # A program with anything else was refused at load, so there is none to read.
+                yield from (show_cell(name, declared, n, cells.get(n)) for n in indexes)
+        else:
+            raise codec.unimplemented(f"reading a {kind}")
 
     def _cells(self, name: str, entry: Any) -> Iterator[tuple[Any, dict[int, Any], range]]:
         """Each array that an entry names, with its cells and the indexes meant."""
@@ -84,64 +111,46 @@ class Externs:
             raise RpcError(Code.NOT_FOUND, "no such entry")
         return entry
 
-    def _read_const(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
-        declared = codec.find_table(self._schema, wanted.table_id)
-        key = codec.decode_key(declared, wanted).key if wanted.match else None
-        table = self._engine.tables[declared.name]
-        for rule in table.declared_rules:
-            if key in (None, rule.key):
-                found = p4r.Entity()
-                codec.encode_rule(self._schema, rule, found.table_entry)
-                if declared.has_counter and wanted.HasField("counter_data"):
-                    entry = table.entries[rule.match, rule.priority]
-                    counts = Counts(entry.packets, entry.bytes)
-                    codec.encode_counts(counts, found.table_entry.counter_data)
-                yield found
-
     def _replicate(self, op: int, given: p4r.PacketReplicationEngineEntry) -> None:
-        entry: Any
-        stored: dict[int, Any]
-        if given.HasField("multicast_group_entry"):
-            entry, stored, used = given.multicast_group_entry, self._groups, self._engine.groups
-            number = entry.multicast_group_id
+        engine, group, session = (
+            self._engine,
+            given.multicast_group_entry,
+            given.clone_session_entry,
+        )
+        if group.multicast_group_id and op == p4r.Update.DELETE:
+            del engine.groups[group.multicast_group_id]
+        elif group.multicast_group_id:
+            engine.groups[group.multicast_group_id] = codec.decode_replicas(group.replicas)
+        elif op == p4r.Update.DELETE:
+            del engine.sessions[session.session_id]
         else:
-            entry, stored, used = given.clone_session_entry, self._sessions, self._engine.sessions
-            number = entry.session_id
-            if entry.packet_length_bytes or entry.class_of_service:
-                raise _unsupported("a clone session's packet_length_bytes or class_of_service")
-        if not number or op == p4r.Update.UNSPECIFIED:
-            raise codec.invalid("the update needs a type, and an id above 0")
-        if op == p4r.Update.INSERT and number in stored:
-            raise RpcError(Code.ALREADY_EXISTS, "the entry exists")
-        if op != p4r.Update.INSERT and number not in stored:
-            raise RpcError(Code.NOT_FOUND, "no such entry")
-        if op == p4r.Update.DELETE:
-            del stored[number], used[number]
-        else:
-            used[number], stored[number] = _replicas(entry.replicas), entry
+            replicas, length = codec.decode_replicas(session.replicas), session.packet_length_bytes
+            engine.sessions[session.session_id] = CloneSession(replicas, length or NO_LIMIT)
 
-    def _read_replication(self, wanted: p4r.PacketReplicationEngineEntry) -> Iterator[p4r.Entity]:
-        for kind, stored, number in (
-            (
-                "multicast_group_entry",
-                self._groups,
-                wanted.multicast_group_entry.multicast_group_id,
-            ),
-            ("clone_session_entry", self._sessions, wanted.clone_session_entry.session_id),
-        ):
-            if wanted.WhichOneof("type") not in (kind, None):
-                continue
-            if number and number not in stored:
-                raise RpcError(Code.NOT_FOUND, "no such entry")
-            for each in [number] if number else stored:
-                found = p4r.Entity()
-                getattr(found.packet_replication_engine_entry, kind).CopyFrom(stored[each])
-                yield found
+    def _declared_sets(self, wanted: int) -> list[Any]:
+        found = [s for s in self._schema.p4info.value_sets if wanted in (0, s.preamble.id)]
+        if wanted and not found:
+            raise RpcError(Code.NOT_FOUND, "no such value set id")
+        return found
+
+    def _write_value_set(self, op: int, given: p4r.ValueSetEntry) -> None:
+        if op != p4r.Update.MODIFY or not given.value_set_id:
+            raise codec.invalid("a value set takes only MODIFY, with its id")
+        shape = as_table(self._declared_sets(given.value_set_id)[0])
+        members = [codec.decode_match(shape, member.match) for member in given.members]
+        if len(members) > shape.size:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, f"the value set holds {shape.size} members")
+        if len(set(members)) < len(members):
+            raise RpcError(Code.ALREADY_EXISTS, "a member is listed twice")
+        self._engine.value_sets.get(shape.name, [])[:] = members
+        self._value_sets[shape.id] = given
 
 
 def select_cells(schema: Schema, name: str, entry: Any) -> list[tuple[Any, range]]:
     """The arrays and indexes that a counter, meter or register entry names."""
     wanted, found = getattr(entry, f"{name}_id"), []
+    if entry.HasField("index") and not wanted:
+        raise codec.invalid(f"an index needs the {name}'s id")
     for declared in getattr(schema.p4info, f"{name}s"):
         if wanted in (0, declared.preamble.id):
             indexes = range(declared.size)
@@ -157,33 +166,49 @@ def select_cells(schema: Schema, name: str, entry: Any) -> list[tuple[Any, range
     return found
 
 
-def _replicas(given: Iterable[p4r.Replica]) -> list[tuple[int, int]]:
-    replicas = [(int.from_bytes(each.port) or each.egress_port, each.instance) for each in given]
-    if len(set(replicas)) < len(replicas) or any(port > _LAST_PORT for port, _ in replicas):
-        raise codec.invalid("a replica is repeated, or its port is too large")
-    return replicas
+def _as_data(kind: Any, values: Iterator[int], types: Any) -> p4d.P4Data:
+    """Take as many of a digest's values as this type holds."""
+    match kind.WhichOneof("type_spec"):
+        case "struct":
+            members = (each.type_spec for each in types.structs[kind.struct.name].members)
+            parts = [_as_data(each, values, types) for each in members]
+            return p4d.P4Data(struct=p4d.P4StructLike(members=parts))
+        case "tuple":
+            parts = [_as_data(each, values, types) for each in kind.tuple.members]
+            return p4d.P4Data(tuple=p4d.P4StructLike(members=parts))
+        case "bool":
+            return p4d.P4Data(bool=bool(next(values, 0)))
+    return p4d.P4Data(bitstring=codec.to_bytes(next(values, 0)))
 
 
-def _meter(entry: Any) -> Meter | None:
-    return Meter(*codec.decode_meter(entry.config)) if entry.HasField("config") else None
+def _meter(entry: Any, rates: tuple[float, float] | None = None) -> Meter | None:
+    if not entry.HasField("config"):
+        return None
+    meter = Meter(*codec.decode_meter(entry.config))
+    meter.rates = rates or meter.rates
+    return meter
 
 
-def _value(name: str, entry: Any, declared: Any) -> object:
+def cell_value(name: str, entry: Any, declared: Any) -> Any:
     if name == "register":
-        bits = declared.type_spec.bitstring
-        width = bits.bit.bitwidth or bits.int.bitwidth
-        return codec.from_bytes(entry.data.bitstring, Param(0, declared.preamble.name, width))
+        return codec.decode_register(declared, entry.data)
     return codec.decode_counts(entry.data) if name == "counter" else _meter(entry)
 
 
-def _show(name: str, value: Any, entry: Any) -> None:
+def show_cell(name: str, declared: Any, index: int, value: Any) -> p4r.Entity:
+    found = p4r.Entity()
+    shown = getattr(found, f"{name}_entry")
+    setattr(shown, f"{name}_id", declared.preamble.id)
+    shown.index.index = index
     if name == "register":
-        entry.data.bitstring = codec.to_bytes(value or 0)
-    elif name == "counter":
+        codec.encode_register(declared, value or 0, shown.data)
+    else:
+        _show(name, value, shown)
+    return found
+
+
+def _show(name: str, value: Any, entry: Any) -> None:
+    if name == "counter":
         codec.encode_counts(value or Counts(), entry.data)
     elif value is not None:
         codec.encode_meter(value.config, entry.config)
-
-
-def _unsupported(what: str) -> RpcError:
-    return RpcError(Code.UNIMPLEMENTED, f"the embedded engine does not support {what}")

@@ -1,9 +1,9 @@
 """What the agent needs of a data plane."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-from finsy.proto import p4r
+from finsy.proto import p4d, p4r
 
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.errors import RpcError
@@ -12,6 +12,10 @@ from tcamlab.core.rules import Change, Counts, Rule
 
 PacketSink: TypeAlias = Callable[[p4r.PacketIn, float], None]
 """Takes a packet sent to the CPU port, and the time at which it reached the switch."""
+
+
+DigestSink: TypeAlias = Callable[[int, p4d.P4Data, float], None]
+"""The same for a digest, after its id."""
 
 
 class Usage(NamedTuple):
@@ -40,22 +44,25 @@ class Target(TableTarget, Protocol):
     look_every_s: float
     """An entry's last hit is exact only if `usage` is asked for it this often."""
     on_packet: PacketSink
-    on_digest: Callable[[p4r.StreamMessageResponse], None]
+    on_digest: DigestSink
 
     async def verify(self, pipeline: Pipeline) -> None:
         """Raise `RpcError` if the program cannot run here."""
 
-    async def load(self, pipeline: Pipeline) -> None:
-        """Run the program, with empty tables."""
+    async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
+        """Run the program, and give the entries that it starts with. A software layer takes the
+        misses of `diverted`."""
+
+    def stop(self, cause: str) -> None:
+        """Drop the packets that wait in it."""
+
+    def set_port(self, port: int, up: bool) -> None: ...
 
     async def write_other(self, update: p4r.Update) -> None:
         """Carry out an update of something that the agent does not model."""
 
     async def read_other(self, entity: p4r.Entity) -> list[p4r.Entity]:
-        """Read such a thing, or the entries of a const table."""
-
-    def acknowledge(self, message: p4r.StreamMessageRequest) -> None:
-        """Pass on the acknowledgement of a digest."""
+        """Read such a thing."""
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         """False if the packet was dropped for lack of room."""

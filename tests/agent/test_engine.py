@@ -30,15 +30,14 @@ def altered(change):
     [
         (lambda p: p["actions"][-1]["primitives"][0].update(op="teleport"), "'teleport'"),
         (lambda p: p["parsers"][0]["parse_states"][1]["parser_ops"][0].update(op="x"), "'x'"),
-        (lambda p: p["pipelines"][0].update(action_profiles=[{}]), "action profiles"),
-        (lambda p: p.update(learn_lists=[{}]), "digests"),
+        (lambda p: p.update(extern_instances=[{}]), "custom externs"),
         (lambda p: p["pipelines"].pop(), "other than v1model"),
     ],
 )
 def test_a_construct_that_it_lacks_is_refused_by_name_at_load(change, named):
     with pytest.raises(RpcError, match=named) as refusal:
         altered(change)
-    assert refusal.value.code is Code.UNIMPLEMENTED
+    assert refusal.value.code is Code.INVALID_ARGUMENT
 
 
 def test_malformed_json_is_refused_at_load():

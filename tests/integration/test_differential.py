@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from tests import differential
+from tests import any_program, differential
+from tests.support import own_program
 
 pytestmark = pytest.mark.mininet
 
@@ -19,3 +20,11 @@ async def test_the_engine_equals_bmv2_on_thousands_of_rule_sets():
     ours = await differential.live_answers("embedded", seeds)
     assert [seed for seed, a, b in zip(seeds, ours, theirs, strict=True) if a != b] == []
     assert sum(len(frames) for case in theirs for frames in case["out"].values()) > 10_000
+
+
+@pytest.mark.bmv2
+@pytest.mark.parametrize("name", ["pipeline", "selector", "router", "primitives"])
+def test_the_engine_equals_bmv2_on_other_programs(name):
+    differing, packets, _ = any_program.compare(own_program(name), range(6, 13))
+    assert not differing
+    assert packets > 20

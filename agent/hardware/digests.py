@@ -1,0 +1,107 @@
+"""Gathering digests into lists for the controller: P4Runtime 1.5, section 9.8.
+
+A digest that is waiting in a list, or in one that has not been acknowledged, is not sent again. A
+new one crosses the punt channel, and is gathered by the driver and then by the client's config.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from finsy.proto import p4d, p4r
+
+from tcamlab.core.drops import Drops
+from tcamlab.core.model.profile import DigestSpec
+
+_MOST_REMEMBERED = 1 << 16
+
+
+@dataclass
+class _Learner:
+    config: p4r.DigestEntry.Config
+    waiting: list[bytes] = field(default_factory=list)
+    remembered: set[bytes] = field(default_factory=set)
+    sent: dict[int, list[bytes]] = field(default_factory=dict)
+    lists: int = 0
+    timer: asyncio.TimerHandle | None = None
+
+
+class Digests:
+    def __init__(
+        self,
+        profile: DigestSpec,
+        carry: Callable[[float, Callable[[], None]], bool],
+        send: Callable[[p4r.DigestList], None],
+        drops: Drops,
+    ) -> None:
+        self._profile = profile
+        self._carry = carry
+        self._gathered: list[tuple[int, _Learner, bytes]] = []
+        self._timer: asyncio.TimerHandle | None = None
+        self._send = send
+        self._drops = drops
+        self._loop = asyncio.get_running_loop()
+        self._learners: dict[int, _Learner] = {}
+
+    def configure(self, op: int, entry: p4r.DigestEntry) -> None:
+        if op != p4r.Update.DELETE:
+            self._learners.setdefault(entry.digest_id, _Learner(entry.config)).config = entry.config
+        elif timer := self._learners.pop(entry.digest_id).timer:
+            timer.cancel()
+
+    def add(self, digest_id: int, data: p4d.P4Data, arrived: float) -> None:
+        learner, key = self._learners.get(digest_id), data.SerializeToString()
+        if learner is None or key in learner.remembered:
+            return
+        if len(learner.remembered) >= _MOST_REMEMBERED:
+            self._drops.add("digest_cache", b"")
+            return
+        learner.remembered.add(key)
+        if not self._carry(arrived, partial(self._gather, digest_id, learner, key)):
+            learner.remembered.discard(key)
+
+    def acknowledge(self, digest_id: int, list_id: int) -> None:
+        if learner := self._learners.get(digest_id):
+            learner.remembered.difference_update(learner.sent.pop(list_id, ()))
+
+    def close(self) -> None:
+        for digest_id in list(self._learners):
+            self.configure(p4r.Update.DELETE, p4r.DigestEntry(digest_id=digest_id))
+
+    def _gather(self, digest_id: int, learner: _Learner, key: bytes) -> None:
+        self._gathered.append((digest_id, learner, key))
+        if not self._profile.gather_ms or len(self._gathered) == self._profile.batch:
+            self._hand_over()
+        elif self._timer is None:
+            self._timer = self._loop.call_later(self._profile.gather_ms / 1000, self._hand_over)
+
+    def _hand_over(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        gathered, self._gathered, self._timer = self._gathered, [], None
+        for digest_id, learner, key in gathered:
+            if self._learners.get(digest_id) is learner:
+                learner.waiting.append(key)
+                if 0 < learner.config.max_list_size <= len(learner.waiting):
+                    self._flush(digest_id)
+        for digest_id, learner in self._learners.items():
+            if learner.waiting and not learner.config.max_timeout_ns:
+                self._flush(digest_id)
+            elif learner.waiting and learner.timer is None:
+                delay_s = learner.config.max_timeout_ns / 1e9
+                learner.timer = self._loop.call_later(delay_s, self._flush, digest_id)
+
+    def _flush(self, digest_id: int) -> None:
+        learner = self._learners[digest_id]
+        if learner.timer:
+            learner.timer.cancel()
+        learner.lists += 1
+        keys = learner.sent[learner.lists] = learner.waiting
+        learner.waiting, learner.timer = [], None
+        data = map(p4d.P4Data.FromString, keys)
+        self._send(p4r.DigestList(digest_id=digest_id, list_id=learner.lists, data=data))
+        if timeout_ns := learner.config.ack_timeout_ns:
+            self._loop.call_later(timeout_ns / 1e9, self.acknowledge, digest_id, learner.lists)
+        else:
+            self.acknowledge(digest_id, learner.lists)
