@@ -23,6 +23,7 @@ class Cable:
         "_per_byte_s",
         "_rng",
         "_shape",
+        "carried",
         "is_up",
     )
 
@@ -36,6 +37,7 @@ class Cable:
     ) -> None:
         """`extra_s` is the stated delay that every link has."""
         self.is_up = True
+        self.carried = 0
         self._deliver = deliver
         self._shape = shape
         self._delay_s = extra_s + shape.delay_ms / 1e3 or _LEAST_S
@@ -49,6 +51,7 @@ class Cable:
         if not self.is_up:
             self._drops.add("failed_link", frame)
             return
+        self.carried += 1
         if self._per_byte_s:
             if self._busy_until > at + _BUFFER_S:
                 self._drops.add("link_full", frame)

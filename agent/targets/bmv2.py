@@ -41,7 +41,7 @@ def version() -> str:
 
 @asynccontextmanager
 async def running_bmv2(
-    interfaces: Mapping[int, str], cpu_port: int, namespace: int | None = None
+    interfaces: Mapping[int, str], cpu_port: int, namespace: int | None = None, priorities: int = 1
 ) -> AsyncIterator[str]:
     """Run BMv2 as device 0 with no program, and give its gRPC address: a private Unix socket."""
     with tempfile.TemporaryDirectory(prefix="tcamlab-bmv2-") as name:
@@ -53,6 +53,7 @@ async def running_bmv2(
         for port, interface in interfaces.items():
             command += ["-i", f"{port}@{interface}"]
         command += ["--", "--grpc-server-addr", f"unix:{path}", "--cpu-port", str(cpu_port)]
+        command += ["--priority-queues", str(priorities)] * (priorities > 1)
         with log.open("wb") as output, netns.entered(namespace):
             process = subprocess.Popen(
                 command,
