@@ -1,4 +1,4 @@
-"""Whether a program can have a software layer, found by running it. docs/shadow.md says why."""
+"""Whether a program's own punts can feed a software layer, found by running it."""
 
 from collections.abc import Collection
 from random import Random
@@ -9,17 +9,25 @@ from finsy.proto import p4i, p4r
 from tcamlab.agent.engine import Engine
 from tcamlab.agent.targets import cpu_port
 from tcamlab.core import frames
-from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Action
 
-_STATEFUL = {"register_write": "writes a register", "execute_meter": "uses a meter"}
+STATEFUL = {
+    "register_write": "writes a register",
+    "execute_meter": "uses a meter",
+    "generate_digest": "makes digests",
+}
 _PROBES = (
     frames.udp_headers("10.0.0.1", "10.0.0.2", 18) + bytes(18),
     frames.arp_request("02:00:00:00:00:01", "10.0.0.1", "10.0.0.2") + bytes(18),
 )
+
+
+class Broken(Exception):
+    """Says how a program breaks the contract."""
 
 
 class Contract(NamedTuple):
@@ -36,24 +44,24 @@ def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contrac
         (schema.packet_out, "packet_out", "egress_port"),
     ):
         if field not in [param.name for param in header]:
-            raise _refusal(f"its {name} header has no field {field}")
+            raise Broken(f"its {name} header has no field {field}")
     try:
         engine = Engine(pipeline.json_text, Random(0))
     except RpcError as error:
-        raise _refusal(error.message.partition(";")[0]) from None
-    for primitive, what in _STATEFUL.items():
+        raise Broken(error.message.partition(";")[0]) from None
+    for primitive, what in STATEFUL.items():
         if primitive in engine.primitives:
-            raise _refusal(f"it {what}, and the two layers would each have their own")
+            raise Broken(f"it {what}, and the two layers would each have their own")
     if schema.p4info.direct_meters:
-        raise _refusal("it uses a direct meter, and the two layers would each have their own")
+        raise Broken("it uses a direct meter, and the two layers would each have their own")
     for port, frame in enumerate(_PROBES, 1):
         _try_packets(engine, schema, cpu, port, frame)
 
-    tables = [name for name in tcam_tables if not schema.tables[name].is_const]
+    tables = list(tcam_tables)
     if len(tables) > 1:
         tables = [name for name in tables if _punts(pipeline, name, cpu)]
     if len(tables) != 1:
-        raise _refusal("it needs just one TCAM table whose miss punts; name it with --tcam-table")
+        raise Broken("it needs just one TCAM table whose miss punts; name it with --tcam-table")
     return Contract(tables[0], _cover(pipeline, tables[0]))
 
 
@@ -73,18 +81,17 @@ def ingress_port(schema: Schema, packet: p4r.PacketIn) -> int:
 def _try_packets(engine: Engine, schema: Schema, cpu: int, port: int, frame: bytes) -> None:
     out = engine.process(port, frame, 0)
     if [egress for egress, _ in out] != [cpu]:
-        raise _refusal(f"a miss does not send the packet to the CPU port, {cpu}")
+        raise Broken(f"a miss does not send the packet to the CPU port, {cpu}")
     punted = cpu_port.to_packet_in(schema, out[0][1])
     if punted.payload != frame or ingress_port(schema, punted) != port:
-        raise _refusal("a miss changes the packet, or does not report its ingress port")
+        raise Broken("a miss changes the packet, or does not report its ingress port")
     injected = cpu_port.from_packet_out(schema, packet_out(schema, port, frame))
     if engine.process(cpu, injected, 0) != [(port, frame)]:
-        raise _refusal("a packet-out does not leave by its egress_port, unchanged")
+        raise Broken("a packet-out does not leave by its egress_port, unchanged")
 
 
 def _declared(pipeline: Pipeline, name: str) -> Any:
-    controls = pipeline.program["pipelines"]
-    return next(table for each in controls for table in each["tables"] if table["name"] == name)
+    return next(t for each in pipeline.controls() for t in each["tables"] if t["name"] == name)
 
 
 def _punts(pipeline: Pipeline, table: str, cpu: int) -> bool:
@@ -106,7 +113,3 @@ def _cover(pipeline: Pipeline, table: str) -> Action | None:
     scope = declared and schema.tables[table].scopes.get(declared.id)
     tells_hits_apart = "__HIT__" in _declared(pipeline, table)["next_tables"]
     return default if scope == p4i.ActionRef.TABLE_AND_DEFAULT and not tells_hits_apart else None
-
-
-def _refusal(reason: str) -> RpcError:
-    return RpcError(Code.INVALID_ARGUMENT, f"this program cannot run with --shadow: {reason}")

@@ -8,7 +8,7 @@ or sends it to software. A cover needs no guard of its own, and so cuts a chain 
 short (Katta et al., CacheFlow).
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from itertools import islice
 
@@ -28,8 +28,8 @@ class Placement:
         self.guards: dict[RuleKey, dict[RuleKey, None]] = {}
         """The entries that each real one relies on."""
         self._relying: dict[RuleKey, dict[RuleKey, None]] = {}
-        self._logical = OverlapIndex()
-        self._real_index = OverlapIndex()
+        self._logical: defaultdict[str, OverlapIndex] = defaultdict(OverlapIndex)
+        self._real_index: defaultdict[str, OverlapIndex] = defaultdict(OverlapIndex)
         self._changes: deque[Match] = deque(maxlen=_REMEMBERED_CHANGES)
         self._version = 0
         self._needs: dict[RuleKey, tuple[int, list[Rule] | None]] = {}
@@ -41,11 +41,11 @@ class Placement:
         return key in self.real or key in self.covers
 
     def add_rule(self, rule: Rule) -> None:
-        self._logical.add(rule)
+        self._logical[rule.table].add(rule)
         self._changed(rule)
 
     def remove_rule(self, rule: Rule) -> None:
-        self._logical.remove(rule)
+        self._logical[rule.table].remove(rule)
         self._changed(rule)
 
     def needs(self, rule: Rule) -> list[Rule] | None:
@@ -72,7 +72,7 @@ class Placement:
         """The real entries that would take packets from a new rule that is only in software."""
         return [
             rule
-            for rule in self._real_index.overlapping(new.match)
+            for rule in self._real_index[new.table].overlapping(new.match)
             if rule.rank < new.rank
             and not any(_contains(key[1], new.match, rule.match) for key in self.guards[rule.key])
         ]
@@ -96,7 +96,7 @@ class Placement:
         self._release(rule.key)
         self.covers.pop(rule.key, None)
         self.real[rule.key] = rule
-        self._real_index.add(rule)
+        self._real_index[rule.table].add(rule)
         self.guards[rule.key] = {}
         for key in guards:
             self.rely(rule.key, key)
@@ -109,7 +109,7 @@ class Placement:
         self._release(key)
         self.covers.pop(key, None)
         if rule := self.real.pop(key, None):
-            self._real_index.remove(rule)
+            self._real_index[rule.table].remove(rule)
 
     def _release(self, key: RuleKey) -> None:
         for guard in self.guards.pop(key, ()):
@@ -124,7 +124,7 @@ class Placement:
     def _find_needs(self, rule: Rule, without: RuleKey | None = None) -> list[Rule] | None:
         above = [
             other
-            for other in self._logical.overlapping(rule.match)
+            for other in self._logical[rule.table].overlapping(rule.match)
             if other.rank > rule.rank and other.key != without
         ]
         needs: list[Rule] = []

@@ -12,7 +12,8 @@ from itertools import islice
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.shadow.tcam_layer import LogicalRule, TcamLayer
 from tcamlab.core.errors import RpcError
-from tcamlab.core.rules import Rule, RuleKey
+from tcamlab.core.model.cost import cheapest_order
+from tcamlab.core.rules import DIVERT, Rule, RuleKey
 
 _START_S = 0.01
 """Lets a burst of writes end, so that all of it can be put in order."""
@@ -36,6 +37,7 @@ class Promoter:
         self._hardware = hardware
         self._placement = hardware.placement
         self._held = held
+        self._is_rising_cheap = cheapest_order(hardware.tcam.model.profile) > 0
         self._tables = tables
         self._time = asyncio.get_running_loop().time
 
@@ -86,7 +88,10 @@ class Promoter:
     def _is_miss(self, rule: Rule) -> bool:
         """A rule that does what a miss does may as well be a cover, which needs no guards."""
         cover = self._hardware.cover
-        return cover is not None and rule.action in (cover, self._tables.default(rule.table).action)
+        return cover not in (None, DIVERT) and rule.action in (
+            cover,
+            self._tables.default(rule.table).action,
+        )
 
     async def _round(self) -> bool:
         hardware, placement = self._hardware, self._placement
@@ -178,8 +183,9 @@ class Promoter:
     def _ordered(self, steps: Mapping[RuleKey, tuple[Rule, bool]]) -> list[tuple[Rule, bool]]:
         """Falling priority puts guards first, and displaces least on Broadcom. On Intel rising
         priority does, and a rule that comes before its guard there waits for the next round."""
-        rising = self._hardware.tcam.model.profile.tcam.displaces == "higher"
-        return sorted(steps.values(), key=lambda step: step[0].rank, reverse=not rising)
+        return sorted(
+            steps.values(), key=lambda step: step[0].rank, reverse=not self._is_rising_cheap
+        )
 
     async def _install(self, rule: Rule, as_real: bool) -> bool:
         hardware, placement = self._hardware, self._placement

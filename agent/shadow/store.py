@@ -11,10 +11,11 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from tcamlab.agent.engine.table import Entry
-from tcamlab.agent.hardware.store import Idle, Results, Step
-from tcamlab.agent.hardware.tables import Tables
+from tcamlab.agent.hardware.journal import Note
+from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
+from tcamlab.agent.hardware.tables import Tables, only_counts
 from tcamlab.agent.hardware.write_queue import WriteQueue
-from tcamlab.agent.shadow.contract import Contract
+from tcamlab.agent.shadow.caching import Caching
 from tcamlab.agent.shadow.promoter import Promoter
 from tcamlab.agent.shadow.software import SoftwareLayer
 from tcamlab.agent.shadow.tcam_layer import LogicalRule, TcamLayer
@@ -22,6 +23,7 @@ from tcamlab.agent.targets.target import Target, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
@@ -30,27 +32,29 @@ _LOOK_AHEAD = 64
 
 
 class ShadowStore:
-    """Implements `Store`. Tables other than the cached one are written to both layers."""
+    """Implements `Store`. Tables that are not cached are written to both layers."""
 
     def __init__(
         self,
         pipeline: Pipeline,
-        contract: Contract,
+        caching: Caching,
         software: SoftwareLayer,
         target: Target,
         new_queue: Callable[[TcamLayer], WriteQueue],
+        profile: Profile,
     ) -> None:
-        self.tables = Tables(pipeline, sized=False)
+        self.tables = Tables(pipeline, pipeline.schema.tables)
         self.settled = asyncio.Lock()
         self.on_change: Callable[[Change], None] = lambda change: None
         self.software = software
-        self._table = contract.table
+        self._cached = caching.tables
+        self._initial = pipeline.initial_rules
         self._held: dict[RuleKey, LogicalRule] = {}
         self._by_entry: dict[Entry, LogicalRule] = {}
-        self._hardware = TcamLayer(target, new_queue, contract.table, contract.cover, self._held)
+        self._hardware = TcamLayer(target, new_queue, caching, self._held)
         self._placement = self._hardware.placement
         self._model = self._hardware.tcam.model
-        self._limits = self._model.profile.software
+        self._limits, self._write_costs = profile.software, profile.write
         self._promoter = Promoter(self._hardware, self._held, self.tables)
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
@@ -60,14 +64,18 @@ class ShadowStore:
         self._free_at = -math.inf
         self._waiting = self._applied = self._refused = self._direct = 0
         self._engine = software.target.loaded
-        self._engine.intercept(contract.table, self._lookup)
+        software.on_hit = self._hit
         self._tasks.spawn(self._promoter.run())
 
-    def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
+    def submit(
+        self, steps: Sequence[Step], arrived: float | None = None, notes: Notes | None = None
+    ) -> asyncio.Future[Results]:
         if self._waiting >= _MOST_WAITING:
             steps = [RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")] * len(steps)
         self._waiting += len(steps)
-        return self._tasks.spawn(self._write(steps, self._loop.time()))
+        return self._tasks.spawn(
+            self._write(steps, self._loop.time() if arrived is None else arrived, notes)
+        )
 
     async def drained(self) -> None:
         await asyncio.sleep(0)  # a Write that was just submitted joins the line first
@@ -76,7 +84,7 @@ class ShadowStore:
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
         cached = [self._held[rule.key] for rule in rules if self._is_held(rule)]
-        others = [rule for rule in rules if rule.table != self._table]
+        others = [rule for rule in rules if rule.table not in self._cached]
         keys = [held.rule.key for held in cached]
         found = dict(zip(others, await self._hardware.tcam.usage(others), strict=True))
         totals = dict(zip(keys, await self._hardware.total_usage(cached), strict=True))
@@ -89,11 +97,11 @@ class ShadowStore:
         ]
 
     async def set_counts(self, rule: Rule, counts: Counts) -> None:
-        change = self.tables.resolve(Change(Op.MODIFY, rule, counts))
-        if rule.table != self._table:
+        self.tables.resolve(Change(Op.MODIFY, rule))
+        if rule.table not in self._cached:
             await self._hardware.tcam.set_counts(rule, counts)
         elif rule.is_default:
-            self.software.target.apply_now(change)
+            self.software.target.apply_now(only_counts(rule, counts))
         else:
             held = self._held[rule.key]
             [usage] = await self._hardware.total_usage([held])
@@ -109,11 +117,15 @@ class ShadowStore:
         return gone
 
     def adopt(self, rules: Sequence[Rule]) -> None:
-        if any(rule != self.tables.find(rule) for rule in rules):
+        own = {rule.key for rule in self._initial}
+        if any(rule != self.tables.find(rule) and rule.key not in own for rule in rules):
             message = "--shadow cannot take over a switch that has entries: clear its tables"
             raise RpcError(Code.FAILED_PRECONDITION, message)
+        self._hardware.tcam.adopt(self._initial)
+        for rule in self._initial:
+            self.tables.apply(Change(Op.INSERT, rule))
 
-    def poll(self, entries: int) -> float:
+    def poll(self, entries: int) -> tuple[float, float]:
         return self._hardware.tcam.poll(min(entries, len(self._placement.real)))
 
     def stats(self) -> Mapping[str, Any]:
@@ -134,16 +146,16 @@ class ShadowStore:
         }
 
     def places(self) -> Mapping[str, Any]:
-        """Every entry of the TCAM, as the priority, value and mask of its rule."""
+        """Every entry of the TCAM, as the table, priority, value and mask of its rule."""
         kinds = {"tcam": self._placement.real, "cover": self._placement.covers}
         listed = {
             kind: [
-                [priority, f"{match.value:x}", f"{match.mask:x}", match.ranges]
-                for _, match, priority in keys
+                [table, priority, f"{match.value:x}", f"{match.mask:x}", match.ranges]
+                for table, match, priority in keys
             ]
             for kind, keys in kinds.items()
         }
-        return {"table": self._table, **listed}
+        return {"tables": self._cached, **listed}
 
     async def close(self) -> None:
         self.software.close()
@@ -152,7 +164,7 @@ class ShadowStore:
 
     async def _expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
         [(rule, _)] = idle.found
-        is_cached = rule.table == self._table
+        is_cached = rule.table in self._cached
         async with AsyncExitStack() as stack:
             is_locked = not is_cached or rule.key in self._placement.real
             if is_locked:
@@ -171,26 +183,38 @@ class ShadowStore:
     def _is_held(self, rule: Rule) -> bool:
         return not rule.is_default and rule.key in self._held
 
-    def _lookup(self, key: int) -> Entry | None:
-        if (entry := self._engine.tables[self._table].lookup(key)) is not None:
-            self._promoter.warm[self._by_entry[entry]] = None
-            self._promoter.wanted.set()
-        return entry
+    def _hit(self, entry: Entry) -> None:
+        self._promoter.warm[self._by_entry[entry]] = None
+        self._promoter.wanted.set()
 
-    async def _write(self, steps: Sequence[Step], arrived: float) -> Results:
+    async def _write(self, steps: Sequence[Step], arrived: float, notes: Notes | None) -> Results:
         results: Results = []
         try:
             async with self.settled, self._holding:
                 self._has_tcam = False
+                self._free_at = max(self._free_at, arrived) + self._write_costs.request_ms / 1000
                 for place, step in enumerate(steps, 1):
                     self._coming = steps, place
-                    self._free_at = max(self._free_at, arrived) + self._limits.write_ms / 1000
+                    cost_ms = (
+                        self._write_costs.other_ms if callable(step) else self._limits.write_ms
+                    )
+                    start = max(self._free_at, self._loop.time())
+                    self._free_at += cost_ms / 1000
                     await sleep_until(self._free_at)
                     results.append(await self._attempt(step))
                     self._waiting -= 1
+                    if notes and not results[-1]:
+                        notes[place - 1] = self._note(step, start)
         except asyncio.CancelledError:
             return [RpcError(Code.ABORTED, "the switch stopped during the write")] * len(steps)
         return results
+
+    def _note(self, step: Step, start: float) -> Note:
+        now = self._loop.time()
+        if not isinstance(step, Change):
+            return Note(None, start, now - start, 0, now)
+        change = step._replace(rule=self.tables.find(step.rule) or step.rule)
+        return Note(change, start, now - start, 0, now)
 
     async def _attempt(self, step: Step) -> RpcError | None:
         try:
@@ -213,8 +237,12 @@ class ShadowStore:
             await self._holding.enter_async_context(self._hardware.lock)
             self._has_tcam = True
             op, rule, counts, _ = change = self.tables.resolve(given)
-        if rule.table != self._table:
-            if op is Op.INSERT and self._model.full and self._hardware.tcam.holds(rule):
+        if rule.table not in self._cached:
+            if (
+                op is Op.INSERT
+                and self._model.room(rule.table) < 1
+                and self._hardware.tcam.holds(rule)
+            ):
                 await self._promoter.evict(self._promoter.coldest({})[:1])
             await self._hardware.write(change)
             self._commit(change)
@@ -231,8 +259,8 @@ class ShadowStore:
 
     def _touches_tcam(self, change: Change) -> bool:
         op, rule = change.op, change.rule
-        if rule.table != self._table or rule.is_default:
-            return rule.table != self._table
+        if rule.table not in self._cached or rule.is_default:
+            return rule.table not in self._cached
         if op is Op.INSERT:
             return bool(self._placement.exposed_by(rule))
         entry = self._placement.real.get(rule.key)
@@ -258,7 +286,7 @@ class ShadowStore:
         steps, place = self._coming
         return sum(
             isinstance(step, Change)
-            and step.op is Op.INSERT
+            and (step.op, step.rule.table) == (Op.INSERT, entries[0].table)
             and all(step.rule.rank > e.rank and step.rule.match.overlaps(e.match) for e in entries)
             for step in steps[place : place + _LOOK_AHEAD]
         )
@@ -316,7 +344,7 @@ class ShadowStore:
         op, rule = change.op, change.rule
         self.tables.apply(change)
         self.software.target.apply_now(change)
-        if rule.table == self._table and not rule.is_default:
+        if rule.table in self._cached and not rule.is_default:
             if op is Op.INSERT:
                 entry = self._engine.tables[rule.table].entries[rule.match, rule.priority]
                 held = self._held[rule.key] = LogicalRule(rule, entry, self._loop.time())

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.hardware.write_queue import WriteQueue
+from tcamlab.agent.shadow.caching import Caching
 from tcamlab.agent.shadow.placement import Placement
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.rules import Action, Change, Counts, Op, Rule, RuleKey
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 _NOTHING = Counts()
 _MEMORY_S = 15.0
@@ -50,18 +51,17 @@ class TcamLayer:
         self,
         target: TableTarget,
         new_queue: Callable[["TcamLayer"], WriteQueue],
-        table: str,
-        cover: Action | None,
+        caching: Caching,
         held: Mapping[RuleKey, LogicalRule],
     ) -> None:
         self.placement = Placement()
         self.lock = asyncio.Lock()
         """Held while a decision about the TCAM is made and carried out."""
-        self.cover = cover
+        self.cover = caching.cover
         self.promotions = self.demotions = 0
         self.tcam = new_queue(self)
         self._target = target
-        self._table = table
+        self._cached = caching.tables
         self._held = held
         self._counting: dict[RuleKey, Rule] = {}
         self._reading = asyncio.Lock()
@@ -69,10 +69,10 @@ class TcamLayer:
 
     @property
     def capacity(self) -> float:
-        """For the cached table: other tables may have a part of the TCAM."""
+        """For the cached tables: others may have a part of the TCAM."""
         tcam = self.tcam
-        others = tcam.model.occupancy - len(tcam.tables.entries(self._table))
-        declared = tcam.tables.schema.tables[self._table].size or math.inf
+        others = tcam.model.occupancy - sum(len(tcam.tables.entries(t)) for t in self._cached)
+        declared = sum(tcam.tables.schema.tables[t].size or math.inf for t in self._cached)
         return min(declared, (tcam.model.profile.tcam.entries or math.inf) - others)
 
     @property
@@ -136,7 +136,7 @@ class TcamLayer:
                 self.tcam.keeper.lost(entry)
                 held.entry.last_hit = self._time()  # its last hit is lost with it
             ours[held] = usage
-        return [self._summed(held.entry, ours.get(held)) for held in rules]
+        return [self._summed(held, ours.get(held)) for held in rules]
 
     async def measure(self, rules: Sequence[LogicalRule]) -> None:
         usages, now = await self.total_usage(rules), self._time()
@@ -157,17 +157,20 @@ class TcamLayer:
                 elif self._counting.pop(rule.key, None) and (held := self._held.get(rule.key)):
                     entry = held.entry
                     (entry.packets, entry.bytes), entry.last_hit = self._summed(
-                        entry, last[rule.key]
+                        held, last[rule.key]
                     )
         return results
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
         return await self._target.usage(rules)
 
-    def _summed(self, software: Entry, hardware: Usage | None) -> Usage:
+    def _summed(self, held: LogicalRule, hardware: Usage | None) -> Usage:
         """An entry that was never hit gives the time of its insert, which is no hit of the rule's.
         But without a counter, the two cannot be told apart."""
-        has_counter = self.tcam.tables.schema.tables[self._table].has_counter
+        has_counter, software = (
+            self.tcam.tables.schema.tables[held.rule.table].has_counter,
+            held.entry,
+        )
         if hardware is None or (has_counter and not hardware.counts.packets):
             hardware = Usage(Counts(), -math.inf)
         (packets, octets), last_hit = hardware

@@ -7,7 +7,7 @@ import pytest
 
 from tcamlab.agent.shadow.placement import Placement
 from tcamlab.core import program
-from tcamlab.core.errors import Code, RpcError, WriteError
+from tcamlab.core.errors import Code, WriteError
 from tcamlab.core.rules import Action, Change, Op, expiry
 from tcamlab.testbed.readers import classbench
 from tests.support import (
@@ -250,16 +250,6 @@ async def test_a_longer_prefix_is_a_dependency_too():
         switch.send(nth_frame(1))
         await asyncio.sleep(0.001)
         assert len(switch.forwarded) == 1
-
-
-@pytest.mark.parametrize(
-    ("name", "reason"), [("features", "uses a meter"), ("selector", "no field ingress_port")]
-)
-async def test_a_program_that_breaks_the_contract_is_refused_with_the_reason(name, reason):
-    async with bench(shadow=True) as switch:
-        with pytest.raises(RpcError, match=reason):
-            await switch.client.set_pipeline(own_program(name))
-        await switch.client.write(inserts([nth_rule(1)]))
 
 
 def test_the_reactive_experiment_drops_what_the_paper_did():
