@@ -69,8 +69,20 @@ async def bursts(target: str, profile: str) -> list[tuple[object, ...]]:
     return rows
 
 
+async def tofino(target: str) -> tuple[object, ...]:
+    with switch_process("--profile", "tofino", "--target", target) as (address, _):
+        async with programmed(address) as client:
+            runs = []
+            for _ in range(LARGE_RUNS):
+                await client.set_pipeline(program.pipeline())
+                runs.append(await timed_ms(client, range(819)))
+    return target, median(runs), f"{median(runs) / 47.33 - 1:+.1%}"
+
+
 async def main() -> None:
     await overhead()
+    title = "A Write of 819 on `tofino`, against the published 47.33 ms"
+    show(table(("target", "median ms", "error"), [await tofino(t) for t in TARGETS], title), "")
     rows = [row for t in TARGETS for profile in PUBLISHED_MS for row in await bursts(t, profile)]
     columns = "target", "profile", "order", "rules", "ms per rule", "published", "error"
     show(table(columns, rows, f"One Write of many rules, mean of {RUNS} runs"))

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+from tcamlab.agent.hardware.journal import Note
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import Usage
 from tcamlab.core.errors import RpcError
@@ -13,6 +14,8 @@ Step: TypeAlias = Change | Callable[[], Awaitable[None]] | RpcError
 """One update of a Write: a change, other work to do in its turn, or the reason it is refused."""
 
 Results: TypeAlias = list[RpcError | None]
+Notes: TypeAlias = list[Note | None]
+"""To be filled in, with a place for each step."""
 
 
 _FRESH_S = 0.005
@@ -43,7 +46,9 @@ class Store(Protocol):
     on_change: Callable[[Change], None]
     """Called once the data plane follows a change."""
 
-    def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
+    def submit(
+        self, steps: Sequence[Step], arrived: float | None = None, notes: Notes | None = None
+    ) -> asyncio.Future[Results]:
         """Queue a Write. It is carried out whole, even if nobody waits for the result."""
 
     async def drained(self) -> None:
@@ -60,8 +65,8 @@ class Store(Protocol):
     def adopt(self, rules: Sequence[Rule]) -> None:
         """Take note of rules that the target already holds."""
 
-    def poll(self, entries: int) -> float:
-        """Charge a client's read of that many counters. Returns when the answer is ready."""
+    def poll(self, entries: int) -> tuple[float, float]:
+        """Charge a client's read of that many counters. Returns when that starts and ends."""
 
     def stats(self) -> Mapping[str, Any]: ...
 

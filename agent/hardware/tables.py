@@ -2,24 +2,37 @@
 
 from collections.abc import Collection
 
+from tcamlab.agent.hardware.references import References
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.rules import Change, Match, Op, Rule, RuleKey
+from tcamlab.core.rules import NO_ACTION, Change, Counts, Match, Op, Rule, RuleKey
 
 _INSERT, _DELETE = Op.INSERT, Op.DELETE  # an enum is slow to look in
 
 
 class Tables:
-    def __init__(self, pipeline: Pipeline, *, sized: bool = True) -> None:
-        """With `sized`, a table holds no more than its P4Info says."""
+    def __init__(
+        self, pipeline: Pipeline, unbounded: Collection[str] = (), *, is_copy: bool = False
+    ) -> None:
+        """But for the `unbounded`, a table holds no more than its P4Info says. A copy's entries
+        have been checked against the action profiles elsewhere."""
         self.schema = pipeline.schema
-        self._sizes = {name: table.size * sized for name, table in self.schema.tables.items()}
+        self._pipeline = pipeline
+        self.references = References(self.schema)
+        self._has_references = bool(self.schema.action_profiles) and not is_copy
+        self._sizes = {
+            name: 0 if name in unbounded else table.size
+            for name, table in self.schema.tables.items()
+        }
         self._initial = pipeline.default_actions
         self._entries: dict[str, dict[RuleKey, Rule]] = {name: {} for name in self.schema.tables}
         self._defaults = {
             name: Rule(name, Match(), 0, action, is_default=True)
             for name, action in self._initial.items()
         }
+
+    def empty_copy(self) -> "Tables":
+        return Tables(self._pipeline, self.schema.tables, is_copy=True)
 
     def entries(self, table: str) -> Collection[Rule]:
         return self._entries[table].values()
@@ -36,6 +49,8 @@ class Tables:
     def resolve(self, change: Change) -> Change:
         """Check a change against the entries, and fill in what it leaves to them."""
         op, rule, _, _ = change
+        if self._has_references:
+            self.references.check(rule)
         if op is _INSERT:
             entries = self._entries[rule.table]
             if rule.is_default or rule[:3] in entries:
@@ -60,6 +75,8 @@ class Tables:
             present, self._defaults[rule.table] = self._defaults[rule.table], rule
             return present
         entries, key = self._entries[rule.table], rule[:3]
+        if self._has_references:
+            self.references.replace(entries.get(key), None if op is _DELETE else rule)
         if op is _DELETE:
             return entries.pop(key)
         entries[key], replaced = rule, entries.get(key)
@@ -71,3 +88,7 @@ def undoing(change: Change, before: Rule | None) -> Change:
     if before is None:
         return Change(Op.DELETE, change.rule)
     return Change(Op.INSERT if change.op is Op.DELETE else Op.MODIFY, before)
+
+
+def only_counts(rule: Rule, counts: Counts) -> Change:
+    return Change(Op.MODIFY, rule._replace(action=NO_ACTION), counts)

@@ -16,17 +16,18 @@ from random import Random
 from typing import Any, TypeAlias
 
 from tcamlab.agent.hardware.bus import Bus
+from tcamlab.agent.hardware.journal import Note
 from tcamlab.agent.hardware.keeper import Keeper
-from tcamlab.agent.hardware.store import Idle, Results, Step
-from tcamlab.agent.hardware.tables import Tables, undoing
+from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
+from tcamlab.agent.hardware.tables import Tables, only_counts, undoing
+from tcamlab.agent.hardware.trailing import Trailing
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.model.cost import TcamModel
-from tcamlab.core.model.profile import Profile
-from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.model.cost import SwitchModel, memories
+from tcamlab.core.model.profile import Profile, Variation
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 _MOST_WAITING = 1 << 20
@@ -45,6 +46,8 @@ class _Write:
     results: Results
     unfinished: int
     done: asyncio.Future[Results]
+    notes: Notes | None
+    has_begun: bool = False
 
 
 _Job: TypeAlias = tuple[_Write, int, Step]
@@ -54,24 +57,34 @@ _Due: TypeAlias = tuple[_Job, Change, Rule | None, float]
 
 
 class WriteQueue:
-    """Implements `Store`. Tables outside `tcam_tables` keep their turn in the queue, at no cost."""
+    """Implements `Store`."""
 
     def __init__(
         self,
-        pipeline: Pipeline,
+        tables: Tables,
         tcam_tables: Collection[str],
         target: TableTarget,
         profile: Profile,
         bus: Bus,
         rng: Random,
     ) -> None:
-        self.tables = Tables(pipeline)
-        self.model = TcamModel(profile)
+        self.tables = tables
+        declared = tables.schema.tables.values()
+        widths = {table.name: table.key_bits for table in declared}
+        self.costs = SwitchModel(profile, memories(declared, tcam_tables), widths)
+        self.model = self.costs.tcam
+        self._has_tcam = "tcam" in self.costs.memories.values()
         self.settled = asyncio.Lock()
         self.on_change: Callable[[Change], None] = lambda change: None
-        self._tcam_tables = tcam_tables
+        self._lag = LagMeter()
+        self._target, self._trailing = target, None
+        if profile.data_plane.trails:
+            target = self._trailing = Trailing(
+                target, tables.empty_copy(), profile.data_plane, rng, self._lag
+            )
         self.keeper = Keeper(target, self.tables)
         self._profile = profile
+        self._has_noise = bool(profile.bus.transfer_ms or profile.variation != Variation())
         self._bus = bus
         self._rng = rng
         self._loop = asyncio.get_running_loop()
@@ -82,17 +95,19 @@ class WriteQueue:
         self._free_at = self._landed_at = -math.inf
         self._due: dict[RuleKey, _Due] = {}
         self._is_making_room = False
-        self._lag = LagMeter()
         self._waiting = self._applied = self._refused = self._peak = 0
 
-    def submit(self, steps: Sequence[Step]) -> asyncio.Future[Results]:
+    def submit(
+        self, steps: Sequence[Step], arrived: float | None = None, notes: Notes | None = None
+    ) -> asyncio.Future[Results]:
         done: asyncio.Future[Results] = self._loop.create_future()
         if not steps or self._waiting >= (self._profile.tcam.write_queue or _MOST_WAITING):
             self._refused += len(steps)
             full = RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")
             done.set_result([full] * len(steps))
             return done
-        self._writes.append(_Write(steps, self._loop.time(), [None] * len(steps), len(steps), done))
+        arrived = self._loop.time() if arrived is None else arrived
+        self._writes.append(_Write(steps, arrived, [None] * len(steps), len(steps), done, notes))
         self._waiting += len(steps)
         self._last_done = done
         if not self._working:
@@ -111,11 +126,10 @@ class WriteQueue:
             return await self.keeper.usage(rules)
 
     async def set_counts(self, rule: Rule, counts: Counts) -> None:
+        await self._hurry([rule])
         async with self.keeper.lock:
-            [error] = await self.keeper.apply(
-                [self.tables.resolve(Change(Op.MODIFY, rule, counts))]
-            )
-            await self.keeper.reconcile()
+            self.tables.resolve(Change(Op.MODIFY, rule))
+            [error] = await self._target.apply([only_counts(rule, counts)])
         if error:
             raise error
 
@@ -136,36 +150,47 @@ class WriteQueue:
         for rule in rules:
             change = Change(Op.MODIFY if rule.is_default else Op.INSERT, rule)
             self._record(change)
+            if self._trailing:
+                self._trailing.tables.apply(change)
             self.on_change(change)
 
     def holds(self, rule: Rule) -> bool:
         """Whether the rule takes an entry of the TCAM."""
-        return rule.table in self._tcam_tables and not rule.is_default
+        return self.costs.in_tcam(rule)
 
-    def poll(self, entries: int) -> float:
+    def poll(self, entries: int) -> tuple[float, float]:
         """The switch's CPU does one thing at a time, so a poll pushes back the waiting writes."""
         now = self._loop.time()
         cost = entries * self._profile.tcam.poll_ms_per_entry / 1000
         if not cost:
-            return now
-        self._free_at = max(self._free_at, now) + cost
-        return self._free_at
+            return now, now
+        end = self._occupy(now, cost)
+        return end - cost, end
 
     def stats(self) -> Mapping[str, Any]:
+        costs, trailing = self.costs, self._trailing
+        sizes = [self.model.capacity(name) for name, m in costs.memories.items() if m == "tcam"]
         return {
-            "entries": self.model.occupancy,
-            "peak_entries": self._peak,
-            "capacity": self._profile.tcam.entries,
+            "entries": self._shown(),
+            "peak_entries": max(self._peak, self._shown()),
+            "capacity": min(filter(None, sizes), default=None),
+            "tables": {
+                name: {"model": memory, "entries": costs.counts[name]}
+                for name, memory in costs.memories.items()
+            },
             "writes_waiting": self._waiting,
             "writes_applied": self._applied,
             "writes_refused": self._refused,
-            "target_errors": self.keeper.errors,
+            "writes_trailing": trailing.waiting if trailing else 0,
+            "target_errors": (trailing or self).keeper.errors,
             "write_lag": self._lag.summary(),
         }
 
     async def close(self) -> None:
         await self._tasks.close()
         await self.keeper.close()
+        if self._trailing:
+            await self._trailing.close()
 
     async def _work(self) -> None:
         try:
@@ -202,17 +227,26 @@ class WriteQueue:
     async def _carry_out(self, jobs: list[_Job]) -> None:
         now = self._loop.time()
         for job in jobs:
-            write, _, step = job
+            write, place, step = job
+            if not write.has_begun:
+                write.has_begun = True
+                self._occupy(write.arrived, self._profile.write.request_ms / 1000)
             try:
                 if not isinstance(step, Change):
-                    await self._other(step)
+                    note = await self._other(step, write.arrived)
+                    if write.notes:
+                        write.notes[place] = note
                     self._finish(job, None)
                     continue
                 key = step.rule.key
                 if key in self._due or (self._is_making_room and self._needs_that_room(step)):
                     await self._flush()  # it is valid only if the target takes those
                 change = self._resolve(step)
-                at = self._schedule(change, write.arrived)
+                start = self._free_at if self._free_at > write.arrived else write.arrived
+                at = self._schedule(change, start)
+                if write.notes:
+                    moved = change.op is _INSERT and self.model.displaced(change.rule)
+                    write.notes[place] = Note(change, start, self._free_at - start, +moved, at)
                 is_early = at > now and at > (now := self._loop.time())
                 if is_early or len(self._due) >= _MOST_TOGETHER:
                     await self._flush()
@@ -224,44 +258,65 @@ class WriteQueue:
                 self._finish(job, error)
         await self._flush()
 
-    async def _other(self, step: RpcError | Callable[[], Awaitable[None]]) -> None:
+    async def _other(self, step: RpcError | Callable[[], Awaitable[None]], arrived: float) -> Note:
         if isinstance(step, RpcError):
             raise step
         await self._flush()
+        cost = self._profile.write.other_ms / 1000
+        await sleep_until(end := self._occupy(arrived, cost))
+        info = self.tables.schema.p4info
+        if info.action_profiles or info.direct_meters:  # then it may depend on an entry
+            await self._hurry(None)
         await step()
+        return Note(None, end - cost, cost, 0, end)
+
+    async def _hurry(self, rules: Sequence[Rule] | None) -> None:
+        if self._trailing:
+            await self._trailing.hurry(rules)
+
+    def _occupy(self, arrived: float, seconds: float) -> float:
+        self._free_at = max(arrived, self._free_at) + seconds
+        return self._free_at
 
     def _needs_that_room(self, change: Change) -> bool:
-        entries = self._profile.tcam.entries or math.inf
-        return change.op is _INSERT and self.model.occupancy + len(self._due) >= entries
+        return change.op is _INSERT and self.model.room(change.rule.table) <= len(self._due)
 
     def _resolve(self, change: Change) -> Change:
         change = self.tables.resolve(change)
-        if change.op is _INSERT and self.model.full and self.holds(change.rule):
+        if (
+            change.op is _INSERT
+            and self.model.room(change.rule.table) < 1
+            and self.holds(change.rule)
+        ):
             message = f"the TCAM is full at {self.model.occupancy} entries"
             raise RpcError(Code.RESOURCE_EXHAUSTED, message)
         return change
 
-    def _schedule(self, change: Change, arrived: float) -> float:
+    def _schedule(self, change: Change, start: float) -> float:
         """Put a change on the timeline. Returns when it reaches the data plane."""
-        self._free_at = lands = start = arrived if arrived > self._free_at else self._free_at
-        if self.holds(change.rule):
+        self._free_at = lands = start + self.costs.cost(change.op, change.rule)
+        if self._has_noise and self.holds(change.rule):
             if self._profile.bus.transfer_ms:
                 self._bus.send_down(min(start, self._loop.time()))
-            self._free_at = lands = start + self.model.cost(change.op, change.rule)
             # A hiccup holds up this write, and those behind it catch up. So single gaps vary
             # as widely as Mazu measured, while a burst still takes what the costs add up to.
             variation = self._profile.variation
+            if variation.spread:
+                lands = start + (lands - start) * variation.factor(self._rng)
             if variation.hiccup_chance and self._rng.random() < variation.hiccup_chance:
                 lands += self._rng.uniform(0, 2 * variation.hiccup_ms / 1000)
         if lands > self._landed_at:
             self._landed_at = lands
         return self._landed_at
 
+    def _shown(self) -> int:
+        """The entries of the TCAM, or where no table is in it, of all."""
+        return self.model.occupancy if self._has_tcam else self.costs.entries
+
     def _record(self, change: Change) -> Rule | None:
-        if self.holds(change.rule):
-            self.model.apply(change.op, change.rule)
-            if self.model.occupancy > self._peak:
-                self._peak = self.model.occupancy
+        if change.op is _DELETE:
+            self._peak = max(self._peak, self._shown())
+        self.costs.apply(change.op, change.rule)
         return self.tables.apply(change)
 
     async def _discard(self, rules: Sequence[Rule]) -> Results:
@@ -276,6 +331,7 @@ class WriteQueue:
             elif not error:
                 self.keeper.doubt(change.rule)
         await self.keeper.reconcile()
+        await self._hurry(rules)
         return [
             error or (_REWRITTEN if self.tables.find(change.rule) else None)
             for change, error in zip(changes, results, strict=True)
@@ -297,9 +353,13 @@ class WriteQueue:
         times: dict[float, int] = {}
         for (job, change, _, at), error in zip(due, results, strict=True):
             if not error:
-                if self.holds(change.rule):
+                if not change.rule.is_default:
                     times[at] = times.get(at, 0) + 1
                 self.on_change(change)
+                if self._trailing and (notes := job[0].notes) and (note := notes[job[1]]):
+                    notes[job[1]] = note._replace(
+                        landed=self._trailing.lands_at(change.rule) or now
+                    )
             self._finish(job, error)
         for at, count in times.items():
             self._lag.record(now - at, count)

@@ -7,50 +7,141 @@ charges these costs and planners predict with them; the module has no clock and 
 
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from functools import cache
+from typing import Any, Literal, TypeAlias
 
-from tcamlab.core.model.profile import Profile
-from tcamlab.core.rules import Op, Rule
+from tcamlab.core.model.profile import Profile, TcamSpec
+from tcamlab.core.model.slots import Slots
+from tcamlab.core.p4runtime.schema import Kind, TableSchema
+from tcamlab.core.rules import NO_ACTION, Match, Op, Rule
+
+Memory: TypeAlias = Literal["tcam", "exact", "lpm"]
+
+_UNLIMITED = 1 << 60
+_INSERT, _MODIFY = Op.INSERT, Op.MODIFY  # an enum is slow to look in
 
 
 class TcamModel:
     """The priorities in one TCAM. Its tables share the space, but displace only their own."""
 
-    def __init__(self, profile: Profile, rules: Iterable[Rule] = ()) -> None:
+    def __init__(
+        self, profile: Profile, rules: Iterable[Rule] = (), widths: Mapping[str, int] | None = None
+    ) -> None:
+        """`widths` has the bits of each table's key. Without them, every rule takes one entry."""
         self.profile = profile
         self.occupancy = 0
+        self._free = profile.tcam.entries or _UNLIMITED
+        self._displaces, self._slice = profile.tcam.displaces, profile.tcam.slice_entries
+        self._least_s = profile.insert.seconds(0)
+        self._sizes = {name: profile.tcam.entries_for(n) for name, n in (widths or {}).items()}
         self._priorities: defaultdict[str, list[int]] = defaultdict(list)
+        self._slots: dict[str, Slots] | None = {} if profile.tcam.displaces == "slots" else None
         for rule in rules:
             self.apply(Op.INSERT, rule)
 
-    @property
-    def full(self) -> bool:
+    def capacity(self, table: str) -> int | None:
+        """The rules of this table that fit, if it has the TCAM to itself."""
         entries = self.profile.tcam.entries
-        return entries is not None and self.occupancy >= entries
+        return entries and entries // self._sizes.get(table, 1)
+
+    def room(self, table: str) -> int:
+        return self._free // self._sizes.get(table, 1)
 
     def displaced(self, rule: Rule) -> int:
         """How many rules an insert of `rule` has to move."""
-        tcam = self.profile.tcam
         priorities = self._priorities[rule.table]
-        if tcam.displaces == "lower":
-            return bisect_left(priorities, rule.rank) // tcam.slice_entries
-        if tcam.displaces == "higher":
-            return (len(priorities) - bisect_right(priorities, rule.rank)) // tcam.slice_entries
-        return 0
+        if self._displaces == "lower":
+            return bisect_left(priorities, rule.rank) // self._slice
+        if self._displaces == "higher":
+            return (len(priorities) - bisect_right(priorities, rule.rank)) // self._slice
+        slots = self._slots and self._slots.get(rule.table)
+        return slots.moves(rule.rank) // self._slice if slots else 0
 
     def cost(self, op: Op, rule: Rule) -> float:
         """The seconds that this write would take now."""
-        if op is Op.INSERT:
-            return self.profile.insert.seconds(self.displaced(rule))
-        return (self.profile.modify if op is Op.MODIFY else self.profile.delete).seconds(
+        if op is _INSERT:
+            moved = self._displaces != "none" and self.displaced(rule)
+            return self.profile.insert.seconds(moved) if moved else self._least_s
+        return (self.profile.modify if op is _MODIFY else self.profile.delete).seconds(
             self.occupancy
         )
 
     def apply(self, op: Op, rule: Rule) -> None:
-        priorities = self._priorities[rule.table]
-        if op is Op.INSERT:
-            insort(priorities, rule.rank)
-            self.occupancy += 1
-        elif op is Op.DELETE:
-            del priorities[bisect_right(priorities, rule.rank) - 1]
-            self.occupancy -= 1
+        if op is _MODIFY:
+            return
+        table, step = rule.table, 1 if op is _INSERT else -1
+        self.occupancy += step
+        self._free -= step * self._sizes.get(table, 1)
+        if self._displaces == "none":
+            return
+        priorities, rank = self._priorities[table], rule.rank
+        if step > 0:
+            insort(priorities, rank)
+        else:
+            del priorities[bisect_right(priorities, rank) - 1]
+        if self._slots is not None:
+            if table not in self._slots:
+                self._slots[table] = Slots(self.capacity(table) or _UNLIMITED)
+            (self._slots[table].insert if step > 0 else self._slots[table].delete)(rank)
+
+
+def cheapest_order(profile: Profile) -> int:
+    """-1 if inserts displace least in falling priority, 1 if in rising, and 0 if it is all one."""
+    return _cheapest_order(profile.tcam.displaces, profile.tcam.slice_entries)
+
+
+@cache
+def _cheapest_order(displaces: Any, slice_entries: int) -> int:
+    profile = Profile(name="", tcam=TcamSpec(displaces=displaces, slice_entries=slice_entries))
+
+    def displaced(present: int, new: int) -> int:
+        count, rule = min(slice_entries, 10_000), Rule("", Match(), present, NO_ACTION)
+        return TcamModel(profile, [rule] * count).displaced(rule._replace(priority=new))
+
+    return (displaced(2, 1) > displaced(1, 2)) - (displaced(2, 1) < displaced(1, 2))
+
+
+def memories(tables: Iterable[TableSchema], in_tcam: Collection[str]) -> dict[str, Memory]:
+    """Where the entries of each table that takes any are kept."""
+
+    def of(table: TableSchema) -> Memory:
+        if table.name in in_tcam:
+            return "tcam"
+        return "lpm" if any(field.kind is Kind.LPM for field in table.fields.values()) else "exact"
+
+    return {table.name: of(table) for table in tables if table.fields and not table.is_const}
+
+
+class SwitchModel:
+    """What any change costs a switch: to its TCAM, to another table, or to a default entry."""
+
+    def __init__(
+        self, profile: Profile, memories: Mapping[str, Memory], widths: Mapping[str, int]
+    ) -> None:
+        self.profile = profile
+        self.memories = memories
+        self.tcam = TcamModel(profile, (), widths)
+        self.counts: defaultdict[str, int] = defaultdict(int)
+        """The entries of each table."""
+        self.entries = 0
+
+    def in_tcam(self, rule: Rule) -> bool:
+        return self.memories.get(rule.table) == "tcam" and not rule.is_default
+
+    def cost(self, op: Op, rule: Rule) -> float:
+        memory = None if rule.is_default else self.memories.get(rule.table)
+        if memory == "tcam":
+            return self.tcam.cost(op, rule)
+        if memory is None:
+            return self.profile.write.other_ms / 1000
+        cost = self.profile.lpm if memory == "lpm" else self.profile.exact
+        return cost.seconds(self.counts[rule.table] if op is _INSERT else 0)
+
+    def apply(self, op: Op, rule: Rule) -> None:
+        if op is not _MODIFY:
+            step = 1 if op is _INSERT else -1
+            self.counts[rule.table] += step
+            self.entries += step
+            if self.memories.get(rule.table) == "tcam":
+                self.tcam.apply(op, rule)

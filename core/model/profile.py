@@ -4,12 +4,15 @@ docs/profiles.md describes the format. A key that a file leaves out costs nothin
 nothing, so the empty profile is `ideal`.
 """
 
+import re
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, reduce
+from operator import getitem
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from random import Random
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
@@ -20,6 +23,8 @@ FORMAT = 1
 
 _BUILT_IN = Path(__file__).with_name("profiles")
 _BASES = ("published", "fitted", "assumed")
+_ETHER_TYPES = {"arp": 0x0806, "lldp": 0x88CC}
+_SCALED = re.compile(r"(.+)@([\w.-]+)\*(\d{1,3}(?:\.\d{1,6})?)")
 
 Millis = Annotated[float, Field(ge=0, le=60_000, strict=True)]
 Count = Annotated[int, Field(ge=1, strict=True)]
@@ -39,23 +44,79 @@ class Cost(Settings):
 
 class TcamSpec(Settings):
     entries: Count | None = None
-    displaces: Literal["none", "lower", "higher"] = "none"
+    entry_bits: Count | None = None
+    displaces: Literal["slots", "none", "lower", "higher"] = "none"
     slice_entries: Count = 1
     write_queue: Count | None = None
     first_group: Count | None = None
     poll_ms_per_entry: Millis = 0
 
+    def entries_for(self, key_bits: int) -> int:
+        """How many of its entries a rule with such a key takes."""
+        return max(1, -(-key_bits // self.entry_bits)) if self.entry_bits else 1
+
+
+class WriteSpec(Settings):
+    request_ms: Millis = 0
+    other_ms: Millis = 0
+    packet_outs: Literal["pass", "wait"] = "pass"
+
+
+class DataPlane(Settings):
+    """How far it trails the acknowledgements."""
+
+    lag_ms: Millis = 0
+    per_rule_ms: Millis = 0
+    order: Literal["kept", "any"] = "kept"
+
+    @property
+    def trails(self) -> bool:
+        return bool(self.lag_ms or self.per_rule_ms)
+
 
 class Variation(Settings):
     hiccup_chance: Annotated[float, Field(ge=0, le=1, strict=True)] = 0
     hiccup_ms: Millis = 0
+    spread: Annotated[float, Field(ge=0, le=3, strict=True)] = 0
+
+    def factor(self, rng: Random) -> float:
+        """Log-normal, with a median of 1."""
+        return rng.lognormvariate(0, self.spread) if self.spread else 1
 
 
-class Punt(Settings):
+class PuntQueue(Settings):
     packets_per_s: Rate | None = None
     burst: Count = 1
     queue: Count | None = None
+
+
+class PuntClass(PuntQueue):
+    ether_type: Annotated[int, Field(ge=0x600, le=0xFFFF, strict=True)] | None = None
+
+
+class Punt(PuntQueue):
     latency_ms: Millis = 0
+    classes: dict[str, PuntClass] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _tells_classes_apart(self) -> Self:
+        self.by_ether_type()
+        return self
+
+    def by_ether_type(self) -> dict[int, str]:
+        """The names of the classes."""
+        found: dict[int, str] = {}
+        for name, each in self.classes.items():
+            if not (ether_type := each.ether_type or _ETHER_TYPES.get(name.lower())):
+                raise ValueError(f"class {name} needs an ether_type; only arp and lldp imply one")
+            if found.setdefault(ether_type, name) != name:
+                raise ValueError(f"two classes have ether_type {ether_type:#06x}")
+        return found
+
+
+class DigestSpec(Settings):
+    gather_ms: Millis = 0
+    batch: Count | None = None
 
 
 class BusSpec(Settings):
@@ -83,8 +144,13 @@ class Profile(Settings):
     insert: Cost = Cost()
     modify: Cost = Cost()
     delete: Cost = Cost()
+    exact: Cost = Cost()
+    lpm: Cost = Cost()
+    write: WriteSpec = WriteSpec()
+    data_plane: DataPlane = DataPlane()
     variation: Variation = Variation()
     punt: Punt = Punt()
+    digest: DigestSpec = DigestSpec()
     bus: BusSpec = BusSpec()
     software: Software = Software()
     basis: Mapping[str, str] = {}
@@ -93,19 +159,37 @@ class Profile(Settings):
     def constants(self) -> list[tuple[str, Any, str]]:
         """The key, value and basis of every constant that is set."""
         values = self.model_dump()
-        return [
-            (key, values[key.partition(".")[0]][key.partition(".")[2]], basis)
-            for key, basis in self.basis.items()
-        ]
+        return [(key, reduce(getitem, key.split("."), values), b) for key, b in self.basis.items()]
 
     def with_entries(self, entries: int | None) -> "Profile":
-        """The same switch with a TCAM of another size."""
-        return self.model_copy(update={"tcam": self.tcam.model_copy(update={"entries": entries})})
+        """The same switch with a TCAM that holds this many rules, whatever their width."""
+        tcam = self.tcam.model_copy(update={"entries": entries, "entry_bits": None})
+        return self.model_copy(update={"tcam": tcam})
+
+    def for_key(self, bits: int) -> "Profile":
+        """The same switch, for whoever counts rules that have keys of this width."""
+        entries = self.tcam.entries
+        return self.with_entries(entries and entries // self.tcam.entries_for(bits))
 
     def behind_software(self) -> "Profile":
         """The switch as a controller finds it with a software layer: large, and quick to insert."""
         tcam, insert = TcamSpec(entries=self.software.entries), Cost(min_ms=self.software.write_ms)
-        return self.model_copy(update={"tcam": tcam, "insert": insert})
+        return self.model_copy(update={"tcam": tcam, "insert": insert, "data_plane": DataPlane()})
+
+    def under_software(self) -> "Profile":
+        """As that layer finds it. Being in the switch, it makes no request and is told no lie."""
+        write = self.write.model_copy(update={"request_ms": 0})
+        return self.model_copy(update={"write": write, "data_plane": DataPlane()})
+
+    def scaled(self, key: str, factor: float) -> "Profile":
+        """With one constant multiplied."""
+        numbers = {name: v for name, v, _ in self.constants() if isinstance(v, int | float)}
+        if key not in numbers:
+            raise TcamlabError(unknown(f"constant of {self.name}", key, numbers))
+        values, (*path, name), value = self.model_dump(), key.split("."), numbers[key] * factor
+        is_count = isinstance(numbers[key], int)
+        reduce(getitem, path, values)[name] = max(1, round(value)) if is_count else value
+        return Profile.check(values, f"{self.name} with {key} times {factor:g}")
 
 
 def profile_names() -> list[str]:
@@ -113,7 +197,9 @@ def profile_names() -> list[str]:
 
 
 def load_profile(name: str) -> Profile:
-    """A built-in profile by its name, or a user's by its path."""
+    """A built-in profile by its name, or a user's by its path. `NAME@KEY*2` doubles a constant."""
+    if scaled := _SCALED.fullmatch(name):
+        return load_profile(scaled[1]).scaled(scaled[2], float(scaled[3]))
     if name in profile_names():
         return _built_in(name)
     if "/" in name or name.lower().endswith(".toml") or Path(name).is_file():
@@ -147,11 +233,21 @@ def _read(path: Path) -> Profile:
         if not isinstance(table, dict) or section in ("name", "description"):
             values[section] = table
             continue
-        constants = values.setdefault(section, {})
-        for name, given in table.items():
-            key = f"{section}.{name}"
-            basis[key], constants[name] = _split_basis(given, f"{path}: {key}")
+        _merge(table, values.setdefault(section, {}), section, basis, path)
     return Profile.check({**values, "basis": basis}, str(path))
+
+
+def _merge(
+    table: dict[str, Any], constants: dict[str, Any], where: str, basis: dict[str, str], path: Path
+) -> None:
+    for name, given in table.items():
+        key = f"{where}.{name}"
+        if "." in name:
+            raise TcamlabError(f"{path}: {key}: a name cannot hold a dot")
+        if isinstance(given, dict) and "punt.classes" in (key, where):
+            _merge(given, constants.setdefault(name, {}), key, basis, path)
+        else:
+            basis[key], constants[name] = _split_basis(given, f"{path}: {key}")
 
 
 def _split_basis(given: object, where: str) -> tuple[str, object]:

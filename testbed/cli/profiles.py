@@ -1,5 +1,6 @@
 import click
 
+from tcamlab.core import program
 from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed.terminal import show, table
 
@@ -10,10 +11,16 @@ def command(name: str | None) -> None:
     """List the built-in profiles, or show the constants of one, or check a file of your own."""
     if name is None:
         rows = [
-            (p.name, p.tcam.entries, p.insert.seconds(0) * 1000, p.description)
+            (
+                p.name,
+                p.for_key(program.key_bits()).tcam.entries,
+                p.insert.seconds(0) * 1000,
+                p.description,
+            )
             for p in map(load_profile, profile_names())
         ]
         show(table(("profile", "entries", "cheapest insert ms", "hardware"), rows))
+        show("Entries are those of our program. `tcamlab profiles NAME` says what is assumed.")
         return
     profile = load_profile(name)
     show(profile.description or profile.name)

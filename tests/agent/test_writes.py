@@ -116,9 +116,11 @@ async def test_paced_writes_escape_the_firmwares_regrouping():
     assert sum(took) / 100 < 4
 
 
-async def test_a_default_entry_is_not_a_tcam_write():
+async def test_a_default_entry_costs_an_insert_that_displaces_nothing():
     async with bench("bcm-1.0") as switch:
-        assert await switch.timed([Change(Op.MODIFY, program.default(program.forward(2)))]) == 0
+        await switch.client.write(burst(100))
+        change = Change(Op.MODIFY, program.default(program.forward(2)))
+        assert await switch.timed([change]) == pytest.approx(3.12)
         switch.send(nth_frame(1))
         await asyncio.sleep(0.01)
         assert len(switch.forwarded) == 1

@@ -11,13 +11,16 @@ def test_the_built_in_profiles():
     assert profile_names() == [
         "bcm-1.0",
         "bcm-1.3",
+        "hp-5406zl",
         "ideal",
         "intel",
+        "pica8-p3290",
         "shadowswitch-hw",
         "software",
+        "tofino",
     ]
     sizes = [load_profile(name).tcam.entries for name in profile_names()]
-    assert sizes == [896, 1792, None, 4096, 4096, None]
+    assert sizes == [896, 1792, 1500, None, 4096, 2000, 4096, None, 147_456]
 
 
 def test_a_users_profile_extends_a_built_in_one(tmp_path):
