@@ -3,6 +3,8 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from finsy.proto import p4r
 
@@ -11,53 +13,82 @@ from tcamlab.agent.hardware.bus import Bus
 from tcamlab.core.clock.delay import DelayLine
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
-from tcamlab.core.model.profile import Punt
+from tcamlab.core.model.profile import Punt, PuntQueue
 
 _MOST_WAITING = 1 << 17
 """Bounds memory under a profile that sets a rate or a delay, but no queue."""
 
 
+_TAGS = (b"\x81\x00", b"\x88\xa8")
+
+
+class _Punt(NamedTuple):
+    frame: bytes
+    arrived: float
+    deliver: Callable[[], None]
+
+
+class _Lane:
+    """A bounded queue in front of a token bucket."""
+
+    def __init__(self, profile: PuntQueue, name: str = "") -> None:
+        self.name = name
+        self.limit = profile.queue or _MOST_WAITING
+        self.bucket = TokenBucket(profile.packets_per_s, profile.burst)
+        self.waiting: deque[_Punt] = deque()
+        self.timer: asyncio.TimerHandle | None = None
+
+
 class PuntChannel:
-    """A bounded queue in front of a token bucket and the bus. What finds it full is counted."""
+    """Each class of punts has a lane, and all share the bus. What finds no room is counted."""
 
     def __init__(
         self,
         profile: Punt,
+        spread: Callable[[], float],
         bus: Bus,
         drops: Drops,
         deliver: Callable[[p4r.PacketIn], None],
         inject: Callable[[p4r.PacketOut], bool],
     ) -> None:
         self.lag = LagMeter()
+        self.on_punt: Callable[[str, float], None] | None = None
+        """Takes the class of each that leaves its queue, and when it arrived."""
         self.transport_s = 0.0
         """What the emulator's own gRPC hops add to a punt. It is part of the modelled latency."""
-        self._limit = profile.queue or _MOST_WAITING
+        self._usual = _Lane(profile)
+        self._classes = {
+            n.to_bytes(2): _Lane(profile.classes[name], name)
+            for n, name in profile.by_ether_type().items()
+        }
+        self._lanes = [self._usual, *self._classes.values()]
         self._latency_s = profile.latency_ms / 1000
-        self._bucket = TokenBucket(profile.packets_per_s, profile.burst)
+        self._spread = spread
         self._bus = bus
         self._drops = drops
         self._deliver = deliver
         self._inject = inject
         self._loop = asyncio.get_running_loop()
-        self._waiting: deque[tuple[p4r.PacketIn, float]] = deque()
-        self._timer: asyncio.TimerHandle | None = None
         self._going_up = DelayLine()
         self._going_down = DelayLine()
 
     @property
     def waiting(self) -> int:
-        return len(self._waiting)
+        return sum(len(lane.waiting) for lane in self._lanes)
 
     def packet_in(self, packet: p4r.PacketIn, arrived: float) -> None:
-        if len(self._waiting) >= self._limit:
-            self._drops.add("punt_queue", packet.payload)
-            return
-        self._waiting.append((packet, arrived))
-        if self._timer is None:
-            self._serve()
+        frame, lane = packet.payload, self._usual
+        if self._classes:
+            at = next((at for at in (12, 16) if frame[at : at + 2] not in _TAGS), 20)
+            lane = self._classes.get(frame[at : at + 2], lane)
+        self._put(lane, _Punt(frame, arrived, partial(self._deliver, packet)))
+
+    def digest(self, arrived: float, deliver: Callable[[], None]) -> bool:
+        """It goes as a punt does. False if it was dropped."""
+        return self._put(self._usual, _Punt(b"", arrived, deliver))
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
-        if len(self._going_down) >= self._limit:
+        if len(self._going_down) >= self._usual.limit:
             self._drops.add("packet_out_queue", packet.payload)
             return
         now = self._loop.time()
@@ -69,34 +100,49 @@ class PuntChannel:
 
     def clear(self, cause: str) -> None:
         """Drop everything on its way."""
-        for packet, *_ in (*self._waiting, *self._going_up.clear(), *self._going_down.clear()):
+        for (packet,) in self._going_down.clear():
             self._drops.add(cause, packet.payload)
-        self._waiting.clear()
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        for punt, _ in self._going_up.clear():
+            self._drops.add(cause, punt.frame)
+        for lane in self._lanes:
+            while lane.waiting:
+                self._drops.add(cause, lane.waiting.popleft().frame)
+            if lane.timer is not None:
+                lane.timer.cancel()
+                lane.timer = None
 
-    def _serve(self, reached: float = 0) -> None:
-        self._timer = None
+    def _put(self, lane: _Lane, punt: _Punt) -> bool:
+        if len(lane.waiting) >= lane.limit:
+            self._drops.add("punt_queue", punt.frame, lane.name)
+            return False
+        lane.waiting.append(punt)
+        if lane.timer is None:
+            self._serve(lane)
+        return True
+
+    def _serve(self, lane: _Lane, reached: float = 0) -> None:
+        lane.timer = None
         now = max(self._loop.time(), reached)
-        while self._waiting:
-            packet, arrived = self._waiting[0]
-            start = max(min(arrived, now), self._bucket.ready_at(), self._bus.open_for_punts_at)
+        while lane.waiting:
+            arrived = min(lane.waiting[0].arrived, now)
+            start = max(arrived, lane.bucket.ready_at(), self._bus.open_for_punts_at)
             if start > now:
-                self._timer = self._loop.call_at(start, self._serve, start)
+                lane.timer = self._loop.call_at(start, self._serve, lane, start)
                 return
-            self._waiting.popleft()
-            self._bucket.take(start)
+            punt = lane.waiting.popleft()
+            if self.on_punt:
+                self.on_punt(lane.name, arrived)
+            lane.bucket.take(start)
             self._bus.send_up(start)
-            due = start + max(0, self._latency_s - self.transport_s)
+            due = start + max(0, self._latency_s * self._spread() - self.transport_s)
             if due > now or self._going_up:
-                self._going_up.call_at(due, self._arrive, packet, due)
+                self._going_up.call_at(due, self._arrive, punt, due)
             else:
-                self._arrive(packet, due)
+                self._arrive(punt, due)
 
-    def _arrive(self, packet: p4r.PacketIn, due: float) -> None:
+    def _arrive(self, punt: _Punt, due: float) -> None:
         self.lag.record(self._loop.time() - due)
-        self._deliver(packet)
+        punt.deliver()
 
     def _across(self, packet: p4r.PacketOut) -> None:
         if not self._inject(packet):

@@ -1,7 +1,8 @@
 """How long a switch takes to insert, modify and delete rules (Mazu, section 3.3).
 
 A burst goes to the switch as one Write while traffic flows. A rule's time is when the first packet
-that follows it leaves the switch, and its delay is the gap since the rule before.
+that follows it leaves the switch, and its delay is the gap since the rule before. `total_ms`
+ends with the last rule's packet, and `acknowledged_ms` with the Write's answer.
 """
 
 import asyncio
@@ -28,6 +29,7 @@ from tcamlab.testbed.virtual.network import VirtualNetwork
 
 _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000
+_TOO_COARSE = 1.25
 _PROBE_EVERY_S, _SLOWLY_S = 0.0002, 0.0015
 """The most wall time between probes: at 1, and in dilated time, when they cross the relay."""
 
@@ -52,7 +54,8 @@ class WriteCase(Case):
         if self.operation != "insert" and self.occupancy < self.burst:
             raise ValueError(f"to {self.operation} {self.burst} rules, occupancy must be as many")
         needed = self.occupancy + (self.burst if self.operation == "insert" else 0)
-        entries = None if self.profile == STOCK else load_profile(self.profile).tcam.entries
+        profile = load_profile("ideal" if self.profile == STOCK else self.profile)
+        entries = profile.for_key(program.key_bits()).tcam.entries
         if entries is not None and needed > entries:
             raise ValueError(f"burst and occupancy need {needed} entries; the TCAM has {entries}")
         return self
@@ -96,18 +99,23 @@ _CASES: dict[tuple[object, ...], tuple[float, str] | None] = {
     ("intel", "modify", "same", 100, 100, "same", 0): (1.0, "mean"),
     ("intel", "modify", "same", 200, 200, "same", 0): (1.0, "mean"),
     ("intel", "delete", "same", 200, 200, "same", 0): None,
+    ("tofino", "insert", "same", 819, 0, "same", 0): (0.0578, "mean"),  # 47.33 ms in all
+    ("tofino", "insert", "increasing", 200, 0, "same", 0): None,
+    ("hp-5406zl", "insert", "same", 100, 0, "same", 0): None,
+    ("pica8-p3290", "insert", "same", 100, 0, "same", 0): None,
 }
 _COLUMNS = ("profile", "operation", "order", "burst", "occupancy", "others", "polls")
 
 
 async def measure(case: WriteCase, lab: Lab) -> Result:
     gaps: list[float] = []
-    totals, samples = [], []
+    totals, answers, samples = [], [], []
     for repeat in range(case.runs):
         options = lab.options(case, repeat, topo="single:3", profile=case.profile, controller=None)
         async with lab.network(options) as network:
-            times = await _burst(case, network, lab.rng(repeat))
+            times, answered = await _burst(case, network, lab.rng(repeat))
         totals.append(times[-1])
+        answers.append(answered)
         gaps += [after - before for before, after in pairwise(times)]
         if not repeat:
             step = {"insert": 1, "modify": 0, "delete": -1}[case.operation]
@@ -123,14 +131,21 @@ async def measure(case: WriteCase, lab: Lab) -> Result:
         "published_as": published[1],
         "sd_ms": pstdev(gaps),
         "total_ms": average(totals),
+        "acknowledged_ms": average(answers),
     }
-    return Result(row, {"rules": samples, "delays": [{"delay_ms": gap} for gap in gaps]})
+    is_honest = case.profile == STOCK or not load_profile(case.profile).data_plane.trails
+    is_coarse = is_honest and sum(totals) > _TOO_COARSE * sum(answers) + 5 * case.runs
+    coarse = "rules land faster than packets can show them: go by acknowledged_ms, or dilate more"
+    delays = [{"delay_ms": gap} for gap in gaps]
+    return Result(row, {"rules": samples, "delays": delays}, [coarse] * is_coarse)
 
 
-async def _burst(case: WriteCase, network: Network, rng: Random) -> list[float]:
-    """The milliseconds from the Write to each rule's first packet, in order of time."""
+async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[float], float]:
+    """The milliseconds from the Write to each rule's first packet, in order, and to its answer."""
     client = await network.client("s1")
-    changes = await _prepare(case, client)
+    changes, plane = await _prepare(case, client), network.profiles["s1"].data_plane
+    trail_s = (plane.lag_ms + plane.per_rule_ms * (case.occupancy + case.burst)) / 1000
+    await asyncio.sleep(trail_s)
     probes = [traffic.stamped(traffic.synthetic_headers(n), n) for n in range(case.burst)]
     send, loop = network.nic("h1").send, asyncio.get_running_loop()
     landed: dict[int, float] = {}
@@ -141,9 +156,14 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> list[float]:
 
     network.nic(f"h{_NEW_PORT}").listen(heard)
     request = client.write_request(changes)
+
+    async def answered() -> float:
+        await client.device.write(request)
+        return loop.time()
+
     start = loop.time()
     async with asyncio.TaskGroup() as tasks:
-        write = tasks.create_task(client.device.write(request))
+        write = tasks.create_task(answered())
         for number in range(case.polls):
             tasks.create_task(_poll(client, 0.05 * (number + 1)))
         if isinstance(network, VirtualNetwork):
@@ -163,13 +183,13 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> list[float]:
                 await asyncio.sleep(
                     rng.uniform(0, _PROBE_EVERY_S if dilation() == 1 else _SLOWLY_S / dilation())
                 )
-                tries_after_write += write.done()
+                tries_after_write += write.done() and loop.time() > write.result() + trail_s
                 if tries_after_write > 20 * case.burst:
                     break
-    await traffic.until_quiet(landed.__len__, 0.05)
+    await traffic.until_quiet(landed.__len__, 0.05 + trail_s)
     if len(landed) < case.burst:
         raise TcamlabError(f"no packet showed {case.burst - len(landed)} of the rules")
-    return sorted(1000 * (at - start) for at in landed.values())
+    return sorted(1000 * (at - start) for at in landed.values()), 1000 * (write.result() - start)
 
 
 async def _prepare(case: WriteCase, client: Client) -> list[Change]:
