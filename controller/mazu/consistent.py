@@ -6,7 +6,7 @@ have yet. So they lie idle until all are in. Then one write to each ingress flip
 packet sees all of them or none. Unchanged rules are not rewritten.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove, Stamp
@@ -57,7 +57,8 @@ class OneShot(CommitStrategy):
             return None
         if (version := next_version(draft.net, [switch])) is None:
             return None
-        return one_shot({switch: list(map(version.tag, new))}, version, [last], beside=first)
+        tagged = [Install(switch, version.tag(rule)) for rule in new]
+        return one_shot(tagged, [version], [last], beside=first)
 
 
 def next_version(net: View, ingresses: Collection[str]) -> Version | None:
@@ -71,22 +72,20 @@ def next_version(net: View, ingresses: Collection[str]) -> Version | None:
 
 
 def one_shot(
-    tagged: Mapping[str, Sequence[Rule]],
-    version: Version,
+    tagged: Sequence[Install],
+    versions: Sequence[Version],
     afterwards: Sequence[Command] = (),
     beside: Sequence[Command] = (),
 ) -> InOrder:
-    """Put tagged rules in force at once. They must outrank the rules that they replace.
+    """Put tagged rules in force at once. They must outrank those that they replace and that stay
+    in force.
 
     What they need goes in `beside` them. If a switch refuses or dies, the old policy stays in
     force, and the command fails.
     """
-    rules = [(switch, rule) for switch in tagged for rule in tagged[switch]]
-    clear = InOrder([[Pause(DRAIN_S)], [Remove(*each) for each in rules]])
-    undo = InOrder([version.stamps(new=False), [clear]], otherwise=[clear])
-    switch_over: list[Sequence[Command]] = [
-        [*beside, *(Install(*each) for each in rules)],
-        version.stamps(new=True),
-    ]
+    forth, back = ([x for each in versions for x in each.stamps(new=new)] for new in (True, False))
+    clear = InOrder([[Pause(DRAIN_S)], [Remove(*each[:2]) for each in tagged]])
+    undo = InOrder([back, [clear]], otherwise=[clear])
+    switch_over: list[Sequence[Command]] = [[*beside, *tagged], forth]
     later: list[Sequence[Command]] = [[Pause(DRAIN_S)], afterwards] if afterwards else []
     return InOrder([[InOrder(switch_over, otherwise=[undo])], *later])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import groupby
 
+from tcamlab.core.model.cost import cheapest_order
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Change, Op
 
@@ -11,7 +12,7 @@ class Reorder:
     """A `Writer`'s planner. Other changes keep their place, since a delete may be making room."""
 
     def __init__(self, profile: Profile) -> None:
-        self._sign = {"lower": -1, "higher": 1, "none": 0}[profile.tcam.displaces]
+        self._sign = cheapest_order(profile)
         self._is_paced = bool(profile.tcam.first_group) and self._sign < 0
         self._priority = 0
 

@@ -91,6 +91,8 @@ class Connection:
                         self._on_change()
                     await asyncio.sleep(_RETRY_S)
         finally:
+            if not self.first_try.done():  # or whoever starts us would wait for ever
+                self.first_try.set_result(RpcError(Code.INTERNAL, "its connection failed"))
             self.path.close(RpcError(Code.UNAVAILABLE, "the controller has stopped"))
             self._client.close()
 
@@ -107,7 +109,7 @@ class Connection:
         try:
             stop_watching = await client.device.watch_ports(self._port_changed)
         except RpcError as error:
-            if error.code is not Code.UNIMPLEMENTED:
+            if error.code not in (Code.UNIMPLEMENTED, Code.NOT_FOUND, Code.INVALID_ARGUMENT):
                 raise
             log.warning("%s serves no gNMI, so its port failures go unseen", self.name)
             stop_watching = None
@@ -133,6 +135,10 @@ class Connection:
         client, rules = self._client, []
         if (cookie := await client.load_schema()) in (_cookie(), *_EARLIER_COOKIES):
             rules = [entry.rule for entry in await client.read(defaults=True)]
+            if (
+                trail := self._view.profiles[self.name].data_plane
+            ).trails:  # some may not be in yet
+                await asyncio.sleep((trail.lag_ms + len(rules) * trail.per_rule_ms) / 1000)
         if cookie != _cookie() and not (rules and self._tables <= client.schema.tables.keys()):
             await client.set_pipeline(program.pipeline(), _cookie())
             self.path.open(())

@@ -96,6 +96,9 @@ class TableCopy(RuleSet):
     def __iter__(self) -> Iterator[Rule]:
         return (each.rule for each in self._entries.values())
 
+    def of(self, owner: str) -> list[Rule]:
+        return [each.rule for each in self._entries.values() if each.owner == owner]
+
     def find(self, rule: Rule) -> Rule | None:
         """The rule that has this one's match and priority."""
         found = self.owned(rule)

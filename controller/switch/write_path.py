@@ -19,8 +19,9 @@ from typing import NamedTuple
 from tcamlab.controller.flows import Activity
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned, unsigned
+from tcamlab.controller.switch.pace import Pace
 from tcamlab.controller.switch.table import TableCopy
-from tcamlab.controller.switch.writer import Done, Pace, Writer
+from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView
 from tcamlab.core.clock.tasks import Tasks
@@ -28,9 +29,11 @@ from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client, Reading
 from tcamlab.core.rules import Change, Match, Op, Rule, expiry
 
-__all__ = ["Done", "Pace", "WritePath", "WritePathParts"]
+__all__ = ["Done", "WritePath", "WritePathParts"]
 
 _MOST_WAITING = 50_000
+_STAGES = 3
+"""For which a new rule may have to wait for its first packet, where data planes trail."""
 _READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
 
 
@@ -38,6 +41,8 @@ class WritePathParts(NamedTuple):
     cache: RuleCache
     order: WriteOrder
     pace: Pace
+    trail_s: float
+    """The most that any switch's data plane trails its acknowledgements."""
     adopt: Callable[[Rule], str]
     """Gives the owner of a rule that was found with none."""
     owners: frozenset[str]
@@ -57,7 +62,9 @@ class WritePath:
         self._view = view
         self._parts = parts
         self._cache = parts.cache
-        self._writer = Writer(client, self, parts.order, parts.pace, tasks)
+        self._writer = Writer(
+            client, self, parts.order, parts.pace, view.profiles[switch].data_plane, tasks
+        )
         self._is_open = False
         self._early: list[Reading] = []
         self._refused = self._evictions = 0
@@ -73,7 +80,8 @@ class WritePath:
     def stats(self) -> dict[str, int]:
         return {
             "writes": self._writer.writes,
-            "updates": self._writer.updates,
+            "updates": sum(self._writer.updates.values()),
+            **{op.name.lower(): count for op, count in self._writer.updates.items()},
             "refused": self._writer.refused + self._refused,
             "evictions": self._evictions,
         }
@@ -138,7 +146,8 @@ class WritePath:
             for rule, counts, idle_s in await self._client.read(
                 rules[start : start + step], usage=True
             ):
-                found[rule.match] = Activity(counts.packets, idle_s, self._cache.age(rule.match))
+                age_s = self._cache.age(rule.match)
+                found[rule.match] = Activity(counts.packets, idle_s, age_s, counts.bytes)
         return found
 
     def on_idle(self, notices: list[Reading]) -> None:
@@ -224,7 +233,8 @@ class WritePath:
         hidden = [each for each in table.with_match(rule.match) if table.owner(each) == owner]
         seconds = max([each.idle_timeout_ns for each in (rule, *hidden)]) / 1e9
         if not hidden or not seconds:
-            seconds = max(seconds, self._cache.timeout(rule.match, len(table)))
+            waiting_s = _STAGES * self._parts.trail_s
+            seconds = max(seconds, self._cache.timeout(rule.match, len(table)) + waiting_s)
         return expiry.expiring(rule, seconds)
 
     def _make_room(self, rule: Rule, cached: bool) -> bool:

@@ -7,6 +7,9 @@ sent before that delete.
 
 A change in the *background* is one that no packet waits for. It is sent only when nothing else is
 in flight, and few at a time, so a new flow never finds more than a moment's work ahead of it.
+
+Where a switch acknowledges early, a change counts as made only once the profile's bound has passed.
+Other Writes go out meanwhile, so only what depends on that change waits.
 """
 
 import asyncio
@@ -19,8 +22,11 @@ from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import Owned, signed
+from tcamlab.controller.switch.pace import Pace
+from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
+from tcamlab.core.model.profile import DataPlane
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Match, Op, Rule
 
@@ -61,26 +67,24 @@ class _Pending:
     expired: bool = False
 
 
-class Pace:
-    """What holds back the writes to every switch, since it is the controller that is busy."""
-
-    def __init__(self) -> None:
-        self.planning_until = 0.0
-        """Nothing is sent before this time."""
-        self.background_until = 0.0
-        self.strained_until = 0.0
-        """Until then, the controller's own processor is the bottleneck."""
-
-
 class Writer:
     def __init__(
-        self, client: Client, books: Books, order: WriteOrder, pace: Pace, tasks: Tasks
+        self,
+        client: Client,
+        books: Books,
+        order: WriteOrder,
+        pace: Pace,
+        trail: DataPlane,
+        tasks: Tasks,
     ) -> None:
-        self.writes = self.updates = self.refused = self.waiting = 0
+        self.writes = self.refused = self.waiting = 0
+        self.updates = dict.fromkeys(Op, 0)
         self._client = client
         self._books = books
         self._order = order
         self._pace = pace
+        self._trail = trail
+        self._landed_by = 0.0
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
         self._chains: dict[Match, deque[_Pending]] = {}
@@ -91,7 +95,7 @@ class Writer:
         self._unsent = dict.fromkeys(Op, 0)
         self._in_flight = 0
         self._flushing = False
-        self._gathering_until = 0.0
+        self._gathering_until = self._turn_at = 0.0
 
     @property
     def is_idle(self) -> bool:
@@ -190,17 +194,27 @@ class Writer:
         for pending in batch:
             del self._background[pending]
         self._background_at = now
+        self._pace.take_turn()
         self._send(batch)
 
     def _flush_soon(self) -> None:
         """After the current batch, so that it makes one Write."""
-        if not self._flushing and self._ready and self._in_flight < WINDOW:
+        if self._flushing:
+            self._pace.join(self._turn_at)
+        elif self._ready and self._in_flight < WINDOW:
             self._flushing = True
             held_until = max(self._pace.planning_until, self._gathering_until)
             if held_until > self._loop.time():
-                self._loop.call_at(held_until, self._flush)
+                self._loop.call_at(held_until, self._flush_in_turn)
             else:
-                self._loop.call_soon(self._flush)
+                self._flush_in_turn()
+
+    def _flush_in_turn(self) -> None:
+        if self._pace.write_cost_s:
+            self._turn_at = self._pace.take_turn()
+            self._loop.call_at(self._turn_at, self._flush)
+        else:
+            self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
         self._flushing = False
@@ -239,7 +253,9 @@ class Writer:
                 room -= needs
                 fitting.append(pending)
         # A delete may itself wait behind one of those inserts. Then the switch has to decide.
-        return fitting if fitting or self._in_flight else ready
+        return (
+            fitting if fitting or self._in_flight or self._loop.time() < self._landed_by else ready
+        )
 
     async def _write(self, batch: list[_Pending]) -> None:
         request = self._client.write_request()
@@ -250,10 +266,10 @@ class Writer:
             try:
                 self._client.add_change(request, Change(op, signed(rule, pending.owner)))
                 sent.append(index)
+                self.updates[op] += 1
             except TcamlabError as error:  # one malformed rule must not sink the others
                 results[index] = error
         self.writes += 1
-        self.updates += len(sent)
         try:
             await self._client.device.write(request)
         except RpcError as error:
@@ -261,10 +277,22 @@ class Writer:
             for index, result in zip(sent, errors, strict=False):
                 results[index] = result
         self._in_flight -= 1
+        if self._trail.trails:
+            self._go_on()
+            await sleep_until(self._bound(len(sent)))
         for pending, outcome in zip(batch, results, strict=True):
             chain = self._chains.get(pending.change.rule.match)
             if chain and chain[0] is pending:
                 self._settle(pending, outcome)
+        self._go_on()
+
+    def _bound(self, updates: int) -> float:
+        """By when the data plane is sure to have those that have just been acknowledged."""
+        turn = max(self._landed_by, self._loop.time() + self._trail.lag_ms / 1000)
+        self._landed_by = turn + updates * self._trail.per_rule_ms / 1000
+        return self._landed_by
+
+    def _go_on(self) -> None:
         self._flush_soon()
         self._look_at_background(self._loop.time())
 

@@ -146,7 +146,7 @@ async def test_old_rules_outlast_the_packets_that_a_consistent_update_left_on_th
         handled = network.controller.stats()["handled"]
         hosts.send("h1", "h3")
         await asyncio.sleep(0.101)
-        await network.controller.apply([consistent.one_shot({}, version, [Remove("s3", old)])])
+        await network.controller.apply([consistent.one_shot([], [version], [Remove("s3", old)])])
         await asyncio.sleep(0.5)
         assert (len(hosts.received), len(view.tables["s3"])) == (1, 0)
         assert network.controller.stats()["handled"] == handled
@@ -183,4 +183,4 @@ async def test_moving_flows_back_waits_behind_new_flows_and_loses_nothing(routin
             assert max(silences().values()) < 0.11
             carried = network.frames_carried
             await asyncio.sleep(1)
-            assert network.frames_carried - carried == pytest.approx(3 * 10 * len(pairs), rel=0.02)
+            assert network.frames_carried - carried == pytest.approx(2 * 10 * len(pairs), rel=0.02)

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tcamlab.controller import App, Install, Remove, TcamlabError
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Op, expiry
 from tests.support import Hosts, failing, in_switches, nth_frame, nth_rule, running, virtual
 
@@ -124,3 +125,9 @@ async def test_a_policys_failures_are_counted(tmp_path):
     async with running("single:2", timeouts=str(policy)) as network:
         assert await Hosts(network).unreachable() == []
         assert network.controller.stats()["app_errors"] == {"Broken": 2}
+
+
+async def test_an_unforeseen_error_in_a_connection_ends_the_start(monkeypatch):
+    monkeypatch.setattr(Client, "load_schema", lambda self: 1 / 0)
+    with pytest.raises(TcamlabError, match="cannot control s1"):
+        await asyncio.wait_for(virtual("single:2").__aenter__(), 5)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 TOPOLOGIES = ["ring:4", "ring:5", "ring:4,2", "leafspine:3,2", "leafspine:2,3,3", "fattree:4,1"]
 PROFILES = ["bcm-1.0", "bcm-1.3", "intel", "shadowswitch-hw", "software"]
+PROFILES += ["tofino", "hp-5406zl", "pica8-p3290"]
 SUITED = {"tunnels": ["fe", "ro", "consistent"], "fabric": []}
 EVICTING = ["steered", "smarttime", "random:300ms", "fifo:2s", "random:60s"]
 EVENTS = ["link"] * 10 + ["switch"] * 4 + ["move"] * 3 + ["restart"] * 3

@@ -13,7 +13,7 @@ from tests.faults.watch import Watch
 from tests.support import Hosts, in_switches, running
 
 SETTLES_WITHIN_S = 5
-"""From the last event and the last fault."""
+"""From the last event and the last fault, and more where each stage waits out a data plane."""
 BLOCKED = ("h1", "h3")
 BLOCK = rule(DROP, priority=5000, ether_type=0x0800, ipv4_src="10.0.0.1", ipv4_dst="10.0.0.3")
 
@@ -100,6 +100,7 @@ async def check(case):
         **case.controller,
     ) as network:
         hosts, watch = Hosts(network), Watch(network, [("s1", BLOCK)])
+        trail_s = max(each.data_plane.lag_ms for each in network.profiles.values()) / 1000
         targets = FlakyTargets(case.fault_chance, Random(case.seed))
         with watch.every_write(), targets.patch():
             await hosts.unreachable(wait_s=0.1)
@@ -114,9 +115,9 @@ async def check(case):
                 await asyncio.sleep(1)
                 for name in network.topology.hosts:  # as ARP would, sooner or later
                     network.announce(name)
-                await asyncio.sleep(SETTLES_WITHIN_S - 2)
+                await asyncio.sleep(SETTLES_WITHIN_S - 2 + 3 * trail_s)
                 connected = connected_pairs(network, hosts)
-                lost = await hosts.unreachable(connected, wait_s=1, gap_s=0.02)
+                lost = await hosts.unreachable(connected, wait_s=1 + 3 * trail_s, gap_s=0.02)
             finally:
                 talking.cancel()
         assert not watch.violations, watch.violations[0]
