@@ -1,89 +1,175 @@
-"""Which client is the primary: P4Runtime 1.5, section 5."""
+"""Which client is the primary of each role: P4Runtime 1.5, section 5.
 
-from collections.abc import Callable
+A role with no config may do anything. The one config that is understood is Stratum's.
+"""
 
-from finsy.proto import U128, p4r
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from finsy.proto import U128, p4r, stratum
+from google.protobuf.message import DecodeError
 
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.device import Listener
+
+log = logging.getLogger(__name__)
+
+_MOST_ROLES, _MOST_CLIENTS = 64, 1024
+
+
+@dataclass
+class Role:
+    given: p4r.Role = field(default_factory=p4r.Role)
+    limits: Any = None
+    primary: Listener | None = None
+    highest: int | None = None
+    bids: dict[Listener, int | None] = field(default_factory=dict)
+
+    def may_use(self, p4_id: int) -> bool:
+        limits = self.limits
+        return not (limits and p4_id) or p4_id in (*limits.exclusive_p4_ids, *limits.shared_p4_ids)
+
+    def takes(self, packet: p4r.PacketIn) -> bool:
+        if self.limits is None or not self.limits.receives_packet_ins:
+            return self.limits is None
+        wanted = self.limits.packet_in_filter
+        return not wanted.metadata_id or any(
+            (each.metadata_id, each.value.lstrip(b"\0"))
+            == (wanted.metadata_id, wanted.value.lstrip(b"\0"))
+            for each in packet.metadata
+        )
 
 
 class Arbiter:
-    """The primary holds the highest election id ever seen. When it leaves, nobody is promoted."""
+    """A primary holds the highest election id ever seen. When it leaves, nobody is promoted."""
 
-    def __init__(self, device_id: int, after_writes: Callable[[Callable[[], None]], None]) -> None:
-        """`after_writes` runs a function once the Writes in flight have finished."""
-        self.primary: Listener | None = None
+    def __init__(
+        self, device_id: int, after_writes: Callable[[Callable[[], None]], None], hint: str = ""
+    ) -> None:
+        """`after_writes` runs a function once the Writes in flight have finished. `hint` is for a
+        client that finds the switch taken, and for its user."""
+        self.elections = 0
+        self._default = Role()
+        self._roles = {"": self._default}
+        self._clients: dict[Listener, Role] = {}
         self._device_id = device_id
         self._after_writes = after_writes
-        self._ids: dict[Listener, int | None] = {}
-        self._highest: int | None = None
+        self._hint, self._has_hinted = hint and f": {hint}", False
 
-    def knows(self, client: Listener) -> bool:
-        return client in self._ids
+    @property
+    def primary(self) -> Listener | None:
+        """Of the default role."""
+        return self._default.primary
+
+    def is_primary(self, client: Listener) -> bool:
+        return client in self._clients and self._clients[client].primary is client
+
+    def primaries(self, wants: Callable[[Role], bool]) -> Iterator[Listener]:
+        return (role.primary for role in self._roles.values() if role.primary and wants(role))
 
     def check_device(self, device_id: int) -> None:
         if device_id != self._device_id:
             raise RpcError(Code.NOT_FOUND, f"this is device {self._device_id}, not {device_id}")
 
+    def role(self, name: str) -> Role:
+        if name not in self._roles:
+            raise RpcError(Code.NOT_FOUND, f"no client has had the role {name!r:.60}")
+        return self._roles[name]
+
     def check_primary(
         self, request: p4r.WriteRequest | p4r.SetForwardingPipelineConfigRequest
-    ) -> None:
+    ) -> Role:
         self.check_device(request.device_id)
+        role = self.role(request.role or str(request.role_id or ""))
         if (
-            self.primary is None
-            or request.role
+            role.primary is None
             or not request.HasField("election_id")
-            or U128.decode(request.election_id) != self._highest
+            or U128.decode(request.election_id) != role.highest
         ):
-            raise RpcError(Code.PERMISSION_DENIED, "only the primary may write")
+            raise RpcError(Code.PERMISSION_DENIED, "only the primary may write" + self._taken(role))
+        return role
 
     def bid(self, client: Listener, update: p4r.MasterArbitrationUpdate) -> None:
         """An `RpcError` from here ends the client's stream."""
-        if self.knows(client) and update.device_id != self._device_id:
+        name, is_new = update.role.name or str(update.role.id or ""), client not in self._clients
+        if not is_new and update.device_id != self._device_id:
             raise RpcError(Code.FAILED_PRECONDITION, "a stream cannot change its device id")
         self.check_device(update.device_id)
-        if update.role.name or update.role.id or update.role.HasField("config"):
-            raise RpcError(Code.UNIMPLEMENTED, "only the default role is supported")
+        if not is_new and self._clients[client] is not self._roles.get(name):
+            raise RpcError(Code.FAILED_PRECONDITION, "a stream cannot change its role")
+        if name not in self._roles and len(self._roles) >= _MOST_ROLES:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MOST_ROLES} roles")
+        if is_new and len(self._clients) >= _MOST_CLIENTS:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MOST_CLIENTS} clients")
+        limits, role = _limits(update.role, name), self._roles.setdefault(name, Role())
         bid = U128.decode(update.election_id) if update.HasField("election_id") else None
-        if bid is not None and any(bid == id_ and c is not client for c, id_ in self._ids.items()):
-            raise RpcError(Code.INVALID_ARGUMENT, f"another client has election id {bid}")
-        self._ids[client] = bid
-        before = self.primary, self._highest
-        if bid is not None and bid >= (self._highest or 0):
-            self.primary, self._highest = client, bid
-        elif client is self.primary:
-            self.primary = None
-        if (self.primary, self._highest) == before:
-            self._advise(client)
+        if bid is not None and any(bid == id_ and c is not client for c, id_ in role.bids.items()):
+            raise invalid(f"another client has election id {bid}{self._taken(role)}")
+
+        self._clients[client], role.bids[client] = role, bid
+        before = role.primary, role.highest, role.given
+        if bid is not None and bid >= (role.highest or 0):
+            role.primary, role.highest, role.given, role.limits = client, bid, update.role, limits
+        elif client is role.primary:
+            role.primary = None
+        if (role.primary, role.highest, role.given) == before:
+            self._advise(client, is_refusal=is_new and bid is not None)
             return
-        for other in list(self._ids):
-            if other is not self.primary:
+        for other in list(role.bids):
+            if other is not role.primary:
                 self._advise(other)
-        if client is self.primary:
+        if client is role.primary:
+            self.elections += 1
             self._after_writes(lambda: self._advise(client))
 
     def leave(self, client: Listener) -> None:
-        self._ids.pop(client, None)
-        if client is self.primary:
-            self.primary = None
-            for other in list(self._ids):
-                self._advise(other)
+        if role := self._clients.pop(client, None):
+            del role.bids[client]
+            if client is role.primary:
+                role.primary = None
+                for other in list(role.bids):
+                    self._advise(other)
 
-    def _advise(self, client: Listener) -> None:
-        if not self.knows(client):
+    def _taken(self, role: Role) -> str:
+        if role.primary and self._hint and not self._has_hinted:
+            self._has_hinted = True
+            log.warning("warning: a controller was refused%s", self._hint)
+        return self._hint if role.primary else ""
+
+    def _advise(self, client: Listener, *, is_refusal: bool = False) -> None:
+        if (role := self._clients.get(client)) is None:
             return
-        if client is self.primary:
+        if client is role.primary:
             code, text = Code.OK, "you are the primary"
-        elif self.primary is None:
+        elif role.primary is None:
             code, text = Code.NOT_FOUND, "there is no primary"
         else:
             code, text = Code.ALREADY_EXISTS, "another client is the primary"
+            text += self._taken(role) if is_refusal else ""
         message = p4r.StreamMessageResponse()
         advice = message.arbitration
         advice.device_id = self._device_id
         advice.status.code, advice.status.message = code.value[0], text
         advice.status.SetInParent()
-        if self._highest is not None:
-            advice.election_id.CopyFrom(U128.encode(self._highest))
+        if role.highest is not None:
+            advice.election_id.CopyFrom(U128.encode(role.highest))
+        if role is not self._default:
+            advice.role.CopyFrom(role.given)
+            advice.role.name = next(name for name, each in self._roles.items() if each is role)
         client.on_message(message)
+
+
+def _limits(role: p4r.Role, name: str) -> Any:
+    if not role.HasField("config"):
+        return None
+    limits = stratum.P4RoleConfig()
+    try:
+        is_known = bool(name) and role.config.Unpack(limits)
+    except DecodeError:
+        is_known = False
+    if not is_known:
+        raise invalid("only a named role takes a config, and only Stratum's P4RoleConfig")
+    return limits

@@ -2,7 +2,8 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Awaitable, Mapping
+import time
+from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from ipaddress import ip_address
 from typing import Any, TypeVar
@@ -10,18 +11,30 @@ from typing import Any, TypeVar
 import grpc
 from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
-from tcamlab.agent.service.gnmi import GnmiService
+from tcamlab.agent.service.gnmi import Counters, GnmiService
 from tcamlab.core.clock.delay import sleep_until
-from tcamlab.core.errors import RpcError, TcamlabError, WriteError
+from tcamlab.core.errors import ReadError, RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Device, Stream
 from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
 from tcamlab.core.p4runtime.tls import Tls
 
 T = TypeVar("T")
+_Get = p4r.GetForwardingPipelineConfigRequest
 
 API_VERSION = "1.5.0"
-_ENTITIES_PER_REPLY = 1000  # well inside the 4 MB that clients accept by default
+_REPLY_BYTES = 1 << 19  # well inside the 4 MiB that clients accept by default
+_SERVER_OPTIONS = (
+    *OPTIONS,
+    # gRPC shares a busy port by default, and would hand half the clients to the other server.
+    ("grpc.so_reuseport", 0),
+    # A primary that has frozen is dropped, so that another can know.
+    ("grpc.keepalive_time_ms", 4000),
+    ("grpc.keepalive_timeout_ms", 8000),
+    ("grpc.http2.ping_timeout_ms", 8000),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.http2.max_ping_strikes", 0),  # and a client may ping as often as it likes
+)
 
 
 @asynccontextmanager
@@ -33,12 +46,12 @@ async def serving(
     remote: bool = False,
     tls: Tls | None = None,
     stamped: bool = False,
+    counters: Counters = dict,
 ) -> AsyncIterator[str]:
     """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
-    # gRPC shares a busy port by default, and would hand half the clients to the other server.
-    server = grpc.aio.server(options=[*OPTIONS, ("grpc.so_reuseport", 0)])
-    services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces)
+    server = grpc.aio.server(options=_SERVER_OPTIONS)
+    services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces, counters)
     p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
     gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
     try:
@@ -89,21 +102,34 @@ class _P4RuntimeService:
         self._stamped = stamped
 
     async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
-        response, time = p4r.WriteResponse(), asyncio.get_running_loop().time
+        response, now = p4r.WriteResponse(), asyncio.get_running_loop().time
         if not self._stamped or (due := stamps.time_of(request)) is None:
             await _answer(self._device.write(request), context)
             return response
         await sleep_until(due)
-        late_s = time() - due
+        late_s = now() - due
         await _answer(self._device.write(request), context)
-        stamps.stamp(response, time() - late_s)  # so the way back makes up for it, or shows it
+        stamps.stamp(response, now() - late_s)  # so the way back makes up for it, or shows it
         return response
 
     async def Read(self, request: p4r.ReadRequest, context: Any) -> None:
-        entities = await _answer(self._device.read(request), context)
-        for start in range(0, len(entities) or 1, _ENTITIES_PER_REPLY):
-            reply = p4r.ReadResponse(entities=entities[start : start + _ENTITIES_PER_REPLY])
-            await context.write(reply)
+        await _answer(self._read(request, context), context)
+
+    async def _read(self, request: p4r.ReadRequest, context: Any) -> None:
+        failure = None
+        try:
+            entities: Sequence[p4r.Entity] = await self._device.read(request)
+        except ReadError as error:
+            entities, failure = error.entities, error
+        reply, size = p4r.ReadResponse(), 0
+        for entity in entities:
+            if (size := size + entity.ByteSize()) > _REPLY_BYTES and reply.entities:
+                await context.write(reply)
+                reply, size = p4r.ReadResponse(), entity.ByteSize()
+            reply.entities.append(entity)
+        await context.write(reply)
+        if failure:
+            raise failure
 
     async def SetForwardingPipelineConfig(
         self, request: p4r.SetForwardingPipelineConfigRequest, context: Any
@@ -116,7 +142,12 @@ class _P4RuntimeService:
     ) -> p4r.GetForwardingPipelineConfigResponse:
         return await _answer(self._device.get_pipeline(request), context)
 
-    async def Capabilities(self, request: object, context: Any) -> p4r.CapabilitiesResponse:
+    async def Capabilities(
+        self, request: p4r.CapabilitiesRequest, context: Any
+    ) -> p4r.CapabilitiesResponse:
+        if request.device_id:
+            asked = _Get(device_id=request.device_id, response_type=_Get.COOKIE_ONLY)
+            await _answer(self._device.get_pipeline(asked), context)
         return p4r.CapabilitiesResponse(p4runtime_api_version=API_VERSION)
 
     async def StreamChannel(self, requests: object, context: Any) -> None:
@@ -143,6 +174,8 @@ class _RemoteClient:
         self.error: RpcError | None = None
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:
+        if (kind := message.WhichOneof("update")) in ("idle_timeout_notification", "digest"):
+            getattr(message, kind).timestamp = time.time_ns()  # the loop's time has no epoch
         if self._time:
             stamps.stamp(message, self._time())
         return self.outbox.put(message, is_packet=message.HasField("packet"))

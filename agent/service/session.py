@@ -17,7 +17,7 @@ class Session:
         client: Listener,
         arbiter: Arbiter,
         packet_out: Callable[[p4r.PacketOut], None],
-        acknowledge: Callable[[p4r.StreamMessageRequest], None] | None = None,
+        acknowledge: Callable[[p4r.DigestListAck], None] | None = None,
     ) -> None:
         self._client = client
         self._arbiter = arbiter
@@ -32,12 +32,12 @@ class Session:
         try:
             if kind == "arbitration":
                 self._arbiter.bid(self._client, message.arbitration)
-            elif self._client is not self._arbiter.primary:
+            elif not self._arbiter.is_primary(self._client):
                 raise RpcError(Code.PERMISSION_DENIED, "only the primary may send this")
             elif kind == "packet":
                 self._packet_out(message.packet)
             elif kind == "digest_ack" and self._acknowledge:
-                self._acknowledge(message)
+                self._acknowledge(message.digest_ack)
             else:
                 raise RpcError(Code.UNIMPLEMENTED, f"{kind or 'an empty message'} is not supported")
         except RpcError as error:
@@ -57,6 +57,10 @@ class Session:
         reply.error.canonical_code, reply.error.message = error.code.value[0], error.message
         if message.HasField("packet"):
             reply.error.packet_out.packet_out.CopyFrom(message.packet)
+        elif message.HasField("digest_ack"):
+            reply.error.digest_list_ack.digest_list_ack.CopyFrom(message.digest_ack)
+        else:
+            reply.error.other.other.CopyFrom(message.other)
         self._client.on_message(reply)
 
 

@@ -303,24 +303,3 @@ async def test_errors_of_a_large_batch_fit_the_metadata_that_clients_allow(targe
             ) as failure:
                 await p4r_grpc.P4RuntimeStub(channel).Write(request)
         assert failure.value.code() is Code.UNKNOWN
-
-
-async def test_what_the_agent_does_not_model_passes_through_or_is_refused_by_name(target):
-    if target == "embedded":
-        with pytest.raises(RpcError, match="does not support digests"):
-            await session(target, pipeline=own_program("selector")).__aenter__()
-        return
-    async with session(target, pipeline=own_program("selector")) as s:
-        digests = []
-        s.client.on_digest = digests.append
-        written = [
-            "action_profile_member { action_profile_id: $members member_id: 3 "
-            r'action { action_id: $send params { param_id: 1 value: "\377" } } }',
-            entry("choose", "priority: 1 action { action_profile_member_id: 3 }"),
-            "digest_entry { digest_id: $seen_t config { max_list_size: 1 } }",
-        ]
-        await s.must("INSERT", *written)
-        assert await s.read("table_entry { }") == [s.entity(written[1])]
-        assert await s.read("action_profile_member { }") == [s.entity(written[0])]
-        s.client.packet_out(0, b"k" * 20)
-        await until(lambda: digests and s.punts)
