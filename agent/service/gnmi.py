@@ -4,30 +4,49 @@ It serves OpenConfig's `interfaces/interface[name]/state` as Stratum does, and t
 statistics as JSON at `/tcamlab`.
 """
 
+import asyncio
 import json
 import time
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import grpc
 from finsy.proto import gnmi
 
-from tcamlab.core.errors import Code
+from tcamlab.core.clock.live_loop import dilation
+from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import PLACES_PATH, STATS_PATH, Device
 from tcamlab.core.p4runtime.grpc_wire import Outbox, interface_path
 
-_LEAVES = ("name", "id", "ifindex", "oper-status")
+Counters = Callable[[], Mapping[str, Mapping[str, int]]]
+"""Gives each interface's counters, by their names in OpenConfig."""
+
+COUNTERS = tuple(
+    f"{way}-{what}" for way in ("in", "out") for what in ("octets", "pkts", "errors", "discards")
+)
+_STATUS = "oper-status"
+_LEAVES = ("name", "id", "ifindex", _STATUS, *(f"counters/{each}" for each in COUNTERS))
+_ENCODINGS = (gnmi.JSON, gnmi.JSON_IETF, gnmi.PROTO)
+_LEAST_INTERVAL_NS, _USUAL_INTERVAL_NS = 10**6, 10**9
+_List = gnmi.SubscriptionList
+
+
+class _Leaf(NamedTuple):
+    port: int
+    name: str
 
 
 class GnmiService:
-    def __init__(self, device: Device, interfaces: Mapping[int, str]) -> None:
+    def __init__(self, device: Device, interfaces: Mapping[int, str], counters: Counters) -> None:
         self._device = device
         self._interfaces = interfaces
+        self._counters = counters
 
     async def Capabilities(self, request: object, context: Any) -> gnmi.CapabilityResponse:
         return gnmi.CapabilityResponse(
             supported_models=[gnmi.ModelData(name="openconfig-interfaces")],
-            supported_encodings=[gnmi.JSON, gnmi.PROTO],
+            supported_encodings=_ENCODINGS,
             gNMI_version="0.10.0",
         )
 
@@ -35,78 +54,182 @@ class GnmiService:
         states: dict[int, bool] = {}
         (await self._device.watch_ports(states.__setitem__))()
         response = gnmi.GetResponse()
-        for path in request.path:
-            names = [elem.name for elem in path.elem]
-            if names in ([STATS_PATH], [STATS_PATH, PLACES_PATH]):
-                ask = getattr(self._device, names[-1], self._device.stats)
-                stats = json.dumps(await ask()).encode()
-                update = gnmi.Update(path=path, val=gnmi.TypedValue(json_val=stats))
-                response.notification.add(timestamp=time.time_ns(), update=[update])
-                continue
-            for port, leaf in await self._select(request.prefix, [path], context):
-                response.notification.append(self._report(port, leaf, states.get(port, False)))
+        try:
+            _check_encoding(request.encoding)
+            for path in request.path:
+                response.notification.append(await self._get(request, path, states))
+        except RpcError as error:
+            await context.abort(error.code, error.message)
         return response
 
     async def Set(self, request: object, context: Any) -> None:
         await context.abort(Code.UNIMPLEMENTED, "everything here is read-only")
 
     async def Subscribe(self, requests: object, context: Any) -> None:
-        request = await context.read()
-        if request is grpc.aio.EOF:
+        if (request := await context.read()) is grpc.aio.EOF:
             return
-        wanted = request.subscribe
-        if wanted.mode == wanted.POLL or any(s.mode == gnmi.SAMPLE for s in wanted.subscription):
-            await context.abort(Code.UNIMPLEMENTED, "subscribe with ON_CHANGE or ONCE")
-        leaves = await self._select(wanted.prefix, (s.path for s in wanted.subscription), context)
-        outbox: Outbox[gnmi.SubscribeResponse] = Outbox()
-        synced = False
-
-        def report(changed: int, up: bool) -> None:
-            for port, leaf in leaves:
-                if port == changed and (
-                    leaf == "oper-status" if synced else not wanted.updates_only
-                ):
-                    outbox.put(gnmi.SubscribeResponse(update=self._report(port, leaf, up)))
-
-        cancel = await self._device.watch_ports(report)
-        synced = True
-        outbox.put(gnmi.SubscribeResponse(sync_response=True))
-        if wanted.mode == wanted.ONCE:
-            outbox.close()
         try:
-            await outbox.drain(context.write)
-        except grpc.aio.BaseError:  # the client hung up during a write
-            pass
+            subscription = _Subscription(self, request)
+            with suppress(grpc.aio.BaseError):  # the client hung up during a write
+                await subscription.serve(self._device, context)
+        except RpcError as error:
+            await context.abort(error.code, error.message)
+
+    def select(self, prefix: gnmi.Path, path: gnmi.Path) -> list[_Leaf]:
+        """Everything at or under a path."""
+        elems = [*prefix.elem, *path.elem]
+        leaves = [leaf for leaf in _LEAVES if _begins(interface_path("*", leaf), elems)]
+        if not leaves:
+            name = "/".join(elem.name for elem in elems)
+            raise RpcError(Code.UNIMPLEMENTED, f"this switch has no /{name:.200}")
+        wanted = elems[1].key.get("name", "*") if len(elems) > 1 else "*"
+        ports = [port for port, name in self._interfaces.items() if wanted in ("*", name)]
+        return [_Leaf(port, leaf) for port in ports for leaf in leaves]
+
+    def values(self, leaves: Iterable[_Leaf], states: Mapping[int, bool]) -> dict[_Leaf, int | str]:
+        leaves, found = list(leaves), {}
+        counters = self._counters() if any("/" in leaf.name for leaf in leaves) else {}
+        for leaf in leaves:
+            interface = self._interfaces[leaf.port]
+            status = "UP" if states.get(leaf.port) else "DOWN"
+            plain: dict[str, int | str] = {"name": interface, _STATUS: status}
+            counter = counters.get(interface, {}).get(leaf.name.removeprefix("counters/"), 0)
+            found[leaf] = counter if "/" in leaf.name else plain.get(leaf.name, leaf.port)
+        return found
+
+    def notification(self, asked: Any, values: Mapping[_Leaf, int | str]) -> gnmi.Notification:
+        """Every leaf is a scalar, which each encoding gives as a typed value (section 2.2.3)."""
+        found = gnmi.Notification(timestamp=time.time_ns())
+        if asked.prefix.target:
+            found.prefix.target = asked.prefix.target
+        for leaf, value in values.items():
+            update = found.update.add(path=interface_path(self._interfaces[leaf.port], leaf.name))
+            if asked.encoding == gnmi.JSON_IETF:
+                is_wide = "/" in leaf.name  # RFC 7951 writes 64 bits as a string
+                update.val.json_ietf_val = json.dumps(str(value) if is_wide else value).encode()
+            elif isinstance(value, str):
+                update.val.string_val = value
+            else:
+                update.val.uint_val = value
+        return found
+
+    async def _get(
+        self, request: gnmi.GetRequest, path: gnmi.Path, states: Mapping[int, bool]
+    ) -> gnmi.Notification:
+        names = [elem.name for elem in (*request.prefix.elem, *path.elem)]
+        if names in ([STATS_PATH], [STATS_PATH, PLACES_PATH]):
+            ask, found = (
+                getattr(self._device, names[-1], self._device.stats),
+                self.notification(request, {}),
+            )
+            update = found.update.add(path=gnmi.Path(elem=[gnmi.PathElem(name=n) for n in names]))
+            kind = "json_ietf_val" if request.encoding == gnmi.JSON_IETF else "json_val"
+            setattr(update.val, kind, json.dumps(await ask()).encode())
+            return found
+        leaves = self.select(request.prefix, path)
+        if not leaves and any(elem.key.get("name", "*") != "*" for elem in path.elem):
+            raise RpcError(Code.NOT_FOUND, "this switch has no such interface")
+        is_config = request.type == gnmi.GetRequest.CONFIG
+        return self.notification(request, self.values([] if is_config else leaves, states))
+
+
+class _Subscription:
+    """gNMI, section 3.5.1."""
+
+    def __init__(self, service: GnmiService, request: gnmi.SubscribeRequest) -> None:
+        if not request.subscribe.subscription:
+            raise RpcError(Code.INVALID_ARGUMENT, "the first message must list subscriptions")
+        self._wanted = wanted = request.subscribe
+        _check_encoding(wanted.encoding)
+        for each in wanted.subscription:
+            each.sample_interval, each.heartbeat_interval = (
+                # No switch samples so quickly, and Stratum's clients mean milliseconds.
+                given * 10**6 if given < _LEAST_INTERVAL_NS else given
+                for given in (each.sample_interval, each.heartbeat_interval)
+            )
+        self._service = service
+        self._parts = [
+            (each, service.select(wanted.prefix, each.path)) for each in wanted.subscription
+        ]
+        self._states: dict[int, bool] = {}
+        self._is_synced = False
+        self._outbox: Outbox[gnmi.SubscribeResponse] = Outbox()
+
+    async def serve(self, device: Device, context: Any) -> None:
+        cancel, mode = await device.watch_ports(self._changed), self._wanted.mode
+        self._send_all(with_values=not self._wanted.updates_only)
+        self._is_synced = True
+        if mode == _List.ONCE:
+            self._outbox.close()
+        reader = asyncio.create_task(self._read(context))
+        timers = [
+            asyncio.create_task(self._repeat(*p)) for p in self._parts if mode == _List.STREAM
+        ]
+        try:
+            await self._outbox.drain(context.write)
+            if reader.done() and (error := reader.result()):
+                raise error
         finally:
             cancel()
+            for task in (reader, *timers):
+                task.cancel()
 
-    async def _select(
-        self, prefix: gnmi.Path, paths: Iterable[gnmi.Path], context: Any
-    ) -> list[tuple[int, str]]:
-        """The port and leaf of everything at or under the paths."""
-        selected = []
-        for path in paths:
-            elems = [*prefix.elem, *path.elem]
-            leaves = [leaf for leaf in _LEAVES if _begins(interface_path("*", leaf), elems)]
-            if not leaves:
-                name = "/".join(elem.name for elem in elems)
-                await context.abort(Code.NOT_FOUND, f"this switch has no /{name}")
-            wanted = elems[1].key.get("name", "*") if len(elems) > 1 else "*"
-            ports = [port for port, name in self._interfaces.items() if wanted in ("*", name)]
-            selected += [(port, leaf) for port in ports for leaf in leaves]
-        return selected
+    async def _read(self, context: Any) -> RpcError | None:
+        is_polled = self._wanted.mode == _List.POLL
+        while (request := await context.read()) is not grpc.aio.EOF:
+            if not (is_polled and request.HasField("poll")):
+                self._outbox.close()
+                return RpcError(Code.INVALID_ARGUMENT, "after its list, a client may only poll")
+            self._send_all(with_values=not self._wanted.updates_only)
+        if is_polled:
+            self._outbox.close()
+        return None
 
-    def _report(self, port: int, leaf: str, up: bool) -> gnmi.Notification:
-        name = self._interfaces[port]
-        if leaf in ("id", "ifindex"):
-            value = gnmi.TypedValue(uint_val=port)
-        else:
-            value = gnmi.TypedValue(string_val=name if leaf == "name" else "UP" if up else "DOWN")
-        update = gnmi.Update(path=interface_path(name, leaf), val=value)
-        return gnmi.Notification(timestamp=time.time_ns(), update=[update])
+    async def _repeat(self, part: gnmi.Subscription, leaves: list[_Leaf]) -> None:
+        """Samples, heartbeats, and the changes of counters, which nothing announces."""
+        is_sampled = part.mode == gnmi.SAMPLE
+        sample_ns = (
+            part.sample_interval if is_sampled and part.sample_interval else _USUAL_INTERVAL_NS
+        )
+        looked_at = leaves if is_sampled else [leaf for leaf in leaves if "/" in leaf.name]
+        beat_ns, last = part.heartbeat_interval, self._service.values(looked_at, self._states)
+        now, next_sample, next_beat = 0, sample_ns, beat_ns or 1 << 80
+        while looked_at or beat_ns:
+            await asyncio.sleep((min(next_sample, next_beat) - now) / 1e9 / dilation())
+            now = min(next_sample, next_beat)
+            values = self._service.values(leaves if now == next_beat else looked_at, self._states)
+            is_whole = now == next_beat or (is_sampled and not part.suppress_redundant)
+            self._send({k: v for k, v in values.items() if is_whole or v != last.get(k)})
+            last |= values
+            next_sample += sample_ns * (now == next_sample)
+            next_beat += beat_ns * (now == next_beat)
+
+    def _changed(self, port: int, up: bool) -> None:
+        self._states[port], leaf = up, _Leaf(port, _STATUS)
+        is_streaming = self._is_synced and self._wanted.mode == _List.STREAM
+        if is_streaming and any(p.mode != gnmi.SAMPLE and leaf in its for p, its in self._parts):
+            self._send(self._service.values([leaf], self._states))
+
+    def _send_all(self, *, with_values: bool) -> None:
+        for _, leaves in self._parts if with_values else ():
+            self._send(self._service.values(leaves, self._states))
+        self._outbox.put(gnmi.SubscribeResponse(sync_response=True))
+
+    def _send(self, values: Mapping[_Leaf, int | str]) -> None:
+        if values:
+            update = self._service.notification(self._wanted, values)
+            self._outbox.put(gnmi.SubscribeResponse(update=update), is_packet=True)
+
+
+def _check_encoding(encoding: int) -> None:
+    if encoding not in _ENCODINGS:
+        raise RpcError(Code.UNIMPLEMENTED, "the encodings are JSON, JSON_IETF and PROTO")
 
 
 def _begins(path: gnmi.Path, elems: list[gnmi.PathElem]) -> bool:
-    return len(elems) <= len(path.elem) and all(
-        given.name in ("*", ours.name) for given, ours in zip(elems, path.elem, strict=False)
+    names = [
+        elem.name.rpartition(":")[2] for elem in elems
+    ]  # a name may have its module's in front
+    return len(names) <= len(path.elem) and all(
+        given in ("*", ours.name) for given, ours in zip(names, path.elem, strict=False)
     )
