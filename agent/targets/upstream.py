@@ -4,13 +4,15 @@ import asyncio
 import math
 import random
 import struct
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from finsy.proto import p4r
 
+from tcamlab.agent.targets.externs import select_cells
 from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, Span
-from tcamlab.agent.targets.target import PacketSink, Usage
+from tcamlab.agent.targets.target import DigestSink, PacketSink, Usage
 from tcamlab.core import program
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.live_loop import dilation
@@ -19,7 +21,7 @@ from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.rules import Change, Op, Rule, RuleKey
+from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 _SOUNDING_S = 0.25
 _MARK = b"tcamlab sounding"
@@ -38,7 +40,7 @@ class UpstreamTarget:
     def __init__(self, name: str, device: Device, device_id: int, cpu_port: int) -> None:
         self.name = name
         self.cpu_port = cpu_port
-        self.on_digest: Callable[[p4r.StreamMessageResponse], None] = lambda message: None
+        self.on_digest: DigestSink = lambda digest_id, data, arrived: None
         self.on_packet: PacketSink = lambda packet, arrived: None
         self._dilation = dilation()
         self.look_every_s = (WRAP_S - 0.5) / self._dilation
@@ -50,7 +52,7 @@ class UpstreamTarget:
         self._client = Client(device, device_id)
         # BMv2 writes packet-ins from its forwarding path, so they are always taken at once.
         self._client.on_packet = self._packet_in
-        self._client.on_digest = lambda message: self.on_digest(message)
+        self._client.on_digest = self._digests
 
     async def connect(self, on_lost: Callable[[RpcError], None]) -> None:
         self._client.on_lost = on_lost
@@ -62,28 +64,49 @@ class UpstreamTarget:
         if await client.load_schema() is None:
             return None
         request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
-        config, tables = (await client.device.get_pipeline(request)).config, client.schema.tables
-        rules = [entry.rule for entry in await client.read(defaults=True)]
-        return config, [
-            rule for rule in rules if rule.is_default or not tables[rule.table].is_const
-        ]
+        config = (await client.device.get_pipeline(request)).config
+        return config, [entry.rule for entry in await client.read(defaults=True)]
+
+    async def objects(self, kinds: Iterable[str]) -> list[p4r.Entity]:
+        """What it holds of these kinds of entity, as far as it will say."""
+        found = []
+        for kind in kinds:
+            wanted = p4r.Entity()
+            entry = getattr(wanted, kind)
+            for part in entry.DESCRIPTOR.oneofs[0].fields if entry.DESCRIPTOR.oneofs else [None]:
+                (getattr(entry, part.name) if part else entry).SetInParent()
+                with suppress(RpcError):
+                    found += await self.read_other(wanted)
+        return found
 
     async def verify(self, pipeline: Pipeline) -> None:
         await self._client.verify_pipeline(_unwrapped(pipeline))
 
-    async def load(self, pipeline: Pipeline) -> None:
+    async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
         self._known.clear()
         self._runs_ours = False
+        # BMv2 would keep these for the next program. With no program, it dies if asked for them.
+        if await self._client.load_schema() is not None:
+            for entity in await self.objects(["packet_replication_engine_entry"]):
+                await self.write_other(p4r.Update(type=p4r.Update.DELETE, entity=entity))
         await self._client.set_pipeline(_unwrapped(pipeline))
         self._runs_ours = pipeline.json_text == program.pipeline().json_text
+        if not pipeline.is_json:
+            return [entry.rule for entry in await self._client.read()]
+        rules = pipeline.initial_rules
+        for error in await self.apply([Change(Op.INSERT, rule) for rule in rules]) if rules else ():
+            if error:
+                raise codec.invalid(f"an entry of the program was refused: {error.message}")
+        return rules
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         results: Sequence[RpcError | None] = [None] * len(changes)
         sent = self._wall()
         try:
-            await self._client.write(map(self._translate, changes))
+            await self._client.device.write(self._request(changes))
         except RpcError as error:
             results = error.results if isinstance(error, WriteError) else [error] * len(changes)
+            results = results[: len(changes)]
         for change, failure in zip(changes, results, strict=True):
             if change.op is Op.DELETE and not failure:
                 self._known.pop(change.rule.key, None)
@@ -101,18 +124,24 @@ class UpstreamTarget:
 
     async def write_other(self, update: p4r.Update) -> None:
         request = self._client.write_request()
-        request.updates.append(update)
+        request.updates.extend(self._cell_by_cell(update))
+        if update.entity.digest_entry.HasField("config"):  # the agent does the gathering
+            config = p4r.DigestEntry.Config(max_list_size=1)
+            request.updates[0].entity.digest_entry.config.CopyFrom(config)
         try:
             await self._client.device.write(request)
         except WriteError as error:
-            raise error.results[0] or error from None
+            raise next(filter(None, error.results), error) from None
 
     async def read_other(self, entity: p4r.Entity) -> list[p4r.Entity]:
         request = p4r.ReadRequest(device_id=self._client.device_id, entities=[entity])
         return await self._client.device.read(request)
 
-    def acknowledge(self, message: p4r.StreamMessageRequest) -> None:
-        self._client.send(message)
+    def stop(self, cause: str) -> None:
+        """Its queues are its own."""
+
+    def set_port(self, port: int, up: bool) -> None:
+        """It watches its ports itself."""
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         return self._client.send(p4r.StreamMessageRequest(packet=packet))
@@ -122,9 +151,13 @@ class UpstreamTarget:
 
     async def sound(self) -> None:
         """We cannot see into its queues, so now and then we time a packet through them, from the
-        CPU port back to it. Only under our own program, where that touches no table."""
+        CPU port back to it. Only under our own program, where that touches no table.
+
+        That is itself a load. A run N times slower takes √N times the samples, at 1/√N of the rate.
+        """
+        gap_s = _SOUNDING_S / math.sqrt(self._dilation)
         while True:
-            await asyncio.sleep(random.uniform(0, 2 * _SOUNDING_S) / self._dilation)
+            await asyncio.sleep(random.uniform(0, 2 * gap_s))
             if self._runs_ours:
                 self._client.packet_out(self.cpu_port, _SOUNDING.pack(_MARK, self._time()))
 
@@ -137,6 +170,23 @@ class UpstreamTarget:
         else:
             self.on_packet(packet, now)
 
+    def _cell_by_cell(self, update: p4r.Update) -> Iterator[p4r.Update]:
+        """BMv2 takes no write of a whole counter or meter."""
+        kind = update.entity.WhichOneof("entity") or ""
+        if kind not in ("counter_entry", "meter_entry") or update.type != p4r.Update.MODIFY:
+            yield update
+            return
+        entry = getattr(update.entity, kind)
+        for _, indexes in select_cells(self._client.schema, kind.removesuffix("_entry"), entry)[:1]:
+            for index in indexes:
+                (each := p4r.Update()).CopyFrom(update)
+                getattr(each.entity, kind).index.index = index
+                yield each
+
+    def _digests(self, message: p4r.StreamMessageResponse) -> None:
+        for data in message.digest.data:
+            self.on_digest(message.digest.digest_id, data, self._time())
+
     async def _look(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
         """A server may answer in any order, and to a key that matches all, with a whole table."""
         known = {rule.key: self._remember(rule) for rule in rules}
@@ -146,7 +196,8 @@ class UpstreamTarget:
         try:
             answers = await self._client.device.read(request)
         except RpcError as error:
-            if error.code is not Code.NOT_FOUND:
+            errors = error.results if isinstance(error, WriteError) else [error]
+            if any(each and each.code is not Code.NOT_FOUND for each in errors):
                 raise
             halves = rules[: len(rules) // 2], rules[len(rules) // 2 :]
             return (
@@ -172,6 +223,27 @@ class UpstreamTarget:
             self._known[rule.key] = known
         return known
 
+    def _request(self, changes: Sequence[Change]) -> p4r.WriteRequest:
+        """An update for each, and then one for each meter that BMv2 would keep through a MODIFY."""
+        request, schema, resets = self._client.write_request(), self._client.schema, []
+        for change in changes:
+            if change.op is Op.MODIFY and change.sets_only_counts:
+                entry = request.updates.add(type="MODIFY").entity.direct_counter_entry
+                codec.encode_key(schema, change.rule, entry.table_entry)
+                codec.encode_counts(change.counts or Counts(), entry.data)
+                continue
+            self._client.add_change(request, self._translate(change))
+            if (
+                change.op is Op.MODIFY
+                and not change.meter
+                and schema.tables[change.rule.table].has_meter
+            ):
+                resets.append(change.rule)
+        for rule in resets:
+            meter = request.updates.add(type="MODIFY").entity.direct_meter_entry
+            codec.encode_key(schema, rule, meter.table_entry)
+        return request
+
     def _translate(self, change: Change) -> Change:
         op, rule = change.op, change.rule
         if op is Op.DELETE:
@@ -183,4 +255,4 @@ class UpstreamTarget:
 
 
 def _unwrapped(pipeline: Pipeline) -> Pipeline:
-    return Pipeline(pipeline.p4info, pipeline.json_text) if pipeline.is_json else pipeline
+    return pipeline.without_entries() if pipeline.is_json else pipeline

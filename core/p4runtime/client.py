@@ -49,7 +49,8 @@ class Client:
         self._schema: Schema | None = None
         self._stream: Stream | None = None
         self._elected: asyncio.Future[None] | None = None
-        self._wait_turn = False
+        self._advice: asyncio.Future[p4r.MasterArbitrationUpdate] | None = None
+        self._wait_turn = self._has_asked = False
         self._election = U128.encode(0)
 
     @property
@@ -60,12 +61,25 @@ class Client:
 
     async def become_primary(self, *, wait_turn: bool = False) -> None:
         """Win the arbitration. If another client is primary, fail, or wait for it to leave."""
-        self._wait_turn = wait_turn
+        self._wait_turn, self._has_asked = wait_turn, False
         self._elected = asyncio.get_running_loop().create_future()
         if self._stream is None:
             self._stream = self.device.open_stream(self)
         self._bid(self.election_id or 1)
         await self._elected
+
+    async def join(self, *, take_over: bool) -> None:
+        """Get the right to write. Unless taking over, it leaves no higher election id behind, and
+        where there is a primary, it writes under that one's."""
+        self._advice = asyncio.get_running_loop().create_future()
+        self._stream = self.device.open_stream(self)
+        self._bid(None)
+        advice, self._advice = await self._advice, None
+        self.election_id = U128.decode(advice.election_id) + take_over
+        if take_over or CODES.get(advice.status.code) is not Code.ALREADY_EXISTS:
+            await self.become_primary()
+        else:
+            self._election = advice.election_id
 
     def close(self) -> None:
         if self._stream is not None:
@@ -175,7 +189,15 @@ class Client:
 
     def on_end(self, error: RpcError) -> None:
         self._stream = None
-        self._defeated(error)
+        is_standing = self._elected is not None and not self._elected.done()
+        if self._advice and not self._advice.done():
+            self._advice.set_exception(error)
+        elif is_standing and error.code is Code.INVALID_ARGUMENT and not self._has_asked:
+            # Another client has our election id. A bid with none is told who leads.
+            self._stream, self._has_asked = self.device.open_stream(self), True
+            self._bid(None)
+        else:
+            self._defeated(error)
 
     def _pipeline_request(self, pipeline: Pipeline, action: _Set.Action.ValueType) -> _Set:
         return _Set(
@@ -192,15 +214,19 @@ class Client:
             entry.time_since_last_hit.elapsed_ns / 1e9,
         )
 
-    def _bid(self, election_id: int) -> None:
-        self.election_id, self._election = election_id, U128.encode(election_id)
-        bid = p4r.MasterArbitrationUpdate(device_id=self.device_id, election_id=self._election)
+    def _bid(self, election_id: int | None) -> None:
+        bid = p4r.MasterArbitrationUpdate(device_id=self.device_id)
+        if election_id is not None:
+            self.election_id, self._election = election_id, U128.encode(election_id)
+            bid.election_id.CopyFrom(self._election)
         self.send(p4r.StreamMessageRequest(arbitration=bid))
 
     def _advised(self, advice: p4r.MasterArbitrationUpdate) -> None:
         code = CODES.get(advice.status.code)
         standing = self._elected is not None and not self._elected.done()
-        if code is Code.OK:
+        if self._advice and not self._advice.done():
+            self._advice.set_result(advice)
+        elif code is Code.OK:
             self.is_primary = True
             if self._elected is not None and standing:
                 self._elected.set_result(None)
@@ -209,7 +235,10 @@ class Client:
             if standing:
                 self._bid(U128.decode(advice.election_id) + 1)
         elif not (standing and self._wait_turn):
-            message = f"another client is the primary of device {self.device_id}"
+            why = advice.status.message.partition(": ")[2]
+            message = (
+                f"another client is the primary of device {self.device_id}{why and f': {why}'}"
+            )
             self._defeated(RpcError(Code.ALREADY_EXISTS, message))
 
     def _defeated(self, error: RpcError) -> None:
@@ -221,15 +250,26 @@ class Client:
 
 
 async def find_device(device: Device, likely: Iterable[int]) -> int | None:
-    """The first of these device ids that the server does not deny."""
-    for device_id in likely:
+    """The first of these ids that the server owns to.
+
+    BMv2 says of any id that it has no program yet, and so does not tell a wrong one from a blank
+    switch. Then it is taken for a BMv2 with its usual id, 0.
+    """
+
+    async def answer(device_id: int) -> Code:
         try:
             await device.get_pipeline(_Get(device_id=device_id, response_type=_Get.COOKIE_ONLY))
         except RpcError as error:
-            if error.code is Code.NOT_FOUND:
-                continue
-        return device_id
-    return None
+            return error.code
+        return Code.OK
+
+    blank = []
+    for device_id in likely:
+        if (code := await answer(device_id)) is Code.FAILED_PRECONDITION:
+            blank.append(device_id)
+        elif code is not Code.NOT_FOUND:
+            return device_id
+    return 0 if len(set(blank)) > 1 and 0 in blank else next(iter(blank), None)
 
 
 def _find(header: Iterable[Param], name: str) -> Param:

@@ -2,8 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import grpc
@@ -11,7 +11,7 @@ from finsy.proto import gnmi, gnmi_grpc, p4r, p4r_grpc
 
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.clock.tasks import Tasks
-from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.errors import Code, ReadError, RpcError, WriteError
 from tcamlab.core.p4runtime.device import (
     PLACES_PATH,
     STATS_PATH,
@@ -20,15 +20,19 @@ from tcamlab.core.p4runtime.device import (
     PortCallback,
     Stream,
 )
+from tcamlab.core.p4runtime.gnmi_ports import PortWatch
+from tcamlab.core.p4runtime.grpc_stream import GrpcStream
 from tcamlab.core.p4runtime.grpc_wire import (
     DETAILS_KEY,
     OPTIONS,
     Outbox,
-    interface_path,
     unpack_details,
 )
 from tcamlab.core.p4runtime.tls import Tls
 
+_ASK_EVERY_S, _PATIENCE_S = 3, 10
+_NEVER_CONNECTED = "failed to connect", "resolving", "resolution"
+"""In gRPC's own account of a failure, which is then too long to be of use."""
 _CLIENT_OPTIONS = (
     *OPTIONS,
     ("grpc.enable_http_proxy", 0),
@@ -44,6 +48,7 @@ class GrpcDevice:
 
     def __init__(self, address: str, tls: Tls | None = None) -> None:
         self.address = address
+        self._tls = tls
         self._channel = (
             grpc.aio.secure_channel(address, tls.for_client(), _CLIENT_OPTIONS)
             if tls
@@ -52,6 +57,8 @@ class GrpcDevice:
         self._p4: Any = p4r_grpc.P4RuntimeStub(self._channel)
         self._gnmi: Any = gnmi_grpc.gNMIStub(self._channel)
         self._tasks = Tasks()
+        self._calls: set[Any] = set()
+        self._watchdog: asyncio.Task[None] | None = None
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -68,10 +75,14 @@ class GrpcDevice:
         return cast(p4r.WriteResponse, await self._call(self._p4.Write(request)))
 
     async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
+        call, found = self._p4.Read(request), []
         try:
-            return [entity async for reply in self._p4.Read(request) for entity in reply.entities]
-        except grpc.aio.AioRpcError as error:
-            raise self._translate(error) from None
+            with self._watched(call):
+                async for reply in call:
+                    found += reply.entities
+        except WriteError as error:
+            raise ReadError(error.results, found) from None
+        return found
 
     async def set_pipeline(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         await self._call(self._p4.SetForwardingPipelineConfig(request))
@@ -84,12 +95,19 @@ class GrpcDevice:
 
     def open_stream(self, listener: Listener) -> Stream:
         outbox: Outbox[p4r.StreamMessageRequest] = Outbox()
-        return _Stream(outbox, self._tasks.spawn(self._run_stream(outbox, listener)))
+        stream = GrpcStream(self.address, self._tls, outbox, listener)
+        return _Stream(outbox, self._tasks.spawn(self._run_stream(outbox, stream, listener)))
 
     async def watch_ports(self, callback: PortCallback) -> Cancel:
-        synced = asyncio.get_running_loop().create_future()
-        task = self._tasks.spawn(self._subscribe(callback, synced))
-        await synced
+        watch = PortWatch(self._gnmi, callback)
+        task = self._tasks.spawn(watch.run())
+        try:
+            with self._watched(watch.synced):
+                if error := await watch.synced:
+                    raise error
+        except BaseException:
+            task.cancel()
+            raise
 
         def cancel() -> None:
             task.cancel()
@@ -120,61 +138,61 @@ class GrpcDevice:
         return sorted(trips)[len(trips) // 4] / 2
 
     async def _call(self, call: Any) -> Any:
-        try:
+        with self._watched(call):
             return await call
-        except grpc.aio.AioRpcError as error:
-            raise self._translate(error) from None
 
     def _translate(self, error: grpc.aio.AioRpcError) -> RpcError:
         metadata: Any = error.trailing_metadata() or ()
         for key, value in metadata:
             if key == DETAILS_KEY and (detailed := unpack_details(value)).results:
                 return detailed
-        if error.code() is Code.UNAVAILABLE:
+        details = error.details() or ""
+        if error.code() is not Code.UNAVAILABLE:
+            return RpcError(error.code(), details)
+        if any(words in details.lower() for words in _NEVER_CONNECTED):
             return RpcError(Code.UNAVAILABLE, f"no P4Runtime server answers at {self.address}")
-        return RpcError(error.code(), error.details() or "")
+        return RpcError(Code.UNAVAILABLE, f"lost the connection to {self.address}: {details}")
 
     async def _run_stream(
-        self, outbox: Outbox[p4r.StreamMessageRequest], listener: Listener
+        self, outbox: Outbox[p4r.StreamMessageRequest], stream: GrpcStream, listener: Listener
     ) -> None:
-        call = self._p4.StreamChannel()
-        writer = self._tasks.spawn(_write_stream(outbox, call))
+        call = self._tasks.spawn(stream.run())
         try:
-            while (message := await call.read()) is not grpc.aio.EOF:
-                listener.on_message(message)
-            ended = RpcError(Code.UNAVAILABLE, f"{self.address} closed the stream")
-        except grpc.aio.AioRpcError as error:
-            ended = self._translate(error)
+            with self._watched(call):
+                ended = await call
+        except RpcError as error:
+            ended = error
         finally:
             outbox.close()
-            writer.cancel()
             call.cancel()
         listener.on_end(ended)
 
-    async def _subscribe(self, callback: PortCallback, synced: asyncio.Future[None]) -> None:
+    @contextmanager
+    def _watched(self, call: Any) -> Iterator[None]:
+        """While a call is open, make sure now and then that the server is not frozen."""
+        self._calls.add(call)
+        self._watchdog = self._watchdog or self._tasks.spawn(self._watch())
         try:
-            request = gnmi.GetRequest(path=[interface_path("*", "id")], encoding=gnmi.PROTO)
-            ports = {
-                update.path.elem[1].key["name"]: update.val.uint_val
-                for notification in (await self._gnmi.Get(request)).notification
-                for update in notification.update
-            }
-            wanted = gnmi.Subscription(path=interface_path("*", "oper-status"), mode=gnmi.ON_CHANGE)
-            subscription = gnmi.SubscriptionList(subscription=[wanted], encoding=gnmi.PROTO)
-            call = self._gnmi.Subscribe()
-            await call.write(gnmi.SubscribeRequest(subscribe=subscription))
-            async for reply in call:
-                for update in reply.update.update:
-                    port = ports.get(update.path.elem[1].key["name"])
-                    if port is not None:
-                        callback(port, update.val.string_val == "UP")
-                if reply.sync_response and not synced.done():
-                    synced.set_result(None)
-            ended = RpcError(Code.UNAVAILABLE, f"{self.address} ended the port subscription")
+            yield
         except grpc.aio.AioRpcError as error:
-            ended = self._translate(error)
-        if not synced.done():
-            synced.set_exception(ended)
+            raise self._translate(error) from None
+        except asyncio.CancelledError:
+            if call in self._calls:
+                raise
+            raise RpcError(Code.UNAVAILABLE, f"{self.address} has stopped answering") from None
+        finally:
+            self._calls.discard(call)
+
+    async def _watch(self) -> None:
+        """By a cheap call, since a stock server hangs up on a client that pings this often."""
+        while True:
+            await asyncio.sleep(_ASK_EVERY_S / dilation())
+            try:
+                if self._calls:
+                    await self._p4.Capabilities(p4r.CapabilitiesRequest(), timeout=_PATIENCE_S)
+            except grpc.aio.AioRpcError as error:
+                while error.code() is Code.DEADLINE_EXCEEDED and self._calls:
+                    self._calls.pop().cancel()
 
 
 class _Stream:
@@ -187,10 +205,3 @@ class _Stream:
 
     def close(self) -> None:
         self._task.cancel()
-
-
-async def _write_stream(outbox: Outbox[p4r.StreamMessageRequest], call: Any) -> None:
-    try:
-        await outbox.drain(call.write)
-    except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
-        outbox.close()  # the reader has the cause, and reports it

@@ -59,7 +59,7 @@ def interface_path(name: str, leaf: str) -> gnmi.Path:
             gnmi.PathElem(name="interfaces"),
             gnmi.PathElem(name="interface", key={"name": name}),
             gnmi.PathElem(name="state"),
-            gnmi.PathElem(name=leaf),
+            *(gnmi.PathElem(name=part) for part in leaf.split("/")),
         ]
     )
 
@@ -77,6 +77,9 @@ class Outbox(Generic[M]):
         self._waiting: deque[M] = deque()
         self._changed = asyncio.Event()
         self._closed = False
+
+    def __len__(self) -> int:
+        return len(self._waiting)
 
     def put(self, message: M, *, is_packet: bool = False) -> bool:
         if self._closed or len(self._waiting) >= (self.PACKETS if is_packet else self.MESSAGES):

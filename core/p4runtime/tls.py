@@ -24,13 +24,19 @@ class Tls(NamedTuple):
         cert, key, ca = self._read()
         return grpc.ssl_channel_credentials(ca, key, cert)
 
+    def for_http2(self) -> ssl.SSLContext:
+        """A client's, for a connection that grpcio does not make."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.load_cert_chain(self.cert, self.key, password="")
+        context.load_verify_locations(self.ca)
+        context.set_alpn_protocols(["h2"])
+        return context
+
     def _read(self) -> list[bytes]:
         """gRPC would take a bad file, and then only fail to listen or to connect."""
         try:
             contents = [path.read_bytes() for path in self]
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            context.load_cert_chain(self.cert, self.key, password="")
-            context.load_verify_locations(self.ca)
+            self.for_http2()
         except ssl.SSLError as error:
             raise TcamlabError(
                 f"{self.cert}, {self.key} and {self.ca} must be a PEM certificate, its unencrypted "

@@ -4,10 +4,9 @@ from tcamlab.agent.targets.bmv2 import running_bmv2
 from tcamlab.controller import Port
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.program import CPU_PORT
-from tcamlab.testbed.live.cabling import interface
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.topo.model import Topology
+from tcamlab.testbed.topo.model import Topology, interface
 
 
 class StockNetwork(LiveNetwork):

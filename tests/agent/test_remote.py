@@ -104,3 +104,20 @@ async def test_finsy_drives_a_full_session(target):
         assert (await heard).payload == b"round trip"
         await switch.delete_all()
         assert [each async for each in switch.read(fy.P4TableEntry("tcam"))] == []
+
+
+async def test_a_call_that_is_cut_off_says_why_and_not_that_nobody_answered():
+    async with served("embedded", "bcm-1.0") as device:
+        other = GrpcDevice(device.address)
+        client = await primary(other)
+        await client.set_pipeline(program.pipeline())
+        rising = inserts(nth_rule(n, priority=n + 1) for n in range(600))
+        write = asyncio.create_task(client.write(rising))
+        while not (await device.stats())["writes_waiting"]:
+            await asyncio.sleep(0.01)
+    with pytest.raises(RpcError, match=r"lost the connection to 127\.0\.0\.1:\d+: \w"):
+        await write
+    await other.close()
+    with pytest.raises(RpcError, match="no P4Runtime server answers"):
+        await (late := GrpcDevice(device.address)).stats()
+    await late.close()
