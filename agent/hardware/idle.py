@@ -6,6 +6,7 @@ and a rule that was hit meanwhile gets a new deadline.
 
 import asyncio
 import heapq
+import random
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
 
 _RETRY_S, _SLOWEST_RETRY_S = 0.01, 0.5
-_GRID = 8
+_RULES_A_LOOK, _MOST_LOOKS = 100, 8
 _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
 
@@ -38,6 +39,8 @@ class IdleTimers:
     ) -> None:
         self._store = store
         self._look_every_s = look_every_s
+        self._phase = random.random()
+        """Switches share the cores, and must not all look at once. No modelled time rests on it."""
         self._notify = notify
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
@@ -68,13 +71,17 @@ class IdleTimers:
         return self._timers.get(timer.rule.key) is timer
 
     def _schedule(self, timer: _Timer, deadline: float) -> None:
-        if deadline > (look := self._loop.time() + self._look_every_s):
-            deadline = look - look % (
-                self._look_every_s / _GRID
-            )  # so that many rules share one Read
+        if deadline > self._loop.time() + self._look_every_s:
+            deadline = self._next_look()
         if len(self._heap) > 2 * len(self._timers) + 1000:
             self._heap = sorted(item for item in self._heap if self._is_live(item[2]))
         heapq.heappush(self._heap, (deadline, next(self._order), timer))
+
+    def _next_look(self) -> float:
+        """The last in time of a few fixed moments, so that many rules share one Read."""
+        looks = min(_MOST_LOOKS, 1 << (len(self._timers) // _RULES_A_LOOK).bit_length())
+        latest = self._loop.time() + _SLACK_S + self._look_every_s
+        return latest - (latest - self._phase * self._look_every_s) % (self._look_every_s / looks)
 
     def _arm(self) -> None:
         if self._checking or not self._heap:

@@ -1,11 +1,16 @@
 """Whatever its target does, the agent agrees with it, and a rule that is hit does not expire."""
 
 import asyncio
+import random
+from collections import defaultdict
+from contextlib import asynccontextmanager
+from itertools import pairwise
 from random import Random
 
 import pytest
 
 from tcamlab.agent.agent import Agent
+from tcamlab.agent.targets.last_hit import WRAP_S
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError, WriteError
@@ -177,43 +182,57 @@ async def test_a_failed_delete_leaves_no_room_for_the_insert_behind_it():
 class BusyBmv2:
     """A switch that tells idle times modulo 2**32 ns, as BMv2 does, and answers late."""
 
-    def __init__(self, device, rng):
-        self._device, self._rng = device, rng
+    def __init__(self, device, rng, late_s):
+        self._device, self._lateness = device, lambda: rng.uniform(0, late_s)
+        self._rng = rng
+        self.reads = []
 
     def __getattr__(self, name):
         return getattr(self._device, name)
 
     async def write(self, request):
         await self._device.write(request)
-        await asyncio.sleep(self._rng.uniform(0, 0.04))
+        await asyncio.sleep(self._lateness())
 
     async def read(self, request):
-        await asyncio.sleep(self._rng.uniform(0, 0.04))
+        self.reads.append((now(), request))
+        await asyncio.sleep(self._lateness())
         found = await self._device.read(request)
         for entry in (entity.table_entry for entity in found):
             idle, limit = entry.time_since_last_hit, entry.idle_timeout_ns
             idle.elapsed_ns = limit - (limit - idle.elapsed_ns) % 2**32
-        await asyncio.sleep(self._rng.uniform(0, 0.04))
+        await asyncio.sleep(self._lateness())
         return self._rng.sample(found, len(found))
 
 
-@pytest.mark.parametrize("seed", range(6))
-@both_ways
-async def test_idle_times_are_right_on_a_busy_bmv2_with_no_counter(seed, shadow):
+@asynccontextmanager
+async def on_busy_bmv2(seed, shadow=False, late_s=0.04):
+    """An agent's client, the switch behind the agent, and that switch's bench."""
+    random.seed(seed)
     p4info = type(program.pipeline().p4info)()
     p4info.CopyFrom(program.pipeline().p4info)
     del p4info.direct_counters[:]
     async with bench() as far:
         far.client.close()
         await asyncio.sleep(0.01)
-        device = BusyBmv2(far.network.devices["s1"], Random(seed))
+        device = BusyBmv2(far.network.devices["s1"], Random(seed), late_s)
         target = UpstreamTarget("bmv2", device, 1, program.CPU_PORT)
         await target.connect(lambda error: None)
         agent = Agent(1, target, load_profile("software"), Random(1), shadow=shadow)
-        client, noticed = Client(agent, 1), {}
-        client.on_idle = lambda all: [noticed.setdefault(e.rule.match, now()) for e in all]
+        client = Client(agent, 1)
         await client.become_primary()
         await client.set_pipeline(Pipeline(p4info, program.pipeline().device_config))
+        device.reads.clear()
+        yield client, device, far
+        await agent.close()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@both_ways
+async def test_idle_times_are_right_on_a_busy_bmv2_with_no_counter(seed, shadow):
+    async with on_busy_bmv2(seed, shadow) as (client, _, far):
+        noticed = {}
+        client.on_idle = lambda all: [noticed.setdefault(e.rule.match, now()) for e in all]
         await client.write(inserts(nth_rule(n, idle_timeout_s=5) for n in range(2)))
         start = now()
         for _ in range(200):
@@ -221,4 +240,54 @@ async def test_idle_times_are_right_on_a_busy_bmv2_with_no_counter(seed, shadow)
             await asyncio.sleep(0.1)
         assert list(noticed) == [nth_rule(0).match]
         assert 4.9 < noticed[nth_rule(0).match] - start < 5.3
-        await agent.close()
+
+
+async def looks(seed, rules):
+    """The Reads that reach BMv2 in 40 s, while rules come in for the first four."""
+    async with on_busy_bmv2(seed, late_s=0.001) as (client, device, _):
+        for first in range(0, rules, step := rules // 20):
+            batch = (nth_rule(n, idle_timeout_s=600) for n in range(first, first + step))
+            await asyncio.gather(client.write(inserts(batch)), asyncio.sleep(0.2))
+        await asyncio.sleep(36)
+        return device.reads
+
+
+async def test_switches_do_not_all_look_at_their_entries_at_once():
+    """They share the cores, so that would hold every packet and Write up, again and again."""
+    switches = await asyncio.gather(*(looks(seed, 20) for seed in range(8)))
+    moments = [round(at, 4) for reads in switches for at, _ in reads]
+    assert len(set(moments)) == len(moments) > 8
+
+
+@pytest.mark.parametrize(
+    ("rules", "most_reads", "largest_read"), [(40, 12, 40), (1000, 90, 1000 // 3)]
+)
+async def test_each_entry_is_looked_at_in_time_by_few_reads_of_modest_size(
+    rules, most_reads, largest_read
+):
+    reads, times = await looks(1, rules), defaultdict(list)
+    for at, request in reads:
+        for entity in request.entities:
+            times[entity.SerializeToString()].append(at)
+    assert len(times) == rules
+    assert max(b - a for each in times.values() for a, b in pairwise(each)) < WRAP_S
+    assert len(reads) <= most_reads
+    assert max(len(request.entities) for _, request in reads) <= largest_read
+
+
+@pytest.mark.parametrize(("dilation", "fewest", "most"), [(1, 320, 480), (100, 25, 55)])
+async def test_a_slowed_switch_is_sounded_less_often_by_the_wall(
+    dilation, fewest, most, monkeypatch
+):
+    """Or on a large network, measuring lag takes a core and causes it."""
+    monkeypatch.setattr("tcamlab.agent.targets.upstream.dilation", lambda: dilation)
+    random.seed(1)
+    async with bench() as far:
+        far.client.close()
+        await asyncio.sleep(0.01)
+        target = UpstreamTarget("bmv2", far.network.devices["s1"], 1, program.CPU_PORT)
+        await target.connect(lambda error: None)
+        await target.load(program.pipeline())
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(target.sound(), 100 / dilation)
+        assert fewest < target.lag.summary()["count"] < most
