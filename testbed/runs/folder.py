@@ -5,7 +5,6 @@ The folder is brought up to date after every row, so an interrupted run keeps wh
 
 import csv
 import json
-import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.owner import make_folder
 from tcamlab.testbed.runs.data import FORMAT, Result, Row, Run, tidy
 
 _STORED = ("experiment", "settings", "varied", "versions", "status", "warnings", "rows")
@@ -32,7 +32,7 @@ class RunFolder:
         with _writing(parent):
             for path in _candidates(parent, Path(run.experiment).stem, use_parent=out is not None):
                 with suppress(FileExistsError):
-                    _make_folder(path)
+                    make_folder(path)
                     (path / "run.json").touch(exist_ok=False)  # whoever makes it has the folder
                     break
         folder = cls(path, run)
@@ -85,6 +85,10 @@ class RunFolder:
             draft.write_text(json.dumps(stored, indent=1) + "\n")
             draft.replace(self.path / "run.json")
 
+    def trace(self, row: int) -> Path:
+        """Where that row's record of events goes."""
+        return self.path.absolute() / "traces" / str(row)
+
     def write(self, name: str, text: str) -> Path:
         with _writing(self.path):
             (self.path / name).write_text(text, encoding="utf-8")
@@ -99,17 +103,6 @@ def _candidates(parent: Path, name: str, *, use_parent: bool) -> Iterator[Path]:
         path = parent / (stem if number == 1 else f"{stem}-{number}")
         if not path.exists():
             yield path
-
-
-def _make_folder(path: Path) -> None:
-    """Under sudo, what we make belongs to the user, who may want to delete it."""
-    if not path.is_dir():
-        _make_folder(path.parent)
-        if path.exists():
-            raise NotADirectoryError(0, "it is a file")
-        path.mkdir(exist_ok=True)
-        if os.geteuid() == 0 and "SUDO_UID" in os.environ:
-            os.chown(path, int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1)))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
 from random import Random
 from typing import NamedTuple
 
@@ -116,6 +117,7 @@ class Flows:
             return ((flow.start + n * flow.period, number) for n in range(flow.packets))
 
         self.start = self._time()
+        self._network.record("traffic")
         return await traffic.play(
             heapq.merge(*(times(*each) for each in enumerate(self.all))), self._send
         )
@@ -128,6 +130,26 @@ class Flows:
                 flow.cut_off_at = None
             elif flow.cut_off_at is None:
                 flow.cut_off_at = now
+
+    def record(self) -> None:
+        """Each flow, and each run of its packets that were lost."""
+        for number, flow in enumerate(self.all):
+            self._network.record(
+                "flow",
+                t=round(self.start + flow.start, 6),
+                flow=number,
+                source=flow.source,
+                target=flow.target,
+                period_s=flow.period,
+                packets=flow.sent,
+            )
+            places = enumerate(sorted(flow.missing.items()))
+            for (_, cause), run in groupby(places, lambda x: (x[1][0] - x[0], x[1][1])):
+                first, *rest = (sequence for _, (sequence, _) in run)
+                at = round(self.start + flow.start + first * flow.period, 6)
+                self._network.record(
+                    "loss", t=at, flow=number, first=first, packets=1 + len(rest), cause=cause
+                )
 
     def causes(self) -> Counter[str]:
         """Of the packets that are missing."""

@@ -1,0 +1,91 @@
+"""Writing the record of events. docs/check.md describes the format."""
+
+import asyncio
+import json
+import logging
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.owner import give_to_user, make_folder
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+PATTERN = "events-*.jsonl"
+_FLUSH_S = 0.05
+
+as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class Recorder:
+    """One process's file of a record. Lines go straight to it, so memory stays flat."""
+
+    def __init__(self, folder: Path, source: str, *, may_be_killed: bool = False) -> None:
+        self.folder = folder
+        self._loop = asyncio.get_running_loop()
+        self._may_be_killed = may_be_killed
+        self._timer: asyncio.TimerHandle | None = None
+        path = folder / PATTERN.replace("*", quote(source, safe=""))
+        try:
+            make_folder(folder)
+            self._file = path.open("a", encoding="ascii", buffering=1 << 16)
+            give_to_user(path)
+        except OSError as error:
+            raise TcamlabError(f"cannot write to {folder}: {error.strerror}") from None
+        if self._file.tell():
+            self.write("\n")  # it may have been killed halfway through a line
+        self.add("start", format=FORMAT)
+
+    def add(self, event: str, **fields: Any) -> None:
+        self.write(as_json({"event": event, "t": round(self._loop.time(), 6), **fields}) + "\n")
+
+    def write(self, lines: str) -> None:
+        if self._file.closed:
+            return
+        try:
+            self._file.write(lines)
+        except OSError as error:
+            self._give_up(error)
+        if self._may_be_killed and self._timer is None:
+            self._timer = self._loop.call_later(_FLUSH_S, self._flush)
+
+    def keep(self, stem: str, data: bytes) -> str:
+        """Store what events refer to, once. Returns the file's name."""
+        path = self.folder / f"{stem}-{zlib.crc32(data):08x}.pb"
+        try:
+            with path.open("xb") as file:
+                file.write(data)
+            give_to_user(path)
+        except FileExistsError:
+            pass
+        except OSError as error:
+            self._give_up(error)
+        return path.name
+
+    def close(self) -> None:
+        self._flush()
+        self._file.close()
+
+    def _flush(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+        try:
+            if not self._file.closed:
+                self._file.flush()
+        except OSError as error:
+            self._give_up(error)
+
+    def _give_up(self, error: OSError) -> None:
+        log.warning("warning: the record in %s stops here: %s", self.folder, error.strerror)
+        with suppress(OSError):
+            self._file.close()
+
+
+def check_unused(folder: Path, source: str = "*") -> None:
+    if any(folder.glob(PATTERN.replace("*", source if source == "*" else quote(source, safe="")))):
+        raise TcamlabError(f"{folder} holds a record already: choose another folder")
