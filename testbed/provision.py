@@ -8,17 +8,27 @@ from typing import NamedTuple
 from finsy.proto import p4r
 
 from tcamlab.core.errors import RpcError, TcamlabError, WriteError
+from tcamlab.core.p4runtime import extras
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed.readers.programs import load_program
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.readers.commands import Interpreter
+from tcamlab.testbed.readers.programs import Compiling, load_program
 from tcamlab.testbed.readers.tutorials_runtime import Runtime
 from tcamlab.testbed.topo.model import SwitchSetup, Topology
 
 
 class Provision(NamedTuple):
     pipeline: Pipeline
-    updates: dict[str, p4r.Update]
+    updates: list[tuple[str, p4r.Update]]
+    """Each with where it comes from."""
+    interpreter: Interpreter
+    """It knows the handles that the switch's command file has made."""
+
+    @property
+    def limits_queues(self) -> bool:
+        return any(isinstance(extras.unwrap(u.entity), extras.QueueLimits) for _, u in self.updates)
 
     async def load(self, name: str, device: Device, device_id: int) -> None:
         """It leaves with election id 1, so that the tutorials' controller scripts can take over."""
@@ -27,31 +37,33 @@ class Provision(NamedTuple):
                 await client.become_primary()
                 await client.set_pipeline(self.pipeline)
                 request = client.write_request()
-                request.updates.extend(self.updates.values())
+                request.updates.extend(update for _, update in self.updates)
                 await device.write(request)
             except WriteError as error:
                 failed = zip(self.updates, error.results, strict=True)
-                raise TcamlabError(
-                    next(f"{where}: {why}" for where, why in failed if why)
-                ) from None
+                raise TcamlabError(next(f"{at}: {why}" for (at, _), why in failed if why)) from None
             except RpcError as error:
                 raise TcamlabError(f"{name} refused its program: {error.message}") from None
 
 
-def provisions(
-    topology: Topology, program: Path | None, p4info: Path | None
-) -> dict[str, Provision]:
-    """`program` is for every switch, unless the project's switches run different ones. Then it is
-    for those that name one like it, or none."""
+def provisions(topology: Topology, options: NetworkOptions) -> dict[str, Provision]:
+    """The options' `program` is for every switch, unless the project's switches run different
+    ones. Then it is for those that name one like it, or none."""
+    program, p4info = options.program, options.p4info
     setups = {name: topology.setups.get(name, SwitchSetup(Path())) for name in topology.switches}
     runtimes = {
-        name: Runtime.read(_find(setup.runtime_json, setup)) if setup.runtime_json else Runtime()
+        name: Runtime(_find(setup.runtime_json, setup) if setup.runtime_json else None)
         for name, setup in setups.items()
     }
     wanted = {name: runtimes[name].bmv2_json or setups[name].program for name in setups}
     stems = {Path(each).stem for each in wanted.values() if each}
-    is_uniform = len(stems) <= 1 and not any(setup.program for setup in setups.values())
-    load, found = cache(load_program), {}
+    is_named = not topology.project and any(setup.program for setup in setups.values())
+    is_uniform, found = len(stems) <= 1 and not is_named, {}
+    theirs = topology.project.compiling if topology.project else Compiling()
+    compiling = theirs._replace(
+        includes=(*options.includes, *theirs.includes), defines=(*theirs.defines, *options.defines)
+    )
+    load = cache(lambda path, info: load_program(path, info, compiling))
     for name, setup in setups.items():
         runtime, named = runtimes[name], wanted[name]
         if program and (not named or is_uniform or Path(named).stem == program.stem):
@@ -62,13 +74,21 @@ def provisions(
             built, source = _find(named, setup), _find(f"{Path(named).stem}.p4", setup)
             is_built = built.exists() or not source.exists()
             pipeline = load(built, _info(runtime, setup)) if is_built else load(source, None)
-        elif setup.runtime_json:
-            raise TcamlabError(f"{setup.runtime_json} names no bmv2_json: use --program")
+        elif entries := setup.runtime_json or setup.cli_input:
+            sources = sorted(setup.folder.glob("*.p4"))
+            if len(sources) != 1:
+                raise TcamlabError(
+                    f"nothing names the program that {entries} is for: use --program"
+                )
+            pipeline = load(sources[0], None)
         else:
             continue
-        found[name] = Provision(
-            pipeline, runtime.updates(pipeline.schema, setup.runtime_json or "")
-        )
+        interpreter, updates = Interpreter(pipeline), runtime.updates(pipeline.schema)
+        if setup.cli_input:
+            updates += interpreter.read(_find(setup.cli_input, setup))
+        found[name] = Provision(pipeline, updates, interpreter)
+    if (options.includes or options.defines) and not found:
+        raise TcamlabError("-I and -D have no effect: there is no program to compile")
     return found
 
 
