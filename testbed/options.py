@@ -8,12 +8,17 @@ from pydantic import Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
+from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.program import LAST_PORT
 
-Clock = Literal["virtual", "live"]
+Clock = Literal["virtual", "wall", "live"]
 TargetName = Literal["auto", "bmv2", "embedded"]
 MOST_DILATION = 1000
 Dilate = Annotated[float, Field(ge=1, le=MOST_DILATION)] | Literal["auto"]
 Delay = Annotated[float, Field(ge=0, le=10_000)]
+
+DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
+Command = Annotated[tuple[Annotated[str, Field(pattern=r"^[^\x00]*$")], ...], Field(min_length=1)]
 
 STATED_MS = {
     "control_delay_ms": 0.15,
@@ -21,6 +26,7 @@ STATED_MS = {
     "batch_cost_ms": 0.1,
     "request_cost_ms": 0.05,
     "repair_cost_ms": 0.3,
+    "write_cost_ms": 0.14,
 }
 """What virtual and dilated time charge by default: about what the live testbed takes at 1."""
 
@@ -34,10 +40,26 @@ class NetworkOptions(Settings):
     """Entries in every TCAM, in place of the profiles' own."""
     controller: ControllerOptions | None = ControllerOptions()
     """With None, the switches are left to a controller of your own."""
+    controller_command: Command | None = None
+    """A controller of your own, as words that are run without a shell."""
+    folder: Path = Path()
+    """Where that runs."""
+    start_after_s: Annotated[float, Field(ge=0, le=3600)] | None = None
+    """How long it gets to prepare. By default, until its writes are quiet."""
     program: Path | None = None
     """A P4 program of your own: p4c's JSON, or source. Our controller then does not run."""
     p4info: Path | None = None
     """Its P4Info, if that is not beside it."""
+    includes: tuple[Path, ...] = ()
+    """For p4c: folders to include from."""
+    defines: tuple[str, ...] = ()
+    """For p4c: each is NAME, or NAME=VALUE."""
+    cpu_port: Annotated[int, Field(ge=0, le=LAST_PORT)] | None = None
+    """The port by which your program reaches its controller. By default 255."""
+    device_ids: DeviceId | dict[str, DeviceId] | None = None
+    """One for all the switches, or those of particular ones."""
+    priority_queues: Annotated[int, Field(ge=1, le=MOST_PRIORITIES)] | None = None
+    """At each port. By default 1."""
     spare_ports: Annotated[int, Field(ge=0, le=200)] | None = None
     """Free ports on each edge switch, for hosts to move to. By default 1 in a fabric, or 0."""
     shadow: bool = False
@@ -61,6 +83,10 @@ class NetworkOptions(Settings):
     """Live: the first switch's gRPC port, counting up. By default, any free ports."""
     pcap: Path | None = None
     """Live: a folder in which to record every switch port."""
+    trace: Path | None = None
+    """A folder for the record of events."""
+    ipv6: bool = False
+    """Live: leave IPv6 on in the hosts. Host N is then fd00::N."""
 
     def profile_name(self, switch: str) -> str:
         return self.profiles.get(switch, self.profile)

@@ -8,6 +8,7 @@ import click
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import DEFAULT_PROFILE
+from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed import dilation
 
@@ -35,6 +36,12 @@ pcap = click.option(
     metavar="DIR",
     help="Record each switch port in this folder.",
 )
+trace = click.option(
+    "--trace",
+    type=click.Path(path_type=Path, file_okay=False, resolve_path=True),
+    metavar="DIR",
+    help="Record every write, punt, drop and fault in this folder, for `tcamlab explain`.",
+)
 shadow = click.option("--shadow", is_flag=True, help="Add ShadowSwitch's software layer.")
 tcam_tables = click.option(
     "--tcam-table",
@@ -42,6 +49,11 @@ tcam_tables = click.option(
     multiple=True,
     metavar="TABLE",
     help="A table that is in the TCAM, besides those with a ternary, range or optional key.",
+)
+priority_queues = click.option(
+    "--priority-queues",
+    type=click.IntRange(1, MOST_PRIORITIES),
+    help="Queues at each port, for a program that sets a packet's priority.  [default: 1]",
 )
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and no more."

@@ -6,12 +6,13 @@ import click
 
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.background import BackgroundNetwork
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.dilation import NOT_SLOWED
-from tcamlab.testbed.live.background import BackgroundNetwork
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.live.prompt import Prompt
+from tcamlab.testbed.modelling import modelling
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 
@@ -29,6 +30,17 @@ log = logging.getLogger(__name__)
     "--program", type=click.Path(path_type=Path), help="Your own P4 source, or p4c's JSON for it."
 )
 @click.option("--p4info", type=click.Path(path_type=Path), help="Its P4Info, if not beside it.")
+@click.option(
+    "-I", "--include", "includes", multiple=True, metavar="DIR", help="For p4c: include from here."
+)
+@click.option(
+    "-D", "--define", "defines", multiple=True, metavar="NAME[=VALUE]", help="For p4c: a macro."
+)
+@click.option("--cpu-port", type=int, help="Your program's CPU port.  [default: 255]")
+@click.option(
+    "--device-id", multiple=True, metavar="[SWITCH=]ID", help="Every switch's device id, or one's."
+)
+@flags.priority_queues
 @flags.profile
 @click.option(
     "--switch-profile", multiple=True, metavar="SWITCH=PROFILE", help="One switch's profile."
@@ -45,8 +57,10 @@ log = logging.getLogger(__name__)
     help="Run prompt commands, separated by semicolons, and leave. Fails if pings were lost.",
 )
 @flags.pcap
+@flags.trace
 @click.option("--base-port", type=int, help="The first switch's gRPC port.  [default: any free]")
 @click.option("--spare-ports", type=int, help="Free ports on each edge switch, for `move`.")
+@click.option("--ipv6", is_flag=True, help="Leave IPv6 on in the hosts. Host N is fd00::N.")
 @flags.seed
 @flags.dilate("1")
 @click.option(
@@ -65,10 +79,17 @@ def command(
         raise TcamlabError(f"{min(ours.model_fields_set)} has no effect with --controller none")
     values = {name: value for name, value in given.items() if value is not None}
     values["profiles"] = flags.pairs(switch_profile, "--switch-profile", "SWITCH=PROFILE")
+    if ids := values.pop("device_id"):
+        is_for_all = len(ids) == 1 and "=" not in ids[0]
+        values["device_ids"] = (
+            ids[0] if is_for_all else flags.pairs(ids, "--device-id", "SWITCH=ID")
+        )
     values["controller"] = None if controller == "none" else ours
     network = LiveNetwork(NetworkOptions.check(values, "bad option"))
+    network.tells_of_programs = True
     with BackgroundNetwork(network) as background:
         _introduce(network)
+        show(*modelling(background.call(network.stats())))
         prompt = Prompt(background)
         if scripts:
             prompt.execute(scripts)
@@ -97,3 +118,6 @@ def _introduce(network: LiveNetwork) -> None:
         *[f"dilation: {network.dilation:g}; {NOT_SLOWED}"] * (network.dilation > 1),
         table(("switch", "P4Runtime address", "device id", "profile"), rows),
     )
+    if network.options.controller and (topology.base_port or topology.project):
+        show("This project names no program, so our controller runs ours. For a controller of")
+        show("your own, add --controller none; for a program of your own, --program FILE.")

@@ -1,9 +1,11 @@
 """A program from a user's files: p4c's output, or source for p4c to compile."""
 
+import re
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from finsy.proto import p4i
 from google.protobuf import json_format, message, text_format
@@ -14,16 +16,35 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 
 P4C = "p4c-bm2-ss"
 P4C_PAGE = "https://github.com/p4lang/p4c#getting-started"
-_P4INFO_ENDINGS = [f"{a}.p4info.{b}" for a in (".p4", "") for b in ("txtpb", "txt", "json", "bin")]
+_P4INFO_NAMES = [
+    f"{stem}{ending}"
+    for stem in ("{}.p4.p4info", "{}.p4info", "{}_p4info", "{}_p4rt", "{}.p4rt", "p4info")
+    for ending in (".txtpb", ".txt", ".pb.txt", ".json", ".bin", ".binpb", "")
+]
+_DEFINE = re.compile(r"([A-Za-z_]\w*)(?:=([^\r\n]*[^\r\n\\])?)?", re.ASCII)
 
 
-def load_program(path: Path, p4info: Path | None = None) -> Pipeline:
+class Compiling(NamedTuple):
+    """p4c's options."""
+
+    includes: tuple[Path, ...] = ()
+    defines: tuple[str, ...] = ()
+    """Each is NAME, or NAME=VALUE."""
+    is_p4_14: bool = False
+
+
+def load_program(
+    path: Path, p4info: Path | None = None, compiling: Compiling | None = None
+) -> Pipeline:
     if path.suffix.lower() == ".p4":
-        return compile_program(path)
+        built = path.with_suffix(".json")
+        if shutil.which(P4C) or not (built.exists() and path.exists()) or _is_newer(path, built):
+            return compile_program(path, compiling or Compiling())
+        path = built
     read_json(path)  # names the line of any mistake
     if p4info is None:
-        beside = (path.with_name(path.stem + ending) for ending in _P4INFO_ENDINGS)
-        if (p4info := next(filter(Path.exists, beside), None)) is None:
+        beside = (path.with_name(name.format(path.stem)) for name in _P4INFO_NAMES)
+        if (p4info := next(filter(Path.is_file, beside), None)) is None:
             raise TcamlabError(f"there is no {path.stem}.p4info.txtpb beside {path}: use --p4info")
     pipeline = Pipeline(_read_p4info(p4info), read_text(path).encode())
     try:
@@ -33,19 +54,43 @@ def load_program(path: Path, p4info: Path | None = None) -> Pipeline:
     return pipeline
 
 
-def compile_program(source: Path) -> Pipeline:
+def compile_program(source: Path, compiling: Compiling) -> Pipeline:
+    """p4c hands its arguments to a shell unquoted, so it is shown only names of our making."""
     if not source.is_file():
         raise TcamlabError(f"there is no file {source}")
     if shutil.which(P4C) is None:
         raise TcamlabError(f"{source} needs {P4C} on PATH: give compiled JSON, or see {P4C_PAGE}")
-    with tempfile.TemporaryDirectory(prefix="tcamlab-p4c-") as folder:
-        out, p4info = Path(folder, "out.json"), Path(folder, "out.p4info.txt")
-        command = [P4C, "--p4runtime-files", str(p4info), "-o", str(out), str(source.absolute())]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    for each in compiling.includes:
+        if not each.is_dir():
+            raise TcamlabError(f"there is no folder {each} to include from")
+    with tempfile.TemporaryDirectory(prefix="tcamlab-p4c-") as name:
+        folder, links = Path(name), {"_source.p4": source, "_beside": source.parent}
+        links |= {f"_include{n}_": each for n, each in enumerate(compiling.includes)}
+        for link, target in links.items():
+            (folder / link).symlink_to(target.absolute())
+        lines = [*map(_definition, compiling.defines), '#include "_source.p4"\n']
+        (folder / "main.p4").write_text("\n".join(lines), encoding="utf-8")
+        command = [P4C, *(f"-I{link}" for link in list(links)[1:]), "main.p4"]
+        command += ["--std", "p4-14"] * compiling.is_p4_14
+        command += ["--p4runtime-files", "out.p4info.txt", "-o", "out.json"]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace", cwd=folder)
         if done.returncode:
-            lines = done.stderr.strip().splitlines() or [f"status {done.returncode}"]
-            raise TcamlabError(f"p4c: {next((x for x in lines if 'error' in x), lines[0])}")
-        return load_program(out, p4info)
+            said = done.stderr.strip().splitlines() or [f"status {done.returncode}"]
+            line = next((each for each in said if "error" in each), said[0])
+            for link, target in links.items():
+                line = line.replace(link, str(target))
+            raise TcamlabError(f"p4c: {line}")
+        return load_program(folder / "out.json")
+
+
+def _definition(given: str) -> str:
+    if (found := _DEFINE.fullmatch(given)) is None:
+        raise TcamlabError(f"-D takes NAME or NAME=VALUE, not {given!r}")
+    return f"#define {found[1]} {found[2] or '' if '=' in given else 1}"
+
+
+def _is_newer(source: Path, built: Path) -> bool:
+    return source.stat().st_mtime > built.stat().st_mtime + 2
 
 
 def _read_p4info(path: Path) -> p4i.P4Info:

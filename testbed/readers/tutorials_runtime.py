@@ -7,13 +7,14 @@ from finsy.proto import p4r
 from pydantic import Field
 
 from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
-from tcamlab.core.files.textfile import read_json
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.schema import FieldValue, Kind, Schema, TableSchema, full_name, number
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
 
 Number = Annotated[int, Field(ge=0, lt=2**31)]
+_LISTS = ("table_entries", "multicast_group_entries", "clone_session_entries")
 
 
 class _Entry(Settings):
@@ -41,7 +42,7 @@ class _Session(Settings):
     packet_length_bytes: Number = 0
 
 
-class Runtime(Settings):
+class _File(Settings):
     target: Literal["bmv2"] = "bmv2"
     p4info: str | None = None
     bmv2_json: str | None = None
@@ -49,37 +50,45 @@ class Runtime(Settings):
     multicast_group_entries: tuple[_Group, ...] = ()
     clone_session_entries: tuple[_Session, ...] = ()
 
-    @classmethod
-    def read(cls, path: Path) -> "Runtime":
-        return cls.check(read_json(path), str(path))
 
-    def updates(self, schema: Schema, source: str) -> dict[str, p4r.Update]:
-        """Each update, by where in the file it comes from."""
-        found = {}
-        for index, entry in enumerate(self.table_entries):
-            where, update = f"{source}: table_entries[{index}]", p4r.Update()
-            try:
-                codec.encode_change(schema, _change(entry, schema), update)
-                codec.decode_change(schema, update)
-            except (TcamlabError, OverflowError) as error:
-                raise TcamlabError(f"{where}: {error}") from None
-            found[where] = update
-        for index, group in enumerate(self.multicast_group_entries):
-            update = found[f"{source}: multicast_group_entries[{index}]"] = p4r.Update(
-                type=p4r.Update.INSERT
-            )
-            made: Any = update.entity.packet_replication_engine_entry.multicast_group_entry
-            made.multicast_group_id = group.multicast_group_id
-            made.replicas.extend(p4r.Replica(**each.model_dump()) for each in group.replicas)
-        for index, session in enumerate(self.clone_session_entries):
-            update = found[f"{source}: clone_session_entries[{index}]"] = p4r.Update(
-                type=p4r.Update.INSERT
-            )
-            made = update.entity.packet_replication_engine_entry.clone_session_entry
-            made.session_id = session.clone_session_id
-            made.packet_length_bytes = session.packet_length_bytes
-            made.replicas.extend(p4r.Replica(**each.model_dump()) for each in session.replicas)
+class Runtime:
+    def __init__(self, path: Path | None) -> None:
+        self._source = source = JsonFile(path) if path else None
+        self._file = source.check(_File, strict_inside=_LISTS) if source else _File()
+        self.p4info, self.bmv2_json = self._file.p4info, self._file.bmv2_json
+
+    def updates(self, schema: Schema) -> list[tuple[str, p4r.Update]]:
+        """Each with where in the file it comes from."""
+        found = []
+        for key in _LISTS:
+            for index, entry in enumerate(getattr(self._file, key)):
+                assert self._source is not None
+                with self._source.at(key, index):
+                    found.append((f"{self._source.path}: {key}[{index}]", _update(entry, schema)))
         return found
+
+
+def _update(entry: _Entry | _Group | _Session, schema: Schema) -> p4r.Update:
+    update = p4r.Update(type=p4r.Update.INSERT)
+    if isinstance(entry, _Entry):
+        try:
+            codec.encode_change(schema, _change(entry, schema), update)
+        except OverflowError as error:
+            raise TcamlabError(str(error)) from None
+        codec.decode_change(schema, update)
+        return update
+    replication = update.entity.packet_replication_engine_entry
+    made: Any = replication.multicast_group_entry
+    if isinstance(entry, _Group):
+        made.multicast_group_id = entry.multicast_group_id
+    else:
+        made = replication.clone_session_entry
+        made.session_id, made.packet_length_bytes = (
+            entry.clone_session_id,
+            entry.packet_length_bytes,
+        )
+    made.replicas.extend(p4r.Replica(**each.model_dump()) for each in entry.replicas)
+    return update
 
 
 def _change(entry: _Entry, schema: Schema) -> Change:

@@ -1,23 +1,19 @@
-"""The topology.json of the P4 tutorials."""
+"""The topology.json of the P4 tutorials, as it is now and as it was before 2019."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
-from tcamlab.core.files.textfile import read_json
-from tcamlab.core.program import CPU_PORT
-from tcamlab.testbed.topo.model import SwitchSetup, Topology, parse_shape
+from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.program import CPU_PORT, LAST_PORT
+from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural, parse_shape
 
 _FIRST_GRPC_PORT = 50051
-_NOT_HONOURED = {
-    "cli_input": "its commands are for BMv2's Thrift interface; put the entries in a runtime_json",
-    "priority_queues": "neither target is run with priority queues",
-}
 
 
 class _Host(Settings):
@@ -29,9 +25,9 @@ class _Host(Settings):
 class _Switch(Settings):
     runtime_json: str | None = None
     program: str | None = None
-    cpu_port: Annotated[int, Field(ge=0, le=510)] = CPU_PORT
-    cli_input: Any = None
-    priority_queues: Any = None
+    cpu_port: Annotated[int, Field(ge=0, le=LAST_PORT)] = CPU_PORT
+    cli_input: str | None = None
+    priority_queues: Annotated[int, Field(ge=1, le=MOST_PRIORITIES)] = 1
 
 
 class _File(Settings):
@@ -40,45 +36,78 @@ class _File(Settings):
     links: list[Annotated[list[Any], Field(min_length=2, max_length=4)]]
 
 
-def read_tutorial(path: Path) -> Topology:
-    file = _File.check(read_json(path), str(path))
-    topology, attached, where = Topology(base_port=_FIRST_GRPC_PORT), {}, "switches"
-    try:
-        for device_id, name in enumerate(sorted(file.switches, key=_natural)):
-            where, switch = f"switches.{name}", file.switches[name]
-            for key in sorted(switch.model_fields_set & _NOT_HONOURED.keys()):
-                raise TcamlabError(f"cannot honour {key}: {_NOT_HONOURED[key]}")
+def read_tutorial(source: JsonFile) -> Topology:
+    hosts = source.document.get("hosts")
+    if is_old := isinstance(hosts, list):
+        source.document["hosts"] = {str(name): {} for name in hosts}
+    file, topology = source.check(_File), Topology(base_port=_FIRST_GRPC_PORT)
+    for device_id, name in enumerate(sorted(file.switches, key=natural)):
+        switch = file.switches[name]
+        with source.at("switches", name):
             topology.add_switch(name, device_id)
-            setup = SwitchSetup(path.parent, switch.runtime_json, switch.program, switch.cpu_port)
-            topology.setups[name] = setup
-        for number, (a, b, *rest) in enumerate(file.links):
-            where, shape = f"links[{number}]", parse_shape(*rest)
+        topology.setups[name] = SwitchSetup(
+            source.path.parent,
+            switch.runtime_json,
+            switch.program,
+            switch.cpu_port,
+            switch.cli_input,
+            switch.priority_queues,
+        )
+    links = list(enumerate(file.links))
+    if is_old:  # ports went by the links' names, hosts' first
+        links.sort(
+            key=lambda x: (_is_between_switches(x[1], file), "".join(sorted(map(str, x[1][:2]))))
+        )
+    attached: dict[str, list[tuple[Port, Shape]]] = {name: [] for name in file.hosts}
+    for number, (a, b, *rest) in links:
+        with source.at("links", number):
+            shape = parse_shape(*rest)
             host, other = (b, a) if str(b) in file.hosts else (a, b)
-            if str(host) not in file.hosts:
-                topology.add_link(_port(a), _port(b), shape)
-            elif host in attached:
-                raise TcamlabError(f"host {host} has two links")
+            if str(host) in file.hosts:
+                attached[host].append((topology.add_port(*_end(other, topology)), shape))
             else:
-                attached[host] = _port(other), shape
-        for name, given in file.hosts.items():
-            where = f"hosts.{name}"
-            if name not in attached:
-                raise TcamlabError("it has no link")
-            spec = topology.add_host(attached[name][0], name).addressed(given.ip, given.mac)
-            topology.hosts[name] = spec._replace(
-                shape=attached[name][1], interface="eth0", commands=given.commands
-            )
-    except TcamlabError as error:
-        raise TcamlabError(f"{path}: {where}: {error}") from None
+                ends = (topology.add_port(*_end(end, topology)) for end in (a, b))
+                topology.join(*ends, shape=shape)
+    for name, given in file.hosts.items():
+        with source.at("hosts", name):
+            _add_host(topology, name, given, attached[name])
+            if is_old:
+                _address_by_name(topology, name)
     return topology
 
 
-def _port(end: object) -> Port:
+def _is_between_switches(link: list[Any], file: _File) -> bool:
+    return not any(str(end) in file.hosts for end in link[:2])
+
+
+def _end(end: object, topology: Topology) -> tuple[str, int | None]:
+    if str(end) in topology.switches:
+        return str(end), None
     if (found := re.fullmatch(r"(.+)-p(\d{1,3})", str(end))) is None:
-        raise TcamlabError(f"{end!r} is neither a host nor a switch's port, such as s1-p3")
-    return Port(found[1], int(found[2]))
+        raise TcamlabError(f"{end!r} is no host, switch or switch's port, such as s1-p3")
+    return found[1], int(found[2])
 
 
-def _natural(name: str) -> list[str]:
-    """Mininet's order, in which the tutorials number their switches."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+def _add_host(topology: Topology, name: str, given: _Host, links: list[tuple[Port, Shape]]) -> None:
+    if not links:
+        raise TcamlabError("it has no link")
+    (port, shape), *others = links
+    spec = topology.plug_host(port, name).addressed(given.ip, given.mac)
+    topology.hosts[name] = spec._replace(shape=shape, interface="eth0", commands=given.commands)
+    for number, (port, shape) in enumerate(others, 1):
+        topology.add_nic(name, port, shape, f"eth{number}")
+
+
+def _address_by_name(topology: Topology, name: str) -> None:
+    """Host N on switch S was 10.0.S.N, behind a gateway 10.0.N.254 that the switch stood for."""
+    host = topology.hosts[name]
+    numbers = [re.fullmatch(r"[a-z](\d{1,3})", each) for each in (host.port.switch, name)]
+    if not (numbers[0] and numbers[1]):
+        raise TcamlabError("where hosts are a list, nodes are named like h1 and s1")
+    s, n = int(numbers[0][1]), int(numbers[1][1])
+    gateway = f"10.0.{n}.254"
+    topology.hosts[name] = host.addressed(
+        f"10.0.{s}.{n}/24", f"00:00:00:00:{s:02x}:{n:02x}"
+    )._replace(
+        interface="", gateway=gateway, neighbours=((gateway, f"00:00:00:01:{s:02x}:{n:02x}"),)
+    )

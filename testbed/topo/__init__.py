@@ -5,19 +5,28 @@ import re
 from pathlib import Path
 
 from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.testbed.topo.model import MAX_HOSTS, Topology
 from tcamlab.testbed.topo.shapes import SHAPES
 
-_FILES = "a .json, .graphml, .gml or .py file, or a topohub name such as topozoo/Abilene"
+_MININET = ("minimal", "single", "reversed", "linear", "tree", "torus")
+_FILES = (
+    "one of Mininet's such as tree,2,3, a .json, .graphml, .gml or .py file, "
+    "or a topohub name such as topozoo/Abilene"
+)
 
 
 def load_topology(spec: str) -> Topology:
-    topology = _shape(spec) if spec.partition(":")[0] in SHAPES else _read(spec)
+    topology = _shape(spec) if _is_shape(spec) else _read(spec)
     try:
         topology.check()
     except TcamlabError as error:
         raise TcamlabError(f"{spec}: {error}") from None
     return topology
+
+
+def _is_shape(spec: str) -> bool:
+    return spec.partition(":")[0] in SHAPES and spec not in _MININET
 
 
 def _read(spec: str) -> Topology:
@@ -27,9 +36,11 @@ def _read(spec: str) -> Topology:
 
         return read_topo(Path(custom[1]), custom[2] or "")
     if suffix == ".json":
-        from tcamlab.testbed.readers.tutorials_topology import read_tutorial
+        return _read_project(JsonFile(Path(spec)))
+    if spec.partition(",")[0] in _MININET:
+        from tcamlab.testbed.readers.mininet_topo import from_mininet
 
-        return read_tutorial(Path(spec))
+        return from_mininet(spec)
     from tcamlab.testbed.readers import graphs
 
     if suffix in (".graphml", ".xml", ".gml"):
@@ -38,6 +49,26 @@ def _read(spec: str) -> Topology:
         return graphs.from_topohub(spec.removeprefix("topohub:"))
     forms = [form for _, form in SHAPES.values()]
     raise TcamlabError(f"{unknown('topology', spec, forms)}; or give {_FILES}")
+
+
+def _read_project(source: JsonFile) -> Topology:
+    keys = source.document.keys()
+    if "topology" in keys:
+        from tcamlab.testbed.readers.p4utils import read_p4app
+
+        return read_p4app(source)
+    if "targets" in keys or "language" in keys:
+        raise TcamlabError(
+            f"{source.path} is a manifest of p4lang/p4app, and not the p4app.json of p4-utils: "
+            "give its program with --program, and a topology with --topo"
+        )
+    if "nodes" in keys:
+        raise TcamlabError(
+            f"{source.path} is written for controllers: give the project's p4app.json"
+        )
+    from tcamlab.testbed.readers.tutorials_topology import read_tutorial
+
+    return read_tutorial(source)
 
 
 def _shape(spec: str) -> Topology:

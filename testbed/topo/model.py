@@ -7,11 +7,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+from zlib import crc32
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.program import CPU_PORT, LAST_PORT
+
+if TYPE_CHECKING:
+    from tcamlab.testbed.readers.programs import Compiling
 
 MAX_SWITCHES = 5_000
 MAX_HOSTS = 50_000
@@ -42,6 +46,36 @@ def parse_shape(
     return Shape(_milliseconds("delay", delay), bandwidth, _milliseconds("jitter", jitter), percent)
 
 
+def mininet_shape(delay: object, bandwidth: object, jitter: object, loss: object) -> Shape:
+    """Mininet hands its times to `tc`, for which a bare number is microseconds."""
+    delay, jitter = (x if math.isnan(_number(x)) else f"{x}us" for x in (delay, jitter))
+    return parse_shape(delay, bandwidth, jitter, loss)
+
+
+def natural(name: str) -> list[str]:
+    """Mininet's order of names."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def checked_mac(mac: object) -> str:
+    if not re.fullmatch(r"[\da-f]{2}(:[\da-f]{2}){5}", str(mac), re.IGNORECASE):
+        raise TcamlabError(f"{mac!r} is not a MAC address")
+    return str(mac).lower()
+
+
+def interface(port: Port, kind: str = "eth") -> str:
+    """Linux allows 15 bytes, so a long or accented name gives way to a checksum of it."""
+    fits = port.switch.isascii() and len(port.switch + kind) <= 11
+    return f"{port.switch if fits else f'{crc32(port.switch.encode()):08x}'}-{kind}{port.number}"
+
+
+def cpu_interface_names(port: Port) -> tuple[str, str]:
+    """What p4-utils calls the two ends of a switch's CPU link: the switch's, and the machine's."""
+    fits = port.switch.isascii() and len(port.switch) <= 6
+    name = port.switch if fits else f"{crc32(port.switch.encode()) >> 8:06x}"
+    return f"{name}-cpu-eth0", f"{name}-cpu-eth1"
+
+
 def _number(given: object) -> float:
     try:
         return float(str(given))
@@ -57,12 +91,27 @@ def _milliseconds(what: str, given: object) -> float:
 
 
 class SwitchSetup(NamedTuple):
-    """What a tutorials project says of a switch."""
+    """What a project says of a switch."""
 
     folder: Path
     runtime_json: str | None = None
     program: str | None = None
     cpu_port: int = CPU_PORT
+    cli_input: str | None = None
+    priorities: int = 1
+    """Queues at each port."""
+    grpc_port: int | None = None
+
+
+class Project(NamedTuple):
+    """What a p4-utils project has besides."""
+
+    folder: Path
+    compiling: "Compiling"
+    scripts: tuple[str, ...]
+    thrift_ports: dict[str, int]
+    links: list[dict[str, Any]]
+    """As they go into topology.json."""
 
 
 class Link(NamedTuple):
@@ -80,18 +129,29 @@ class HostSpec(NamedTuple):
     shape: Shape = UNSHAPED
     interface: str = ""
     commands: tuple[str, ...] = ()
+    gateway: str | None = None
+    neighbours: tuple[tuple[str, str], ...] = ()
+    """Its static ARP entries."""
+    number: int = 0
+    """Of this interface, among its host's."""
+
+    @property
+    def interface_name(self) -> str:
+        return self.interface or interface(Port(self.name, self.number))
+
+    @property
+    def cidr(self) -> str:
+        return f"{self.ip}/{self.prefix_length}"
 
     def addressed(self, cidr: str | None, mac: str | None) -> "HostSpec":
-        if mac and not re.fullmatch(r"[\da-f]{2}(:[\da-f]{2}){5}", mac, re.IGNORECASE):
-            raise TcamlabError(f"{mac!r} is not a MAC address")
         try:
-            text = cidr or self.ip
+            text = str(cidr or self.ip)
             address = IPv4Interface(text if "/" in text else f"{text}/{self.prefix_length}")
         except ValueError:
             raise TcamlabError(f"{cidr!r} is not an IPv4 address") from None
         length = address.network.prefixlen
         return self._replace(
-            ip=str(address.ip), prefix_length=length, mac=(mac or self.mac).lower()
+            ip=str(address.ip), prefix_length=length, mac=checked_mac(mac or self.mac)
         )
 
 
@@ -112,6 +172,18 @@ class Topology:
     setups: dict[str, SwitchSetup] = field(default_factory=dict)
     base_port: int | None = None
     """Where its project expects the first switch to serve."""
+    extra_nics: list[HostSpec] = field(default_factory=list)
+    """The interfaces of hosts that have several, but for each one's first."""
+    host_options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """For Mininet's `addHost`: a class of the user's, and whatever it takes."""
+    port_macs: dict[Port, str] = field(default_factory=dict)
+    cpu_interfaces: list[Port] = field(default_factory=list)
+    """Ports that lead to an interface of the machine's, where a controller can listen."""
+    project: Project | None = None
+
+    @property
+    def nics(self) -> list[HostSpec]:
+        return [*self.hosts.values(), *self.extra_nics]
 
     def check(self) -> None:
         """Names become those of interfaces, and go into commands."""
@@ -124,13 +196,12 @@ class Topology:
                 raise TcamlabError(
                     f"{name!r} must be one node's name, of letters, digits, _ . and -"
                 )
-        for what, values in (
-            ("address", [host.ip for host in self.hosts.values()]),
-            ("device id", list(self.switches.values())),
-        ):
-            for value, count in Counter(values).most_common(1):
-                if count > 1:
-                    raise TcamlabError(f"{count} nodes have the {what} {value}")
+        for address, count in Counter(nic.ip for nic in self.nics if nic.ip).most_common(1):
+            if count > 1:
+                raise TcamlabError(f"{count} nodes have the address {address}")
+        for name in {nic.interface for nic in self.nics} - {""}:
+            if not re.fullmatch(r"\w[\w.-]{0,14}", name, re.ASCII):
+                raise TcamlabError(f"{name!r} cannot be an interface's name")
         for name, ports in self.ports.items():
             for port in ports:
                 if not 0 <= port <= LAST_PORT or port == self.cpu_port(name):
@@ -168,7 +239,11 @@ class Topology:
         taken.append(number)
         return Port(switch, number)
 
-    def add_host(self, at: str | Port, name: str | None = None) -> HostSpec:
+    def add_host(self, switch: str, name: str | None = None) -> HostSpec:
+        return self.plug_host(self.add_port(switch), name)
+
+    def plug_host(self, port: Port, name: str | None = None) -> HostSpec:
+        """Into a port that has been added."""
         if len(self.hosts) >= MAX_HOSTS:
             raise TcamlabError(f"a topology may have at most {MAX_HOSTS} hosts")
         number = len(self.hosts) + 1
@@ -176,14 +251,39 @@ class Topology:
             name or f"h{number}",
             str(IPv4Address("10.0.0.0") + number),
             number.to_bytes(6).hex(":"),
-            self._port(at),
+            port,
         )
         self.hosts[host.name] = host
         return host
 
-    def add_link(self, a: str | Port, b: str | Port, shape: Shape = UNSHAPED) -> Link:
-        self.links.append(Link(self._port(a), self._port(b), shape))
+    def add_nic(
+        self,
+        host: str,
+        port: Port,
+        shape: Shape,
+        name: str = "",
+        cidr: str | None = None,
+        mac: str | None = None,
+    ) -> None:
+        """Another interface for a host. It need have no address."""
+        number = 1 + sum(nic.name == host for nic in self.extra_nics)
+        mac = checked_mac(mac or (0x0201 << 32 | len(self.extra_nics)).to_bytes(6).hex(":"))
+        nic = HostSpec(host, "", mac, port, shape=shape, interface=name, number=number)
+        self.extra_nics.append(nic.addressed(cidr, mac) if cidr else nic)
+
+    def add_link(self, a: str, b: str, shape: Shape = UNSHAPED) -> Link:
+        return self.join(self.add_port(a), self.add_port(b), shape=shape)
+
+    def join(self, *ends: Port, shape: Shape = UNSHAPED) -> Link:
+        """Two ports that have been added."""
+        self.links.append(Link(ends[0], ends[1], shape))
         return self.links[-1]
+
+    def rates_mbps(self) -> dict[Port, float]:
+        """Of the switches' ports whose links have a bandwidth."""
+        shapes = {end: link.shape for link in self.links for end in (link.a, link.b)}
+        shapes |= {nic.port: nic.shape for nic in self.nics}
+        return {port: rate for port, shape in shapes.items() if (rate := shape.bandwidth_mbps)}
 
     def switch(self, name: str) -> str:
         if name not in self.switches:
@@ -195,9 +295,17 @@ class Topology:
             raise TcamlabError(unknown("host", name, self.hosts))
         return self.hosts[name]
 
+    def described(self) -> dict[str, Any]:
+        """Its hosts and links, as plain data."""
+        hosts = {
+            name: {"ip": h.ip, "mac": h.mac, "switch": h.port.switch, "port": h.port.number}
+            for name, h in self.hosts.items()
+        }
+        return {"hosts": hosts, "links": [[*link.a, *link.b] for link in self.links]}
+
     def edges(self) -> list[str]:
         """The switches that have hosts."""
-        return list(dict.fromkeys(host.port.switch for host in self.hosts.values()))
+        return list(dict.fromkeys(nic.port.switch for nic in self.nics))
 
     def graph(self) -> dict[str, dict[int, str]]:
         """For each switch, the switch behind each port."""
@@ -212,6 +320,3 @@ class Topology:
         if not found:
             raise TcamlabError(f"there is no link between {a} and {b}")
         return found
-
-    def _port(self, end: str | Port) -> Port:
-        return self.add_port(end) if isinstance(end, str) else self.add_port(*end)

@@ -1,6 +1,7 @@
 """A project in the P4 tutorials' layout, and `probe`."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -9,7 +10,17 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed import Testbed
 from tcamlab.testbed.probe import Probe, Subject, as_profile
-from tests.support import ROOT, bench, inserts, nth_rule, tcamlab
+from tests.support import (
+    ROOT,
+    TCAMLAB,
+    bench,
+    inserts,
+    isolated,
+    nth_rule,
+    own_program,
+    profile_file,
+    tcamlab,
+)
 
 ROUTER = ROOT / "tests/p4/compiled/router.json"
 
@@ -100,3 +111,43 @@ async def test_probe_recovers_a_profile_and_leaves_the_table_as_it_was(name, tmp
     for rules in (0, 100, 500):
         assert probed.insert.seconds(rules) == pytest.approx(real.insert.seconds(rules), rel=0.1)
     assert probed.modify.seconds(300) == pytest.approx(real.modify.seconds(300), rel=0.15)
+
+
+async def probed(name, tmp_path, pipeline=None):
+    async with bench(name, pipeline=pipeline, control_delay_ms=0.2) as switch:
+        first, *others = Subject.all(switch.client.schema)
+        constants = await Probe(switch.client, first, 50_000, print, others).run()
+        assert (await switch.client.read(), switch.forwarded) == ([], [])
+    (path := tmp_path / "probed.toml").write_text(as_profile(constants, name))
+    return load_profile(str(path))
+
+
+async def test_probe_recovers_tofinos_constants(tmp_path):
+    real = {key: value for key, value, _ in load_profile("tofino").constants()}
+    ours, other = [await probed("tofino", tmp_path, p) for p in (None, own_program("pipeline"))]
+    found = {key: value for each in (other, ours) for key, value, _ in each.constants()}
+    found["modify.min_ms"], found["delete.min_ms"] = (
+        found["modify.base_ms"],
+        found["delete.base_ms"],
+    )
+    keys = [key for key in real if key.startswith(("insert", "modify", "delete", "exact", "write"))]
+    for key in (*keys, "lpm.min_ms", "tcam.entries", "tcam.entry_bits"):
+        assert found[key] == pytest.approx(real[key], rel=0.15), key
+    assert (ours.tcam.displaces, ours.data_plane.trails) == ("slots", False)
+
+
+@pytest.mark.parametrize("name", ["hp-5406zl", "pica8-p3290"])
+async def test_probe_detects_early_acknowledgements(name, tmp_path):
+    found, real = (await probed(name, tmp_path)).data_plane, load_profile(name).data_plane
+    assert (found.order, found.lag_ms) == (real.order, pytest.approx(real.lag_ms, rel=0.15))
+
+
+@pytest.mark.mininet
+def test_routes_cost_the_profiles_time_with_no_flag(target, tmp_path):
+    flags = ["--topo", project(tmp_path), "--program", ROUTER, "--target", target]
+    profile = profile_file(tmp_path, "[lpm]\nmin_ms = 300")
+    command = "s1 table_add routes ask 10.9.0.0/16 =>; stats s1"
+    done = isolated(*TCAMLAB, "run", *flags, "--profile", profile, "--exec", command)
+    assert "tables of every switch: OurIngress.routes as LPM\n" in done.stdout
+    assert "tables of s1: OurIngress.routes as LPM (3)" in done.stdout
+    assert float(re.search(r"done in ([\d.]+) ms", done.stdout)[1]) >= 300

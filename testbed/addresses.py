@@ -1,0 +1,29 @@
+"""Where a network's switches serve."""
+
+import socket
+from contextlib import ExitStack
+
+from tcamlab.agent.service.server import check_address
+from tcamlab.testbed.topo.model import Topology
+
+
+def reserve(topology: Topology, base_port: int | None, index: int, holding: ExitStack) -> str:
+    """An address that stays ours for the whole run, even while its switch is down."""
+    if port := _usual_port(topology, base_port, index):
+        address = f"127.0.0.1:{port}"
+        check_address(address)
+        return address
+    # Bound but not listening: the kernel gives the port to nobody else, yet lets a server
+    # that asks for it by number have it.
+    holder = holding.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    return f"127.0.0.1:{holder.getsockname()[1]}"
+
+
+def _usual_port(topology: Topology, base_port: int | None, index: int) -> int | None:
+    setups = list(topology.setups.values())
+    if not base_port and index < len(setups) and setups[index].grpc_port:
+        return setups[index].grpc_port
+    base_port = base_port or topology.base_port
+    return base_port and base_port + index

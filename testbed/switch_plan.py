@@ -1,0 +1,72 @@
+"""From a topology and a network's options, what each switch is started with."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from tcamlab.agent.targets.queues import QueueSpec
+from tcamlab.core import program
+from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.p4runtime.schema import Schema
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.provision import Provision
+from tcamlab.testbed.topo.model import SwitchSetup, Topology
+
+TAKEN = "tcamlab's own controller has this switch; to use yours, run with --controller none"
+_SEED_STEP = 1_000_033
+
+
+class SwitchPlan(NamedTuple):
+    seed: int
+    queues: QueueSpec
+    tcam_tables: tuple[str, ...]
+
+
+def apply_choices(topology: Topology, options: NetworkOptions) -> None:
+    """Options take the place of what the topology says."""
+    if isinstance(options.device_ids, int):
+        topology.switches = dict.fromkeys(topology.switches, options.device_ids)
+    elif options.device_ids:
+        topology.switches |= {topology.switch(name): n for name, n in options.device_ids.items()}
+    chosen = {"cpu_port": options.cpu_port, "priorities": options.priority_queues}
+    if changes := {key: value for key, value in chosen.items() if value is not None}:
+        for name in topology.switches:
+            setup = topology.setups.get(name, SwitchSetup(Path()))
+            topology.setups[name] = setup._replace(**changes)  # type: ignore[arg-type]
+        topology.check()
+
+
+def plan_switches(
+    topology: Topology, options: NetworkOptions, provisions: Mapping[str, Provision]
+) -> dict[str, SwitchPlan]:
+    schemas = {name: each.pipeline.schema for name, each in provisions.items()}
+    if options.controller:
+        schemas = dict.fromkeys(topology.switches, program.pipeline().schema)
+        if any(topology.cpu_port(name) != program.CPU_PORT for name in topology.switches):
+            message = f"our controller's program has CPU port {program.CPU_PORT}"
+            raise TcamlabError(f"{message}: for another, add --controller none or --program")
+    for table in options.tcam_tables if len(schemas) == len(topology.switches) else ():
+        if not any(_has(schema, table) for schema in schemas.values()):
+            known = dict.fromkeys(name for schema in schemas.values() for name in schema.tables)
+            raise TcamlabError(f"--tcam-table: {unknown('table', table, known)}")
+    rates: dict[str, dict[int, float]] = {name: {} for name in topology.switches}
+    for port, rate in topology.rates_mbps().items():
+        rates[port.switch][port.number] = rate
+    # A switch draws from its seed and its device id, and no two may draw alike.
+    is_shared = len(set(topology.switches.values())) < len(topology.switches)
+    return {
+        name: SwitchPlan(
+            options.seed + _SEED_STEP * place * is_shared,
+            QueueSpec(
+                rates[name],
+                topology.setups[name].priorities if name in topology.setups else 1,
+                name in provisions and provisions[name].limits_queues,
+            ),
+            tuple(t for t in options.tcam_tables if name not in schemas or _has(schemas[name], t)),
+        )
+        for place, name in enumerate(topology.switches)
+    }
+
+
+def _has(schema: Schema, table: str) -> bool:
+    return any(name == table or name.endswith(f".{table}") for name in schema.tables)
