@@ -1,21 +1,29 @@
 """Mininet's prompt, with commands that look inside the switches."""
 
 import re
+import shlex
+import subprocess
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from mininet.cli import CLI
 from mininet.log import lg
 
 from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.files.textfile import read_text
 from tcamlab.testbed import inspection
-from tcamlab.testbed.live.background import BackgroundNetwork
+from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.live.by_hand import COMMANDS, ByHand
 from tcamlab.testbed.live.iperf import iperf
+from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.readers import command_words
 from tcamlab.testbed.terminal import show
 
 _PING_TIMEOUT_S = "3"
 _PING_SUMMARY = re.compile(r"(\d+) packets transmitted, (\d+) (?:packets )?received")
+_NO_EXIT = 'exit() { return "${1:-0}"; }'  # a node lasts only as long as its shell
 # A semicolon or a line break outside quotes.
 _SEPARATOR = re.compile(r"""'[^']*'|"[^"]*"|\\.|([;\n])""")
 
@@ -25,11 +33,13 @@ class Prompt(CLI):  # type: ignore[misc]
 
     prompt = "mininet> "
 
-    def __init__(self, background: BackgroundNetwork) -> None:
+    def __init__(self, background: BackgroundNetwork[LiveNetwork]) -> None:
         self.failures: list[str] = []
         self._call = background.call
         self._network = background.network
         self._interactive = False
+        self._by_hand = ByHand(self._network)
+        self._sourcing: list[Path] = []
         lg.setLogLevel("output")
         lg.handlers[0].setStream(sys.stdout)
         super().__init__(self._network.cabling.mininet)
@@ -43,9 +53,16 @@ class Prompt(CLI):  # type: ignore[misc]
         """Mininet's constructor calls this. We run in `interact` or `execute`."""
 
     def interact(self) -> None:
-        """Read commands until `exit`, the end of input, or Ctrl-C at the prompt."""
+        """Read commands until `exit` or the end of input. At a terminal, Ctrl-C clears the line."""
         self._interactive = sys.stdin.isatty()
-        self.cmdloop()
+        while True:
+            try:
+                self.cmdloop()
+                return
+            except KeyboardInterrupt:
+                if not self._interactive:
+                    raise
+                print()
 
     def execute(self, scripts: Iterable[str]) -> None:
         for script in scripts:
@@ -56,10 +73,11 @@ class Prompt(CLI):  # type: ignore[misc]
 
     def onecmd(self, line: str) -> Any:
         try:
-            return super().onecmd(line)
-        except TcamlabError as error:
-            print(f"*** {error}")
-            self.failures.append(str(error))
+            return None if line.lstrip().startswith("#") else super().onecmd(line)
+        except Exception as error:  # no mistake here may end the network
+            said = str(error) if isinstance(error, TcamlabError) else f"`{line}` failed: {error!r}"
+            print(f"*** {said}")
+            self.failures.append(said)
         except KeyboardInterrupt:
             if not self._interactive:
                 raise
@@ -72,22 +90,78 @@ class Prompt(CLI):  # type: ignore[misc]
             sys.stdout.flush()
         return None
 
-    def default(self, line: str) -> None:
-        name, command, _ = self.parseline(line)
-        if name not in self.mn:
-            commands = [each[3:] for each in self.get_names() if each.startswith("do_")]
-            raise TcamlabError(unknown("command", line.split()[0], sorted(set(commands) - {"EOF"})))
-        if not command:
-            raise TcamlabError(f"usage: {name} COMMAND")
-        super().default(line)
+    def precmd(self, line: str) -> str:
+        """Mininet's would cut a line at any #, even one in quotes."""
+        return line
 
-    def waitForNode(self, node: Any) -> None:
+    def default(self, line: str) -> None:
+        name, *rest = line.split(None, 1)
+        switches, words = self._network.topology.switches, command_words.split(line)
+        if (
+            len(words) > 1
+            and (words[0] in switches) != (words[1] in switches)
+            and {*words[:2]} & {*COMMANDS}
+        ):
+            switch = words.pop(words[1] in switches)
+            show(self._call(self._by_hand.run(switch, words)))
+        elif name in COMMANDS and len(switches) == 1:
+            show(self._call(self._by_hand.run(next(iter(switches)), words)))
+        elif name in COMMANDS:
+            raise TcamlabError(f"say which switch, as in: {next(iter(switches))} {line}")
+        elif name not in self.mn:
+            commands = [each[3:] for each in self.get_names() if each.startswith("do_")]
+            raise TcamlabError(unknown("command", name, sorted(set(commands) - {"EOF"})))
+        elif not rest:
+            raise TcamlabError(f"usage: {name} COMMAND")
+        else:
+            self._run_on(self.mn[name], rest[0])
+
+    def do_bmv2(self, line: str) -> None:
+        """List BMv2's commands. Each goes after a switch: s1 table_add TABLE ACTION KEYS => ARGS"""
+        show(" ".join(COMMANDS))
+
+    def do_sh(self, line: str) -> None:
+        """Run a command on the machine itself. Usage: sh COMMAND"""
+        stdin = None if self._interactive else subprocess.DEVNULL
+        if status := subprocess.call(line, shell=True, stdin=stdin):
+            self.failures.append(f"`sh {line}` exited with status {status}")
+
+    def do_source(self, line: str) -> bool:
+        """Run the commands in a file. Usage: source FILE"""
+        if not line.strip():
+            raise TcamlabError("usage: source FILE")
+        if (path := Path(line.strip().strip("'\"")).resolve()) in self._sourcing:
+            raise TcamlabError(f"{line} sources itself")
+        self._sourcing.append(path)
+        try:
+            return any(self.onecmd(each) for each in read_text(path).splitlines() if each.strip())
+        finally:
+            self._sourcing.pop()
+
+    def do_py(self, line: str) -> None:
+        """Evaluate a Python expression. Nodes are variables: py h1.IP()"""
+        if (result := eval(line, {}, self.getLocals())) is not None:
+            print(result if isinstance(result, str) else repr(result))
+
+    def do_px(self, line: str) -> None:
+        """Run a Python statement. Nodes are variables: px print(h1.IP())"""
+        exec(line, {}, self.getLocals())
+
+    def _run_on(self, node: Any, command: str) -> None:
+        """Through `eval`, so that an open quote cannot leave the node's shell waiting."""
+        if node.shell.poll() is not None:
+            raise TcamlabError(f"the shell of {node.name} has ended")
+        hosts = {host.name: host for host in self.mn.hosts}
+        words = (
+            hosts[w].defaultIntf().updateIP() or w if w in hosts else w for w in command.split(" ")
+        )
+        quiet = "" if self._interactive else " </dev/null"
+        node.sendCmd(f"{_NO_EXIT}; eval {shlex.quote(' '.join(words))}{quiet}")
         if self._interactive:
-            super().waitForNode(node)
+            self.waitForNode(node)
             return
-        # Mininet's would feed our standard input, and so the next commands, to this one.
-        command, output = node.lastCmd, ""
-        while node.waiting:
+        output = ""
+        while node.waiting:  # Mininet's wait would feed our next commands to this one
             chunk = node.monitor()
             print(chunk.replace("\r\n", "\n"), end="", flush=True)
             output = (output + chunk)[-4096:]
@@ -137,13 +211,14 @@ class Prompt(CLI):  # type: ignore[misc]
         *ends, state = line.split() or [""]
         if len(ends) != 2 or state not in ("up", "down"):
             raise TcamlabError("usage: link NODE NODE up|down")
-        hosts = [host for end in ends if (host := self._network.topology.hosts.get(end))]
-        if not hosts:
+        topology = self._network.topology
+        nics = [nic for nic in topology.nics if {nic.name, nic.port.switch} == set(ends)]
+        if topology.hosts.keys().isdisjoint(ends):
             self._call(self._network.set_link(ends[0], ends[1], state == "up"))
-        elif hosts[0].port.switch in ends:
-            self._network.cabling.set_host_link(hosts[0], state == "up")
-        else:
+        elif not nics:
             raise TcamlabError(f"there is no link between {ends[0]} and {ends[1]}")
+        for nic in nics:
+            self._network.cabling.set_host_link(nic, state == "up")
         self._settle()
 
     def do_switch(self, line: str) -> None:
@@ -152,6 +227,7 @@ class Prompt(CLI):  # type: ignore[misc]
         if len(words) != 2 or words[1] not in ("start", "stop"):
             raise TcamlabError("usage: switch SWITCH start|stop")
         self._call(self._network.set_switch(words[0], words[1] == "start"))
+        self._by_hand.forget(words[0])
         self._settle(1.0 if words[1] == "start" else 0.05)
 
     def do_move(self, line: str) -> None:
@@ -204,4 +280,4 @@ class Prompt(CLI):  # type: ignore[misc]
         return [command for piece in pieces if (command := piece.strip("; \n\t"))]
 
     def _is_command(self, word: str) -> bool:
-        return word in self.mn or hasattr(self, f"do_{word}")
+        return word in self.mn or word in COMMANDS or hasattr(self, f"do_{word}")

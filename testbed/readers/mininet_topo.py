@@ -1,82 +1,152 @@
-"""A Mininet `Topo` class from a user's file."""
+"""A Mininet `Topo`: one of its own, or a class from a user's file."""
 
 import logging
+import re
+import sys
 import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import blamed_on, load_module, only_subclass
-from tcamlab.testbed.topo.model import Topology, parse_shape
+from tcamlab.testbed.topo.model import MAX_HOSTS, MAX_SWITCHES, Topology, mininet_shape
 
 with warnings.catch_warnings(action="ignore"):
+    from mininet import topo as built_in
+    from mininet import topolib
+    from mininet.node import CPULimitedHost
     from mininet.topo import Topo
     from mininet.util import splitArgs
 
 log = logging.getLogger(__name__)
-_HONOURED = {
-    "isSwitch",
-    "dpid",
-    "ip",
-    "mac",
-    "node1",
-    "node2",
-    "port1",
-    "port2",
-    "bw",
-    "delay",
-    "jitter",
-    "loss",
-    "cls",
+
+BUILT_IN = {
+    "minimal": built_in.MinimalTopo,
+    "single": built_in.SingleSwitchTopo,
+    "reversed": built_in.SingleSwitchReversedTopo,
+    "linear": built_in.LinearTopo,
+    "tree": topolib.TreeTopo,
+    "torus": topolib.TorusTopo,
 }
+_SHAPE = ("delay", "bw", "jitter", "loss")
+_OF_ENDS = {f"{key}{n}" for key in ("node", "port", "params", "intfName", "addr") for n in "12"}
+_OF_LINKS = {*_SHAPE, *_OF_ENDS, "cls", "use_htb"}
+_OF_SWITCHES = {"isSwitch", "dpid", "cls"}
+_NEVER = {"cpu", "cores", "sched", "inNamespace"}
+"""Of a host. They would reach outside the run's own namespaces."""
+
+
+def from_mininet(spec: str) -> Topology:
+    """As `mn --topo` spells them: `tree,depth=2,fanout=3`."""
+    name, args, keywords = splitArgs(spec)
+    try:
+        return _convert(_bounded(BUILT_IN[name])(*args, **keywords), spec)
+    except Exception as error:  # Mininet raises plain ones
+        raise TcamlabError(f"topology {spec!r}: {error}") from None
 
 
 def read_topo(path: Path, choice: str) -> Topology:
     """`choice` is as for `mn --topo`: a class or a key of `topos`, then any arguments."""
-    module = load_module(path)
-    name, args, keywords = splitArgs(choice)
-    classes = {k: v for k, v in vars(module).items() if isinstance(v, type) and issubclass(v, Topo)}
-    listed = getattr(module, "topos", {})
-    if name and name not in {**classes, **listed}:
-        raise TcamlabError(f"{path}: {unknown('topology', name, [*listed, *classes])}")
-    if name:
-        build = listed.get(name) or classes[name]
-    else:
-        build = next(iter(listed.values())) if len(listed) == 1 else only_subclass(module, Topo)
-    with blamed_on(path):
-        topo = build(*args, **keywords)
+    with redirect_stdout(sys.stderr):  # what it prints is not our output
+        module = load_module(path)
+        name, args, keywords = splitArgs(choice)
+        classes = {
+            k: v for k, v in vars(module).items() if isinstance(v, type) and issubclass(v, Topo)
+        }
+        listed = getattr(module, "topos", {})
+        if name and name not in {**classes, **listed}:
+            raise TcamlabError(f"{path}: {unknown('topology', name, [*listed, *classes])}")
+        if name:
+            build = listed.get(name) or classes[name]
+        else:
+            build = next(iter(listed.values())) if len(listed) == 1 else only_subclass(module, Topo)
+        with blamed_on(path):
+            topo = build(*args, **keywords)
     if not isinstance(topo, Topo):
         raise TcamlabError(f"{path} gave a {type(topo).__name__}, and not a Topo")
     try:
-        return _convert(topo, path)
+        return _convert(topo, str(path))
     except TcamlabError as error:
         raise TcamlabError(f"{path}: {error}") from None
 
 
-def _convert(topo: Any, path: Path) -> Topology:
-    topology, links = Topology(), topo.links(sort=False, withInfo=True)
-    for name in topo.switches():
-        dpid = topo.nodeInfo(name).get("dpid")
-        topology.add_switch(name, int(str(dpid), 16) if dpid else None)
-    attached = {}
-    for *_, info in links:
-        a, b = Port(info["node1"], info["port1"]), Port(info["node2"], info["port2"])
-        shape = parse_shape(*map(info.get, ("delay", "bw", "jitter", "loss")))
-        if topo.isSwitch(a.switch) and topo.isSwitch(b.switch):
-            topology.add_link(a, b, shape)
+def _bounded(kind: type) -> Callable[..., Any]:
+    def add_node(self: Any, name: str, **options: Any) -> Any:
+        if len(self.g.node) >= MAX_SWITCHES + MAX_HOSTS:
+            raise TcamlabError(f"the limits are {MAX_SWITCHES} switches and {MAX_HOSTS} hosts")
+        return Topo.addNode(self, name, **options)
+
+    return type(kind.__name__, (kind,), {"addNode": add_node})
+
+
+def _convert(topo: Any, source: str) -> Topology:
+    topology, links = Topology(), [info for *_, info in topo.links(sort=False, withInfo=True)]
+    for name, device_id in _device_ids(topo).items():
+        topology.add_switch(name, device_id)
+    attached: dict[str, list[tuple[int, Port, dict[str, Any], str]]] = {h: [] for h in topo.hosts()}
+    for info in links:
+        ends = {n: Port(info[f"node{n}"], info[f"port{n}"]) for n in "12"}
+        ports = [topology.add_port(*end) for end in ends.values() if topo.isSwitch(end.switch)]
+        if len(ports) == 2:
+            topology.join(*ports, shape=mininet_shape(*map(info.get, _SHAPE)))
             continue
-        host, port = (b.switch, a) if topo.isSwitch(a.switch) else (a.switch, b)
-        if host in attached or not topo.isSwitch(port.switch):
-            raise TcamlabError(f"host {host} must have one link, to a switch")
-        attached[host] = port, shape
-    for name in topo.hosts():
-        if name not in attached:
+        side = "2" if topo.isSwitch(ends["1"].switch) else "1"
+        if not ports:
+            raise TcamlabError(f"a link of host {ends[side].switch} must lead to a switch")
+        attached[ends[side].switch].append((ends[side].number, ports[0], info, side))
+    ignored = {key for info in links for key in info} - _OF_LINKS
+    ignored |= {key for name in topo.switches() for key in topo.nodeInfo(name)} - _OF_SWITCHES
+    for name, nics in attached.items():
+        if not nics:
             raise TcamlabError(f"host {name} has no link")
-        info, (port, shape) = topo.nodeInfo(name), attached[name]
-        spec = topology.add_host(port, name).addressed(info.get("ip"), info.get("mac"))
-        topology.hosts[name] = spec._replace(shape=shape)
-    options = [*(topo.nodeInfo(name) for name in topo.nodes()), *(link[-1] for link in links)]
-    if ignored := sorted({key for each in options for key in each} - _HONOURED):
-        log.warning("warning: %s: these options have no effect here: %s", path, ", ".join(ignored))
+        options = dict(topo.nodeInfo(name))
+        ignored |= options.keys() & _NEVER
+        _add_host(topology, name, {k: v for k, v in options.items() if k not in _NEVER}, nics)
+    if ignored:
+        log.warning(
+            "warning: %s: these options have no effect here: %s", source, ", ".join(sorted(ignored))
+        )
     return topology
+
+
+def _device_ids(topo: Any) -> dict[str, int]:
+    """Mininet takes a switch's from the first number in its name."""
+    given = {}
+    for name in topo.switches():
+        dpid, number = topo.nodeInfo(name).get("dpid"), re.search(r"\d{1,18}", name)
+        try:
+            given[name] = int(str(dpid).replace(":", ""), 16) if dpid else number and int(number[0])
+        except ValueError:
+            raise TcamlabError(f"{name}'s dpid is not hexadecimal: {dpid!r}") from None
+    chosen = [value for name, value in given.items() if topo.nodeInfo(name).get("dpid")]
+    is_usable = None not in given.values() and len(set(given.values())) == len(given)
+    free = (number for number in range(1, 2 * len(given) + 1) if number not in chosen)
+    return {
+        name: int(value or 0) if is_usable or topo.nodeInfo(name).get("dpid") else next(free)
+        for name, value in given.items()
+    }
+
+
+def _add_host(
+    topology: Topology,
+    name: str,
+    options: dict[str, Any],
+    nics: list[tuple[int, Port, dict[str, Any], str]],
+) -> None:
+    ip, mac = options.pop("ip", None), options.pop("mac", None)
+    for place, (_, port, info, side) in enumerate(sorted(nics, key=lambda nic: nic[0])):
+        own_ip, own_mac = (info.get(f"params{side}") or {}).get("ip"), info.get(f"addr{side}")
+        shape, interface = mininet_shape(*map(info.get, _SHAPE)), info.get(f"intfName{side}") or ""
+        if place:
+            topology.add_nic(name, port, shape, interface, own_ip, own_mac)
+        else:
+            spec = topology.plug_host(port, name).addressed(ip or own_ip, mac or own_mac)
+            topology.hosts[name] = spec._replace(shape=shape, interface=interface)
+    if isinstance(kind := options.get("cls"), type) and issubclass(kind, CPULimitedHost):
+        log.warning("warning: %s runs with no limit on its processor time", name)
+        del options["cls"]
+    if options:
+        topology.host_options[name] = options

@@ -7,9 +7,10 @@ import pytest
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
 from tests.support import ROOT, TCAMLAB, tcamlab
 
-pytestmark = pytest.mark.skipif(
+needs_shell = pytest.mark.skipif(
     not SHELL_PYTHON.exists(), reason="p4runtime-shell is not installed: `make test` installs it"
 )
+pytestmark = [needs_shell, pytest.mark.alone]
 
 SESSION = """
 import sys

@@ -76,11 +76,7 @@ def test_a_topo_class_takes_arguments_and_options_with_no_effect_are_named(tmp_p
         ("a.json", "[" * 100_000, "nested too deeply"),
         ("a.json", TUTORIAL.replace("s2-p7", "s2-p1"), r"links\[1\]: port 1 of s2 is used twice"),
         ("a.json", TUTORIAL.replace("s2-p7", "s9-p1"), "unknown switch 's9'"),
-        (
-            "a.json",
-            TUTORIAL.replace("cpu_port", "cli_input"),
-            "switches.s2: cannot honour cli_input",
-        ),
+        ("a.json", TUTORIAL.replace("cpu_port", "priority_queues"), r"line \d: switches.s2.prio"),
         ("a.json", TUTORIAL.replace("cpu_port", "cpuport"), "did you mean 'switches.s2.cpu_port'"),
         ("a.json", TUTORIAL.replace("hôte", "a;b"), "'a;b' must be"),
     ],
