@@ -9,9 +9,10 @@ from typing import BinaryIO
 
 from tcamlab.agent.linux.wire import Wire
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.owner import give_to_user, make_folder
 
 # Microsecond timestamps, version 2.4, whole frames, Ethernet.
-_FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 16, 1)
+_FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 1 << 18, 1)
 _RECORD = struct.Struct("<IIII")
 
 
@@ -37,9 +38,11 @@ class Capture:
 def _create(folder: Path, interface: str) -> BinaryIO:
     names = (f"{interface}.pcap" if n == 1 else f"{interface}.{n}.pcap" for n in count(1))
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         path = next(folder / name for name in names if not (folder / name).exists())
         # Unbuffered, so that the file is whole while it is read, and after a kill.
-        return path.open("xb", buffering=0)
+        file = path.open("xb", buffering=0)
+        give_to_user(path)
+        return file
     except OSError as error:
         raise TcamlabError(f"cannot write captures to {folder}: {error.strerror}") from None

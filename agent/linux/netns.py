@@ -17,12 +17,12 @@ _CLONE_NEWNET = 0x40000000
 
 
 @contextmanager
-def entered(pid: int | None) -> Iterator[None]:
-    """Move this thread into the namespace of process `pid`, or stay put with None."""
+def entered(pid: int | Path | None) -> Iterator[None]:
+    """Move this thread into the namespace of process `pid` or of a file, or stay put with None."""
     if pid is None:
         yield
         return
-    with _open("thread-self") as home, _open(str(pid)) as away:
+    with _open("thread-self") as home, _open(pid) as away:
         _enter(away)
         try:
             yield
@@ -30,9 +30,11 @@ def entered(pid: int | None) -> Iterator[None]:
             _enter(home)
 
 
-def _open(process: str) -> BinaryIO:
+def _open(process: int | str | Path) -> BinaryIO:
     try:
-        return Path(f"/proc/{process}/ns/net").open("rb")
+        return (process if isinstance(process, Path) else Path(f"/proc/{process}/ns/net")).open(
+            "rb"
+        )
     except OSError as error:
         raise TcamlabError(f"cannot open the namespace of {process}: {error.strerror}") from None
 

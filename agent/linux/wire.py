@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from tcamlab.agent.linux import netns
+from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 
@@ -87,7 +88,7 @@ class Wire:
         offset, factor = time.monotonic() - time.time(), dilation()
         for _ in range(_BATCH):
             try:
-                frame, ((_, _, stamp), (_, _, auxdata)), _, _ = receive(16384, 128)
+                frame, ((_, _, stamp), (_, _, auxdata)), _, _ = receive(frames.LARGEST, 128)
             except BlockingIOError:
                 return
             except OSError:  # the interface has gone down, and uvloop stops watching on an error
@@ -104,7 +105,12 @@ class Wires:
     """The ports of an embedded switch."""
 
     def __init__(self, interfaces: Mapping[int, str], namespace: int | None = None) -> None:
-        self.by_port = {port: Wire(name, namespace) for port, name in interfaces.items()}
+        # As in BMv2, what a user's script sends on a switch's own interface enters the switch.
+        # Outside a testbed, that would be the machine's own chatter.
+        self.by_port = {
+            port: Wire(name, namespace, both_ways=namespace is not None)
+            for port, name in interfaces.items()
+        }
         self._no_such_port = 0
 
     def transmit(self, port: int, frame: bytes) -> None:

@@ -1,12 +1,13 @@
 import os
 import platform
 import shutil
+import sys
 
 import click
 
 from tcamlab.agent.targets import bmv2
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
-from tcamlab.testbed.live.requirements import TOOLS, find_tool
+from tcamlab.testbed.live.requirements import TOOLS, find_tool, root_obstacle
 from tcamlab.testbed.readers.programs import P4C, P4C_PAGE
 from tcamlab.testbed.terminal import show, table
 
@@ -18,6 +19,9 @@ def command() -> int:
         (tool, "live networks", find_tool(tool), f"sudo apt-get install {package}")
         for tool, package in TOOLS.items()
     ]
+    if sys.platform == "linux" and os.geteuid() == 0:
+        obstacle = root_obstacle()
+        live.append(("capabilities", "live networks", None if obstacle else "yes", obstacle or ""))
     checks = [
         ("Python", "everything", platform.python_version(), ""),
         ("root", "live networks", "yes" if os.geteuid() == 0 else None, "run with sudo"),

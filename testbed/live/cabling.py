@@ -17,17 +17,26 @@ import struct
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count, permutations
 from pathlib import Path
 from typing import Any
-from zlib import crc32
 
 from tcamlab.agent.linux import netns
+from tcamlab.agent.linux.counters import read_counters
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.live.janitor import Janitor
-from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
+from tcamlab.testbed.topo.model import (
+    UNSHAPED,
+    HostSpec,
+    Link,
+    Shape,
+    Topology,
+    cpu_interface_names,
+    interface,
+)
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Mininet's use of distutils, and its regular expressions
@@ -37,19 +46,21 @@ with warnings.catch_warnings():
 
 log = logging.getLogger(__name__)
 
-SWITCH_MTU = 1600
-"""Room for our tunnel and proxy headers on a host's full-size frame."""
+SWITCH_MTU = 65_535
+"""The most that a veth takes, so that a host's own MTU alone decides."""
+_LEAST_BURST = 3200
+_EVERY_FRAME = "u32 match u32 0 0 at -4"
+"""It looks into the Ethernet header, since some frames have nothing after that."""
 
 PANEL = "patch-panel"
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
-_TRANSMIT_DROPS = 11  # its column in /proc/net/dev
 _IFREQ = struct.Struct("16sH22x")
 
 
 class _Mininet(Mininet):  # type: ignore[misc]
-    @classmethod
-    def init(cls) -> None:
-        """Mininet's own would raise sysctls for the whole machine."""
+    def __init__(self) -> None:
+        Mininet.inited = True  # or it would raise sysctls for the whole machine
+        super().__init__(controller=None, switch=Switch, link=_MadeLink, build=False)
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 1 << 16), hard))
 
@@ -69,17 +80,21 @@ class _MadeLink(MininetLink):  # type: ignore[misc]
 class Cabling:
     """Switches have namespaces too, so a run puts nothing in the machine's own."""
 
-    def __init__(self, topology: Topology, janitor: Janitor, *, relays_all: bool) -> None:
-        self.mininet: Any = _Mininet(controller=None, switch=Switch, link=_MadeLink, build=False)
+    def __init__(
+        self, topology: Topology, janitor: Janitor, *, relays_all: bool, has_ipv6: bool
+    ) -> None:
+        self.mininet: Any = _Mininet()
         self._topology = topology
         self._janitor = janitor
         self._relays_all = relays_all
+        self._has_ipv6 = has_ipv6
         self._has_netem = False
         self.relays_hosts = False
         self.relayed: list[tuple[str, str, Shape]] = []
         """The panel's ends of each link that is a relay's, and the shape that it has to give."""
-        self._host_ends = {name: f"host{number}" for number, name in enumerate(topology.hosts)}
+        self._host_ends = {(x.name, x.number): f"host{n}" for n, x in enumerate(topology.nics)}
         self._nodes: dict[str, Any] = {}
+        self._settings: dict[HostSpec, list[str]] = {}
 
     def build(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
         topology, mininet = self._topology, self.mininet
@@ -87,38 +102,45 @@ class Cabling:
         for number, name in enumerate(topology.switches, 1):
             self._isolate(name, mininet.addSwitch(name, inNamespace=True, dpid=f"{number:x}"))
         for host in topology.hosts.values():
-            self._isolate(host.name, mininet.addHost(host.name, ip=_cidr(host), mac=host.mac))
+            options = {**topology.host_options.get(host.name, {}), "ip": host.cidr, "mac": host.mac}
+            with _blamed_on(host.name):
+                node = mininet.addHost(host.name, **options)
+            self._isolate(host.name, node, has_ipv6=self._has_ipv6)
         if not self._relays_all and any(map(_needs_netem, self._shapes())):
             self._has_netem = self._try_netem()
-        self.relays_hosts = any(self._is_relayed(host.shape) for host in topology.hosts.values())
+        self.relays_hosts = any(self._is_relayed(nic.shape) for nic in topology.nics)
         self._make_veths(spare_ports, proxy_ports)
-        for host in topology.hosts.values():
+        for port in topology.cpu_interfaces:
+            self._add_cpu_interface(port)
+        for host in topology.nics:
             self._add_link(
-                Port(host.name, 0), host.port, host.shape, host_interface(host), self.relays_hosts
+                Port(host.name, host.number),
+                host.port,
+                host.shape,
+                host.interface_name,
+                self.relays_hosts,
             )
         for link in topology.links:
             self._add_link(*link, interface(link.a), self._is_relayed(link.shape))
         for name, ports in topology.ports.items():
-            lines = (f"link set {interface(Port(name, p))} mtu {SWITCH_MTU} up" for p in ports)
-            self._batch(name, "ip", lines)
-        for host in topology.hosts.values():
-            mininet[host.name].configDefault()
+            self._batch(name, "ip", (self._bring_up(Port(name, number)) for number in ports))
+        for nic in topology.nics:
             # With offload, a veth leaves checksums blank and sends segments of 64 kB, and a
             # switch in user space passes both on as they are.
-            self.run(host.name, "ethtool", "-K", host_interface(host), "tx", "off")
-            for command in host.commands:
-                try:
-                    self.run(host.name, "sh", "-c", command)
-                except TcamlabError as error:  # the tutorials carry on too, in silence
-                    log.warning("warning: %s", error)
+            self.run(nic.name, "ethtool", "-K", nic.interface_name, "tx", "off")
+        for nic in topology.extra_nics:
+            address = {"ip": nic.cidr} if nic.ip else {}
+            mininet[nic.name].intf(nic.interface_name).config(mac=nic.mac, **address)
+        for number, host in enumerate(topology.hosts.values(), 1):
+            self._configure(host, number)
 
     def pid(self, node: str) -> int:
         return int(self._nodes[node].pid)
 
-    def run(self, node: str, *command: str, stdin: str = "") -> None:
-        """Run a command in a node's namespace. Unlike Mininet, say when it fails."""
+    def run(self, node: str | None, *command: str, stdin: str = "") -> str:
+        """Run a command in a node's namespace, or the machine's. Say when it fails."""
         # A file and not a pipe, which a command that leaves a daemon behind would hold open.
-        with netns.entered(self.pid(node)), tempfile.TemporaryFile() as errors:
+        with netns.entered(self.pid(node) if node else None), tempfile.TemporaryFile() as errors:
             status = subprocess.run(
                 command, input=stdin.encode(), stdout=errors, stderr=errors
             ).returncode
@@ -126,13 +148,19 @@ class Cabling:
             lines = errors.read().decode(errors="replace").strip().splitlines()
         if status:
             said = lines[0] if lines else f"status {status}"
-            raise TcamlabError(f"`{' '.join(command)}` failed on {node}: {said}")
+            raise TcamlabError(f"`{' '.join(command)}` failed on {node or 'this machine'}: {said}")
+        return "\n".join(lines)
 
     def set_link(self, link: Link, up: bool) -> None:
         self._set_ends([interface(link.a), interface(link.b)], up)
 
     def set_host_link(self, host: HostSpec, up: bool) -> None:
-        self.run(host.name, "ip", "link", "set", host_interface(host), "up" if up else "down")
+        """Linux forgets an interface's routes and neighbours when it goes down. We do not."""
+        if not up and host not in self._settings:
+            self._settings[host] = self._remember(host)
+        self.run(host.name, "ip", "link", "set", host.interface_name, "up" if up else "down")
+        if up:
+            self._restore(host, self._settings.pop(host, []))
         if self.relays_hosts:
             self._set_ends([interface(host.port)], up)
 
@@ -140,28 +168,29 @@ class Cabling:
         """Move a host that is cabled through the panel. Gives what the relay must now join."""
         self._set_ends([interface(host.port)], False)
         self._set_ends([interface(port)], True)
-        return self._host_ends[host.name], interface(port), host.shape
+        return self._host_ends[host.name, host.number], interface(port), host.shape
 
     def replug(self, host: HostSpec, port: Port) -> None:
         """Swap a host's end of its cable for the loose end of a spare port's."""
-        name, old, new = host_interface(host), host.port, _loose_end(port)
+        name, old, new = host.interface_name, host.port, _loose_end(port)
+        settings = self._remember(host)
         self.run(port.switch, "ip", "link", "set", new, "netns", str(self.pid(host.name)))
         self.run(host.name, "ethtool", "-K", new, "tx", "off")
         lines = [
             f"link set {name} down",
             f"link set {name} name {_loose_end(old)}",
             f"link set {new} name {name} address {host.mac}",
-            f"address add {_cidr(host)} dev {name}",
+            f"address add {host.cidr} dev {name}",
             f"link set {name} up",
             f"link set {_loose_end(old)} netns {self.pid(old.switch)}",
         ]
         self._batch(host.name, "ip", lines)
+        self._restore(host, settings)
 
     def unsent(self) -> int:
         """Frames that switches sent into a dead cable, as the kernel has counted them."""
-        tables = (Path(f"/proc/{self.pid(name)}/net/dev") for name in self._topology.switches)
-        lines = (line for table in tables for line in table.read_text().splitlines()[2:])
-        return sum(int(line.partition(":")[2].split()[_TRANSMIT_DROPS]) for line in lines)
+        tables = (read_counters(self.pid(name)) for name in self._topology.switches)
+        return sum(each["out-discards"] for table in tables for each in table.values())
 
     def close(self) -> None:
         """Reap the shells, once the janitor has ended them."""
@@ -169,6 +198,69 @@ class Cabling:
             if node.shell:
                 node.shell.kill()
                 node.cleanup()
+
+    def _configure(self, host: HostSpec, number: int) -> None:
+        name, lines = host.interface_name, []
+        with _blamed_on(host.name):
+            self.mininet[host.name].configDefault()
+        if self._has_ipv6:
+            lines.append(
+                f"address add fd00::{number // 10_000}:{number % 10_000}/64 dev {name} nodad"
+            )
+        if host.gateway:
+            lines.append(f"route replace default via {host.gateway} dev {name} onlink")
+        lines += [f"neighbour replace {ip} lladdr {mac} dev {name}" for ip, mac in host.neighbours]
+        if lines:
+            self._batch(host.name, "ip", lines)
+        for command in host.commands:
+            try:
+                self.run(host.name, "sh", "-c", command)
+            except TcamlabError as error:  # the tutorials carry on too, in silence
+                log.warning("warning: %s", error)
+
+    def _bring_up(self, port: Port) -> str:
+        mac = self._topology.port_macs.get(port)
+        return f"link set {interface(port)} {f'address {mac}' if mac else ''} mtu {SWITCH_MTU} up"
+
+    def _add_cpu_interface(self, port: Port) -> None:
+        """Its far end is the machine's, as in p4-utils, and goes when the switch's namespace does.
+        It has no address and answers nothing."""
+        name, near = (
+            cpu_interface_names(port)[1],
+            f"{interface(port)} netns {self.pid(port.switch)}",
+        )
+        try:
+            self._batch(None, "ip", [f"link add {near} type veth peer name {name}"])
+        except TcamlabError as error:
+            raise TcamlabError(f"cannot make {name}; does another run have it? {error}") from None
+        with suppress(OSError):
+            Path(f"/proc/sys/net/ipv6/conf/{name}/disable_ipv6").write_text("1")
+        with suppress(TcamlabError):  # captures see a frame before this drops it
+            drop = f"filter add dev {name} ingress {_EVERY_FRAME} action drop"
+            self._batch(None, "tc", [f"qdisc add dev {name} ingress", drop])
+        self._batch(None, "ip", [f"link set {name} arp off mtu {SWITCH_MTU} up"])
+
+    def _remember(self, host: HostSpec) -> list[str]:
+        """The commands that would give an interface its addresses, routes and neighbours again."""
+        device = f"dev {host.interface_name}"
+
+        def show(words: str) -> list[str]:
+            return self.run(host.name, "ip", *f"{words} {device}".split()).splitlines()
+
+        addresses = (line.split()[3] for line in show("-o address show scope global"))
+        routes = sorted(show("-4 route show") + show("-6 route show"), key=lambda r: " via " in r)
+        return [
+            *(f"address replace {each} {device}{' nodad' * (':' in each)}" for each in addresses),
+            *(f"route replace {each.replace('linkdown', '')} {device}" for each in routes),
+            *(
+                f"neighbour replace {each.replace('PERMANENT', '')} {device}"
+                for each in show("neighbour show nud permanent")
+            ),
+        ]
+
+    def _restore(self, host: HostSpec, settings: list[str]) -> None:
+        with suppress(TcamlabError):  # it goes on past a route that no longer applies
+            self.run(host.name, "ip", "-force", "-batch", "-", stdin="\n".join(settings))
 
     def _set_ends(self, names: Iterable[str], up: bool) -> None:
         """Of the panel. Directly, since a command's milliseconds would blur a failure's time."""
@@ -181,7 +273,7 @@ class Cabling:
 
     def _shapes(self) -> list[Shape]:
         topology = self._topology
-        return [x.shape for x in topology.links] + [h.shape for h in topology.hosts.values()]
+        return [x.shape for x in topology.links] + [nic.shape for nic in topology.nics]
 
     def _try_netem(self) -> bool:
         try:
@@ -193,16 +285,19 @@ class Cabling:
     def _is_relayed(self, shape: Shape) -> bool:
         return self._relays_all or (_needs_netem(shape) and not self._has_netem)
 
-    def _isolate(self, name: str, node: Any) -> None:
+    def _isolate(self, name: str, node: Any, *, has_ipv6: bool = False) -> None:
         self._nodes[name] = node
         self._janitor.watch_namespace(node.pid)
         # Or every interface would chatter to the controller about IPv6 as it comes up.
         with netns.entered(node.pid):
             setting = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")
-            if setting.exists():
-                setting.write_text("1")
+            try:
+                if setting.exists() and not has_ipv6:
+                    setting.write_text("1")
+            except OSError:  # as in a container
+                log.warning("warning: /proc/sys is read-only, so nodes will send IPv6 of their own")
 
-    def _batch(self, node: str, tool: str, lines: Iterable[str]) -> None:
+    def _batch(self, node: str | None, tool: str, lines: Iterable[str]) -> None:
         self.run(node, tool, "-batch", "-", stdin="\n".join(lines))
 
     def _make_veths(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
@@ -220,17 +315,17 @@ class Cabling:
             return [veth(port, PANEL, name), f"link set {name} mtu {SWITCH_MTU} up"]
 
         lines, patches = [], []
-        for host in self._topology.hosts.values():
+        for host in self._topology.nics:
             if self.relays_hosts:
-                end = self._host_ends[host.name]
+                end = self._host_ends[host.name, host.number]
                 near = (
-                    f"name {host_interface(host)} index {next(indexes)} netns {self.pid(host.name)}"
+                    f"name {host.interface_name} index {next(indexes)} netns {self.pid(host.name)}"
                 )
                 lines += [f"link add {near} type veth peer name {end} index {next(indexes)}"]
                 lines += [f"link set {end} mtu {SWITCH_MTU} up", *to_panel(host.port)]
                 self.relayed.append((end, interface(host.port), host.shape))
             else:
-                lines.append(veth(host.port, host.name, host_interface(host)))
+                lines.append(veth(host.port, host.name, host.interface_name))
         for port in spare_ports:
             loose = [veth(port, port.switch, _loose_end(port))]
             lines += (
@@ -248,7 +343,7 @@ class Cabling:
             for name, other in permutations((interface(a), interface(b))):
                 redirect = f"mirred egress redirect dev {other}"
                 patches.append(f"qdisc add dev {name} ingress")
-                patches.append(f"filter add dev {name} ingress u32 match u32 0 0 action {redirect}")
+                patches.append(f"filter add dev {name} ingress {_EVERY_FRAME} action {redirect}")
         self._batch(PANEL, "ip", lines)
         self._batch(PANEL, "tc", patches)
 
@@ -263,7 +358,7 @@ class Cabling:
     def _shape(self, node: str, name: str, shape: Shape) -> None:
         add, parent = ("tc", "qdisc", "add", "dev", name), ["root"]
         if rate := shape.bandwidth_mbps:
-            burst = str(max(2 * SWITCH_MTU, int(rate * 250)))  # 2 ms of traffic
+            burst = str(max(_LEAST_BURST, int(rate * 250)))  # 2 ms of traffic
             limits = "rate", f"{rate}mbit", "burst", burst, "latency", "50ms"
             self.run(node, *add, "root", "handle", "1:", "tbf", *limits)
             parent = ["parent", "1:1"]
@@ -272,23 +367,18 @@ class Cabling:
             self.run(node, *add, *parent, "netem", *delay, "loss", f"{shape.loss_percent}%")
 
 
+@contextmanager
+def _blamed_on(host: str) -> Iterator[None]:
+    """Its class may be the user's."""
+    try:
+        yield
+    except Exception as error:
+        raise TcamlabError(f"host {host} failed to start: {error!r}") from None
+
+
 def _needs_netem(shape: Shape) -> bool:
     return bool(shape.delay_ms or shape.jitter_ms or shape.loss_percent)
 
 
-def interface(port: Port, kind: str = "eth") -> str:
-    """Linux allows 15 bytes, so a long or accented name gives way to a checksum of it."""
-    fits = port.switch.isascii() and len(port.switch) <= 8
-    return f"{port.switch if fits else f'{crc32(port.switch.encode()):08x}'}-{kind}{port.number}"
-
-
-def host_interface(host: HostSpec) -> str:
-    return host.interface or interface(Port(host.name, 0))
-
-
 def _loose_end(port: Port) -> str:
     return interface(port, "end")
-
-
-def _cidr(host: HostSpec) -> str:
-    return f"{host.ip}/{host.prefix_length}"

@@ -7,12 +7,12 @@ import shutil
 import socket
 import tempfile
 from collections import Counter
-from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 from tcamlab.agent.linux import netns
+from tcamlab.agent.linux.counters import read_counters
 from tcamlab.agent.linux.wire import Wire
-from tcamlab.agent.service.server import check_address
 from tcamlab.agent.targets import bmv2
 from tcamlab.controller import Port
 from tcamlab.core import frames
@@ -20,7 +20,7 @@ from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.channel import DelayedChannel
 from tcamlab.testbed.lag import Lags
-from tcamlab.testbed.live.cabling import PANEL, Cabling, host_interface, interface
+from tcamlab.testbed.live.cabling import PANEL, Cabling
 from tcamlab.testbed.live.janitor import Janitor
 from tcamlab.testbed.live.nursery import Nursery
 from tcamlab.testbed.live.process import Child
@@ -28,7 +28,11 @@ from tcamlab.testbed.live.relay import Relay
 from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.topo.model import HostSpec, Link, Topology
+from tcamlab.testbed.project import publish, start_scripts
+from tcamlab.testbed.switch_plan import TAKEN
+from tcamlab.testbed.topo.model import HostSpec, Link, Topology, interface
+
+_QUIET_S, _START_S, _LONGEST_S = 0.5, 3, 20
 
 
 class LiveHost:
@@ -38,7 +42,7 @@ class LiveHost:
         self._spec = spec
         self._pid = pid
         self._receiver: Receiver | None = None
-        self._wire = Wire(host_interface(spec), pid)
+        self._wire = Wire(spec.interface_name, pid)
         # With the discard port open, the kernel does not answer test traffic with ICMP errors.
         with netns.entered(pid):
             self._sink = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -54,7 +58,7 @@ class LiveHost:
     def reopen(self) -> None:
         """The interface is a new one, after a move."""
         self._wire.close()
-        self._wire = Wire(host_interface(self._spec), self._pid)
+        self._wire = Wire(self._spec.interface_name, self._pid)
         if self._receiver:
             self._wire.listen(self._receiver)
 
@@ -64,15 +68,16 @@ class LiveHost:
 
 
 class LiveNetwork(Network):
+    tells_of_programs = False
+    """Whether to log how a program is modelled, when a client loads one."""
+
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         super().__init__(options, topology)
         self.target = bmv2.choose_target(options.target)
         check_live()
-        self.addresses: dict[str, str] = {}
         self.grpc: dict[str, GrpcDevice] = {}
         self.children: dict[str, Child] = {}
         self._hosts: dict[str, LiveHost] = {}
-        self._reserved = ExitStack()
         self._channels: dict[GrpcDevice, DelayedChannel] = {}
         self._relay: Relay | None = None
 
@@ -80,6 +85,9 @@ class LiveNetwork(Network):
         if host not in self._hosts:
             self._hosts[host] = LiveHost(self.topology.host(host), self.cabling.pid(host))
         return self._hosts[host]
+
+    def sent_by(self, port: Port) -> int:
+        return read_counters(self.cabling.pid(port.switch))[interface(port)]["out-pkts"]
 
     async def set_switch(self, name: str, up: bool) -> None:
         if self.children[self.topology.switch(name)].has_ended():
@@ -101,7 +109,6 @@ class LiveNetwork(Network):
     def _connect(self) -> None:
         self.dilation = dilation()
         self.is_stated = self.dilation > 1
-        self._stack.enter_context(self._reserved)
         for index, name in enumerate(self.topology.switches):
             self.addresses[name] = self._reserve(index)
             self.grpc[name] = GrpcDevice(self.addresses[name])
@@ -117,18 +124,31 @@ class LiveNetwork(Network):
         channel.plug(device)
         return channel
 
-    def _reserve(self, index: int) -> str:
-        """An address that stays ours for the whole run, even while its switch is down."""
-        if base_port := self.options.base_port or self.topology.base_port:
-            address = f"127.0.0.1:{base_port + index}"
-            check_address(address)
-            return address
-        # Bound but not listening: the kernel gives the port to nobody else, yet lets a server
-        # that asks for it by number have it.
-        holder = self._reserved.enter_context(socket.socket())
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{holder.getsockname()[1]}"
+    async def _started(self) -> None:
+        if self.topology.project:
+            pipelines = {name: each.pipeline for name, each in self._provisions.items()}
+            publish(self.topology, pipelines, self.addresses)
+            if await start_scripts(self.topology.project, self._folder, self._stack):
+                await self._let_scripts_write()
+
+    async def _let_scripts_write(self) -> None:
+        """A script may be a controller, whose rules the prompt's first command should find."""
+
+        async def writes() -> list[tuple[int, int]]:
+            stats = (await self.stats()).values()
+            return [
+                (each.get("writes_applied", 0), each.get("writes_waiting", 0)) for each in stats
+            ]
+
+        first = last = await writes()
+        for waited in count():
+            await asyncio.sleep(_QUIET_S / self.dilation)
+            before, last = last, await writes()
+            is_quiet = last == before and not any(waiting for _, waiting in last)
+            if (is_quiet and last != first) or waited * _QUIET_S > (
+                _START_S if is_quiet else _LONGEST_S
+            ):
+                return
 
     async def _start(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix=RUN_PREFIX, dir=RUN_FOLDERS))
@@ -137,7 +157,9 @@ class LiveNetwork(Network):
         self._janitor = Janitor(self._folder)
         self._nursery = Nursery(self._folder)  # it warms up while the cables are laid
         self._janitor.watch_process(self._nursery.process.pid)
-        self.cabling = Cabling(self.topology, self._janitor, relays_all=self.is_stated)
+        self.cabling = Cabling(
+            self.topology, self._janitor, relays_all=self.is_stated, has_ipv6=self.options.ipv6
+        )
         self._stack.callback(self._stop)
         spare_ports = [port for ports in self.spare_ports.values() for port in ports]
         self.cabling.build(spare_ports, list(self.proxy_ports.values()))
@@ -183,7 +205,7 @@ class LiveNetwork(Network):
         self.cabling.close()
 
     def _spawn(self, name: str) -> None:
-        options = self.options
+        options, plan = self.options, self._plans[name]
         flags = {
             "listen": self.addresses[name],
             "device-id": self.topology.switches[name],
@@ -191,13 +213,24 @@ class LiveNetwork(Network):
             "tcam-size": options.tcam_size,
             "target": self.target,
             "cpu-port": self.topology.cpu_port(name),
-            "seed": options.seed,
+            "seed": plan.seed,
+            "priority-queues": plan.queues.priorities,
+            "taken": TAKEN if options.controller else None,
             "pcap": options.pcap,
+            "trace": options.trace and options.trace.absolute(),
+            "name": name,
             "namespace": self.cabling.pid(name),
         }
         arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
         arguments += ["--shadow"] * options.shadow
-        arguments += [f"--tcam-table={table}" for table in options.tcam_tables]
+        # Of a program that a user's controller sends later, one switch's word is enough.
+        is_said = options.controller or name in self._provisions or not self.tells_of_programs
+        arguments += ["--quiet"] * bool(is_said or name != next(iter(self.topology.switches)))
+        arguments += [f"--tcam-table={table}" for table in plan.tcam_tables]
+        arguments += [
+            f"--port-rate={port}={rate!r}" for port, rate in plan.queues.rates_mbps.items()
+        ]
+        arguments += ["--in-network", *["--queue-commands"] * plan.queues.is_commanded]
         arguments += [
             f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
         ]

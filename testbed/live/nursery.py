@@ -61,7 +61,7 @@ def _serve() -> None:
     from tcamlab.testbed.cli import main, proxy, switch  # noqa: F401
 
     ours = Pipeline.from_config(program.pipeline().config())
-    _warm = Engine(ours.json_text, Random()), ours.schema, ours.default_actions
+    _warm = Engine(ours.json_text, Random()), ours.schema, ours.default_actions, ours.uses
     for name in profile_names():
         load_profile(name)
     gc.freeze()  # or each child's first collection would touch, and so copy, every page

@@ -2,8 +2,11 @@
 
 import json
 import os
+import re
 import shutil
+import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,9 @@ TOOLS = {
     "ping": "iputils-ping",
 }
 """Each command, and the Debian package that has it."""
+
+_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13, "CAP_SYS_ADMIN": 21}
+_CONTAINER = "start the container with --privileged, or use the virtual or the wall clock"
 
 RUN_FOLDERS = Path("/run")
 RUN_PREFIX = "tcamlab-"
@@ -35,6 +41,21 @@ def live_obstacle() -> str | None:
         return "a live network needs root: run this with sudo"
     if missing := [package for tool, package in TOOLS.items() if not shutil.which(tool)]:
         return f"a live network needs more packages: apt-get install {' '.join(missing)}"
+    return root_obstacle()
+
+
+@cache
+def root_obstacle() -> str | None:
+    """In a container, root may lack what it has elsewhere."""
+    held = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    if missing := [
+        n for n, bit in _CAPABILITIES.items() if held and not int(held[1], 16) >> bit & 1
+    ]:
+        return f"a live network needs {' and '.join(missing)}, which root lacks here: {_CONTAINER}"
+    if mnexec := find_tool("mnexec"):
+        trial = subprocess.run([mnexec, "-n", "true"], capture_output=True, text=True)
+        if trial.returncode:
+            return f"cannot make a network namespace ({trial.stderr.strip()}): {_CONTAINER}"
     return None
 
 
