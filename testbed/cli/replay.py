@@ -3,6 +3,7 @@ from typing import get_args
 
 import click
 
+from tcamlab.core import program
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments.runner import Plan
@@ -40,7 +41,9 @@ def command(
     as_json: bool,
 ) -> int:
     """Find the timeout policy and TCAM size that suit your captures. `-` is standard input."""
-    sizes = tcam_size or [load_profile(profile).tcam.entries or _UNLIMITED]
+    sizes = tcam_size or [
+        load_profile(profile).for_key(program.key_bits()).tcam.entries or _UNLIMITED
+    ]
     single = {"captures": captures, "profile": profile, "flow": flow, "belady": belady}
     chosen = {"policy": policy, "tcam_size": sizes, **{key: [v] for key, v in single.items()}}
     plan = Plan.make(EXPERIMENT, chosen, seed=seed)

@@ -12,11 +12,13 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from tcamlab.core.errors import TcamlabError
 
 MAX_RECORD_BYTES = 16 << 20
+MOST_EXPANSION, _SURELY_FINE_BYTES = 200, 20 << 20
 Record = tuple[int, int, bytes]
 """Nanoseconds since the epoch, the link type, and what was captured."""
 
@@ -42,6 +44,36 @@ class _Damaged(Exception):
     pass
 
 
+class _Unzipped(io.BufferedIOBase):
+    """It refuses a file that expands as no capture does, before that fills the disk."""
+
+    def __init__(self, file: io.BufferedReader, name: str) -> None:
+        self._name = name
+        self._zipped = self._plain = 0
+
+        def read(size: int) -> bytes:
+            self._zipped += len(data := file.read(size))
+            return data
+
+        source: Any = SimpleNamespace(read=read)
+        self._file = gzip.GzipFile(fileobj=source, mode="rb")
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._counted(self._file.read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._counted(self._file.read1(size))
+
+    def _counted(self, data: bytes) -> bytes:
+        self._plain += len(data)
+        if self._plain > max(_SURELY_FINE_BYTES, MOST_EXPANSION * self._zipped):
+            raise TcamlabError(
+                f"{self._name} expands past the limit of {MOST_EXPANSION} times its size; "
+                "if it really is a capture, pipe it through gunzip"
+            )
+        return data
+
+
 def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[Record]:
     """The packets of a file, or of standard input if `name` is `-`."""
     shown, count = "standard input" if name == "-" else name, 0
@@ -50,7 +82,7 @@ def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[Record]:
             file: Any
             file = sys.stdin.buffer if name == "-" else stack.enter_context(Path(name).open("rb"))
             if file.peek(1)[:1] == b"\x1f":
-                file = stack.enter_context(gzip.GzipFile(fileobj=file))
+                file = stack.enter_context(_Unzipped(file, shown))
             magic = file.read(4)
             if magic not in _PCAP and magic != _SECTION:
                 cause = f"it begins with {magic!r}" if magic else "it is empty"

@@ -18,6 +18,7 @@ from tcamlab.core.files.textfile import read_text
 from tcamlab.core.rules import Match, Rule
 
 MAX_ENTRIES = 1_000_000
+Ports = list[tuple[int, int]]
 _RANGE = r"\s+(\d{1,5})\s*:\s*(\d{1,5})"
 _MASKED = r"\s+(0x[\da-f]+)/(0x[\da-f]+)"
 _LINE = re.compile(rf"@(\S+)\s+(\S+){_RANGE}{_RANGE}{_MASKED}(?:{_MASKED})?", re.IGNORECASE)
@@ -32,16 +33,19 @@ def parse_rules(text: str, source: str, ports: int) -> list[Rule]:
     lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     if not lines:
         raise TcamlabError(f"{source} has no rules")
-    rules: list[Rule] = []
-    for rank, (number, line) in enumerate(lines):
-        action = program.forward(2 + rank % (ports - 1))
+    parsed, entries = [], 0
+    for number, line in lines:
         try:
-            rules += [Rule(program.TABLE, m, len(lines) - rank, action) for m in _matches(line)]
+            parsed.append(each := _parse(line))
         except (TcamlabError, ValueError) as error:
             raise TcamlabError(f"{source}, line {number}: {error}") from None
-        if len(rules) > MAX_ENTRIES:
+        if (entries := entries + len(each[1]) * len(each[2])) > MAX_ENTRIES:
             raise TcamlabError(f"{source} needs more than the limit of {MAX_ENTRIES:,} entries")
-    return rules
+    return [
+        Rule(program.TABLE, match, len(lines) - rank, program.forward(2 + rank % (ports - 1)))
+        for rank, each in enumerate(parsed)
+        for match in _matches(*each)
+    ]
 
 
 def generate(count: int, rng: Random) -> str:
@@ -88,23 +92,29 @@ def packet_for(match: Match, rng: Random) -> tuple[int, bytes]:
     return sum(each << field(name).shift for name, each in values.items()), frame
 
 
-def _matches(line: str) -> Iterator[Match]:
+def _parse(line: str) -> tuple[Match, Ports, Ports]:
+    """The match on all but the ports, and then their prefixes."""
     if (found := _LINE.fullmatch(line)) is None:
         raise ValueError(
             f"expected @SRC/LEN DST/LEN LOW : HIGH LOW : HIGH PROTO/MASK, not {line[:60]!r}"
         )
     source, target, *numbers = found.groups("0x0")
     ends, masked = [int(each) for each in numbers[:4]], [int(each, 16) for each in numbers[4:]]
-    for source_ports, target_ports in product(_prefixes(*ends[:2]), _prefixes(*ends[2:])):
-        yield program.rule(
-            program.DROP,
-            ipv4_src=str(IPv4Network(source, strict=False)),
-            ipv4_dst=str(IPv4Network(target, strict=False)),
-            l4_src=source_ports,
-            l4_dst=target_ports,
-            ip_proto=(masked[0], masked[1]),
-            eth_src=(masked[2], masked[3]),
-        ).match
+    rest = program.rule(
+        program.DROP,
+        ipv4_src=str(IPv4Network(source, strict=False)),
+        ipv4_dst=str(IPv4Network(target, strict=False)),
+        ip_proto=(masked[0], masked[1]),
+        eth_src=(masked[2], masked[3]),
+    )
+    return rest.match, _prefixes(*ends[:2]), _prefixes(*ends[2:])
+
+
+def _matches(rest: Match, sources: Ports, targets: Ports) -> Iterator[Match]:
+    left, right = field("l4_src").shift, field("l4_dst").shift
+    for (source, source_mask), (target, target_mask) in product(sources, targets):
+        value, mask = source << left | target << right, source_mask << left | target_mask << right
+        yield Match(rest.value | value, rest.mask | mask)
 
 
 def _prefixes(low: int, high: int) -> list[tuple[int, int]]:

@@ -13,17 +13,19 @@ import networkx as nx
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.textfile import read_text
-from tcamlab.testbed.topo.model import Shape, Topology
+from tcamlab.testbed.topo.model import MAX_SWITCHES, Shape, Topology
 
 log = logging.getLogger(__name__)
 
 _KM_PER_MS = 200  # light in fibre
 _EARTH_KM = 6371
 _MOST_NESTED = 100
+_MOST_BYTES = 16 << 20
 
 
 def read_graphml(path: Path) -> Topology:
-    text = read_text(path).lstrip()
+    text = read_text(path, _MOST_BYTES).lstrip()
+    _check_size(path, r"<node[\s/>]", text)
     if "<!ENTITY" in text:
         raise TcamlabError(f"{path} declares XML entities, which GraphML has no use for")
     try:
@@ -35,7 +37,8 @@ def read_graphml(path: Path) -> Topology:
 
 def read_gml(path: Path) -> Topology:
     """networkx reads only ASCII, and refuses parallel links unless the file declares them."""
-    text = read_text(path).encode("ascii", "xmlcharrefreplace").decode()
+    text = read_text(path, _MOST_BYTES, "latin-1").encode("ascii", "xmlcharrefreplace").decode()
+    _check_size(path, r"\bnode\s*\[", text)
     text = re.sub(r"\bmultigraph\s+\d", "", text)
     text = re.sub(r"\bgraph\s*\[", lambda found: found[0] + " multigraph 1 ", text, count=1)
     depth = 0
@@ -65,6 +68,14 @@ def from_topohub(name: str) -> Topology:
     for edge in data.get("edges") or data["links"]:
         graph.add_edge(edge["source"], edge["target"], dist=edge.get("dist"))
     return _convert(graph, name)
+
+
+def _check_size(path: Path, node: str, text: str) -> None:
+    """Before parsing, which takes thirty times the file's size."""
+    if (count := sum(1 for _ in re.finditer(node, text))) > MAX_SWITCHES:
+        raise TcamlabError(
+            f"{path} has {count:,} nodes, and the limit is {MAX_SWITCHES:,} switches"
+        )
 
 
 def _convert(graph: Any, source: str) -> Topology:

@@ -3,7 +3,15 @@
 from collections.abc import Callable
 
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
-_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
+_HEADER_SIZES = {
+    **dict.fromkeys((b"\x81\x00", b"\x88\xa8", b"\x91\x00"), 4),  # VLAN tags
+    b"\x88\xe7": 18,  # 802.1ah
+    b"\x88\xb5": 10,  # our own tunnels
+}
+"""Of those that end with the next one's EtherType."""
+_MPLS_TYPES = (b"\x88\x47", b"\x88\x48")
+_PPPOE, _PPP_IP, _SNAP = b"\x88\x64", (b"\x00\x21", b"\x00\x57"), b"\xaa\xaa\x03"
+_MOST_LAYERS = 24
 _WITH_PORTS = (6, 17, 132)
 _IPV6_FRAGMENT = 44
 _IPV6_EXTENSIONS = (0, 43, 60)
@@ -12,11 +20,38 @@ _IPV6_EXTENSIONS = (0, 43, 60)
 def _typed(type_at: int, payload_at: int) -> Callable[[bytes], int]:
     def find(data: bytes) -> int:
         kind, at = data[type_at : type_at + 2], payload_at
-        while kind in _VLAN_TYPES:
-            kind, at = data[at + 2 : at + 4], at + 4
-        return at if kind in _IP_TYPES else len(data)
+        for _ in range(_MOST_LAYERS):
+            if kind in _IP_TYPES:
+                return at
+            kind, at = _unwrap(data, kind, at)
+        return len(data)
 
     return find
+
+
+def _unwrap(data: bytes, kind: bytes, at: int) -> tuple[bytes, int]:
+    """The type and place of what a header that begins at `at` carries."""
+    if kind in _MPLS_TYPES:
+        if not int.from_bytes(data[at + 2 : at + 3]) & 1:  # not the bottom of the stack
+            return kind, at + 4
+        version = int.from_bytes(data[at + 4 : at + 5]) >> 4
+        if version in (4, 6):
+            return _IP_TYPES[0], at + 4
+        at += 22 if version == 0 else 18  # an Ethernet pseudowire, with a control word or none
+    elif kind == _PPPOE:
+        return _IP_TYPES[0] * (data[at + 6 : at + 8] in _PPP_IP), at + 8
+    elif kind in _HEADER_SIZES:
+        at += _HEADER_SIZES[kind]
+    elif data[at : at + 3] == _SNAP and kind < b"\x06\x00":
+        at += 8
+    else:
+        return b"", len(data)
+    return data[at - 2 : at], at
+
+
+def _ppp(data: bytes) -> int:
+    at = 2 * data.startswith(b"\xff\x03")
+    return at + 2 if data[at : at + 2] in _PPP_IP else len(data)
 
 
 def _loopback(data: bytes) -> int:
@@ -26,13 +61,15 @@ def _loopback(data: bytes) -> int:
 
 LINK_TYPES: dict[int, Callable[[bytes], int]] = {
     1: _typed(12, 14),
+    104: _typed(2, 4),
+    **dict.fromkeys((9, 50), _ppp),
     113: _typed(14, 16),
     276: _typed(0, 20),
     **dict.fromkeys((0, 108), _loopback),
     **dict.fromkeys((12, 14, 101, 228, 229), lambda data: 0),
 }
 """For each link type, where a packet's IP header begins: past its end if it has none."""
-LINK_NAMES = "Ethernet, Linux cooked v1 and v2, raw IP and loopback"
+LINK_NAMES = "Ethernet, Linux cooked v1 and v2, PPP, Cisco HDLC, raw IP and loopback"
 
 
 def ip_pair(data: bytes, at: int) -> bytes | None:

@@ -63,6 +63,11 @@ class Trace:
         key = ip_pair if kind == "pair" else five_tuple
         streams = [_sorted(self._keyed(name, key)) for name in captures]
         self.extend(_from_zero(heapq.merge(*streams, key=lambda packet: packet[0])))
+        if self.skipped > self.packets:
+            self.warnings.append(
+                f"{self.skipped:,} of {self.skipped + self.packets:,} packets were skipped: "
+                "no whole IP header was found in them"
+            )
 
     def _keyed(
         self, name: str, key: Callable[[bytes, int], bytes | None]

@@ -1,8 +1,9 @@
 """Plots: experiments describe them, and matplotlib draws them."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 _MOST_POINTS = 1500
@@ -29,9 +30,13 @@ def to_svg(plot: Plot) -> str:
     from matplotlib.figure import Figure
 
     # Labels are users' text and not formulas. The salt makes the same data give the same bytes.
-    with matplotlib.rc_context(
-        {"text.parse_math": False, "svg.hashsalt": "tcamlab", "font.size": 9}
-    ):
+    style: Any = {"text.parse_math": False, "svg.hashsalt": "tcamlab", "font.size": 9}
+    plot = _printable(plot)
+    if not "".join(
+        [*plot.series, *(str(p[0]) for x in plot.series.values() for p in x[:99])]
+    ).isascii():
+        style["svg.fonttype"] = "none"  # the browser has more letters than our font
+    with matplotlib.rc_context(style), warnings.catch_warnings(action="ignore"):
         figure = Figure(figsize=(8, 3.6), layout="constrained")
         axes = figure.subplots()
         drawn = (_bars if plot.kind == "bars" else _curves)(axes, plot)
@@ -46,6 +51,23 @@ def to_svg(plot: Plot) -> str:
         out = io.StringIO()
         figure.savefig(out, format="svg", metadata={"Date": None, "Creator": None})
     return out.getvalue()
+
+
+def _printable(plot: Plot) -> Plot:
+    """XML has no place for a control character, and a legend none for a leading underscore."""
+
+    def clean(text: str) -> str:
+        return "\u200b" * text.startswith("_") + "".join(
+            c if c.isprintable() else "\ufffd" for c in text
+        )
+
+    series = {
+        clean(label): [(clean(str(p[0])), *p[1:]) for p in points]
+        if plot.kind == "bars"
+        else points
+        for label, points in plot.series.items()
+    }
+    return replace(plot, title=clean(plot.title), series=series)
 
 
 def _scale(axes: Any, plot: Plot) -> None:
