@@ -4,17 +4,18 @@ import asyncio
 import threading
 from collections.abc import Coroutine
 from concurrent.futures import Future
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import dilation
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.network import Network
 
 T = TypeVar("T")
+N = TypeVar("N", bound=Network)
 
 
-class BackgroundNetwork:
-    def __init__(self, network: LiveNetwork) -> None:
+class BackgroundNetwork(Generic[N]):
+    def __init__(self, network: N) -> None:
         self.network = network
         self._task: Future[asyncio.Task[Any]] = Future()
         self._ready: Future[None] = Future()

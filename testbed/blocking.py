@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import ExitStack
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast, get_args
 
 from tcamlab.controller import ControllerOptions, Rule
 from tcamlab.controller.switch.owners import unsigned
@@ -11,6 +11,8 @@ from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed import dilation
+from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.experiments.definition import new_network
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.options import Clock, NetworkOptions
 from tcamlab.testbed.pings import Pinger
@@ -32,31 +34,29 @@ class Testbed:
             if k in ControllerOptions.model_fields.keys() - {"seed"}
         }
         settings.setdefault("controller", ControllerOptions.check(ours, "Testbed"))
+        if clock == "virtual" and settings.get("controller_command"):
+            clock = "wall"
         if "dilate" in settings:
             settings["dilate"] = dilation.parse(settings["dilate"])
-            if clock != "live":
+            if clock == "virtual":
                 raise TcamlabError("dilate slows the live clock, and this is the virtual one")
         self._options = NetworkOptions.check(settings, "Testbed")
-        self._is_live = clock == "live"
-        if clock not in ("virtual", "live"):
-            raise TcamlabError(unknown("clock", clock, ("virtual", "live")))
+        self._clock = clock
+        if clock not in get_args(Clock):
+            raise TcamlabError(unknown("clock", clock, get_args(Clock)))
         self._stack = ExitStack()
         self._pinger: Pinger | None = None
         self._network: Network
         self._call: Callable[[Coroutine[Any, Any, Any]], Any]
         self.addresses: Mapping[str, str] = {}
-        """Live: where each switch serves P4Runtime."""
+        """On the wall or the live clock: where each switch serves P4Runtime."""
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            if self._is_live:
-                # Imported here, so that the virtual clock runs where Mininet cannot.
-                from tcamlab.testbed.live.background import BackgroundNetwork
-                from tcamlab.testbed.live.network import LiveNetwork
-
-                self._network = live = LiveNetwork(self._options)
-                self._call = stack.enter_context(BackgroundNetwork(live)).call
-                self.addresses = live.addresses
+            if self._clock != "virtual":
+                self._network = new_network(self._clock, self._options)
+                self._call = stack.enter_context(BackgroundNetwork(self._network)).call
+                self.addresses = self._network.addresses
             else:
                 self._call = stack.enter_context(asyncio.Runner(loop_factory=VirtualLoop)).run
                 self._network = self._call(self._start_virtual())

@@ -8,17 +8,25 @@ from rich.console import RenderableType
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.schema import Schema
-from tcamlab.core.rules import Match, Range, Rule
+from tcamlab.core.rules import Match, Range, Rule, RuleKey
+from tcamlab.testbed.modelling import modelling
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.terminal import table
 
 
-async def rules(name: str, device: GrpcDevice, device_id: int) -> RenderableType:
+async def rules(
+    name: str,
+    device: GrpcDevice,
+    device_id: int,
+    only: str | None = None,
+    handles: Mapping[RuleKey, int] | None = None,
+) -> RenderableType:
+    """Of every table, or of `only` one. `handles` are those that commands know the rules by."""
     client = Client(device, device_id)
     if await client.load_schema() is None:
         return f"{name} has no program"
     schema = client.schema
-    entries = await client.read(usage=True)
+    entries = [each for each in await client.read(usage=True) if only in (None, each.rule.table)]
     entries.sort(key=lambda entry: (entry.rule.table, -entry.rule.priority, entry.rule.match))
     places = await device.places()
     place = _place_finder(places)
@@ -31,11 +39,13 @@ async def rules(name: str, device: GrpcDevice, device_id: int) -> RenderableType
             *counts,
             rule.idle_timeout_ns / 1e9 or None,
             *([place(rule)] if places else []),
+            *([handles.get(rule.key)] if handles else []),
         )
         for rule, counts, _ in entries
     ]
     columns = ["table", "priority", "match", "action", "packets", "bytes", "timeout_s"]
-    return table([*columns, "where"] if places else columns, rows, f"{name}: {len(rows)} rules")
+    columns += ["where"] * bool(places) + ["handle"] * bool(handles)
+    return table(columns, rows, f"{name}: {len(rows)} rules")
 
 
 async def statistics(network: Network, names: Sequence[str]) -> list[RenderableType]:
@@ -67,6 +77,7 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
         *("drops", "write lag ms (mean/p99)", "punt lag ms (mean/p99)"),
     )
     shown: list[RenderableType] = [table(columns, rows)]
+    shown += modelling({name: stats[name] for name in names if name in stats}, with_counts=True)
     shown += [
         f"{name} software layer: {_named(stats[name]['shadow'])}"
         for name in names
@@ -88,14 +99,12 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
 
 def _place_finder(places: Mapping[str, Any]) -> Callable[[Rule], str]:
     found = {
-        (priority, Match(int(value, 16), int(mask, 16), tuple(Range(*r) for r in ranges))): where
+        (name, Match(int(value, 16), int(mask, 16), tuple(Range(*r) for r in ranges)), rank): where
         for kind, where in (("tcam", "tcam"), ("cover", "software (cover in tcam)"))
-        for priority, value, mask, ranges in places.get(kind, ())
+        for name, rank, value, mask, ranges in places.get(kind, ())
     }
     return lambda rule: (
-        found.get((rule.priority, rule.match), "software")
-        if rule.table == places["table"]
-        else "both"
+        found.get(rule.key, "software") if rule.table in places["tables"] else "both"
     )
 
 

@@ -4,17 +4,17 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, suppress
 from copy import deepcopy
+from pathlib import Path
 from random import Random
+from tempfile import TemporaryDirectory
 from typing import Any, Protocol, Self
 
 import networkx as nx
 
-from tcamlab.controller import App, ControllerOptions, Port
+from tcamlab.controller import App, Port
 from tcamlab.controller.controller import Controller
-from tcamlab.controller.switch.connection import Switch
-from tcamlab.controller.switch.proxy_link import Attachment
 from tcamlab.core import frames, program
 from tcamlab.core.clock.live_loop import dilation, timer_lag
 from tcamlab.core.drops import DropListener, Drops
@@ -22,13 +22,19 @@ from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.record import Recorder, check_unused
 from tcamlab.core.rules import Change, Op
+from tcamlab.testbed.addresses import reserve
 from tcamlab.testbed.cable import Cable
 from tcamlab.testbed.lag import Lags, lag_warnings, since
 from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.outsider import Outsider
 from tcamlab.testbed.provision import provisions
+from tcamlab.testbed.readers.commands import Interpreter
+from tcamlab.testbed.switch_plan import apply_choices, plan_switches
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Link, Shape, Topology
+from tcamlab.testbed.wiring import drops_of, new_controller
 
 Receiver = Callable[[bytes, float], None]
 
@@ -48,22 +54,28 @@ class Network(ABC):
     target: str
     is_stated: bool
     """Whether the stated times of the control channel, the links and the controller are charged."""
+    is_real_time = True
     follows_packets = False
     """Whether `follow_drops` hears of every drop, and not only of the controller's."""
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         self.topology = deepcopy(topology) if topology else load_topology(options.topo)
-        self._provisions = provisions(self.topology, options.program, options.p4info)
-        if self._provisions:
+        apply_choices(self.topology, options)
+        self._provisions = provisions(self.topology, options)
+        if self._provisions or options.controller_command:
             if options.controller and options.controller.model_fields_set:
                 setting = min(options.controller.model_fields_set)
-                raise TcamlabError(f"{setting} has no effect: our controller runs only our program")
+                why = "runs only our program" if self._provisions else "does not run"
+                raise TcamlabError(f"{setting} has no effect: our controller {why}")
             options = options.model_copy(update={"controller": None})
         self.options = options
+        self._plans = plan_switches(self.topology, options, self._provisions)
         for name in options.profiles:
             self.topology.switch(name)
         self.profiles = {name: options.profile_of(name) for name in self.topology.switches}
         self.devices: dict[str, Device] = {}
+        self.addresses: dict[str, str] = {}
+        """Where each switch serves gRPC, if it does."""
         self.failed_links: set[Link] = set()
         self.failed_switches: set[str] = set()
         ours = options.controller
@@ -76,6 +88,10 @@ class Network(ABC):
         }
         edges = self.topology.edges() if options.proxy or (ours and "proxy" in ours.mazu) else []
         self.proxy_ports = {name: self.topology.add_port(name) for name in edges}
+        if len({self.topology.switches[name] for name in edges}) < len(edges):
+            raise TcamlabError(
+                "the proxy tells switches apart by their device ids, so these must differ"
+            )
         self.proxy: Device | None = None
         self.apps: Sequence[App] | None = None
         """Set before entering, they replace the apps that the options name."""
@@ -89,6 +105,8 @@ class Network(ABC):
         self._past_errors: Counter[str] = Counter()
         """Of controllers and switches that have stopped."""
         self._stack = AsyncExitStack()
+        self._recorder: Recorder | None = None
+        self.outsider: Outsider | None = None
 
     @property
     def controller(self) -> Controller:
@@ -98,15 +116,19 @@ class Network(ABC):
 
     async def __aenter__(self) -> Self:
         try:
+            self._begin_record()
             self._connect()
             # Built first, so that a bad option is refused before anything starts.
             controller = self._new_controller()
             await self._start()
             await asyncio.gather(*map(self._provision, self._provisions))
+            await self._started()
             self._stack.push_async_callback(self.stop_controller)
             if controller:
                 self._controller = await controller.__aenter__()
-            if not self.follows_packets:
+            if self.options.controller_command:
+                await self._start_outsider()
+            if self.is_real_time:
                 self._lags_at_first = await self.lags()
         except BaseException:
             await self._stack.aclose()
@@ -119,9 +141,23 @@ class Network(ABC):
     @abstractmethod
     def nic(self, host: str) -> Nic: ...
 
+    @abstractmethod
+    def sent_by(self, port: Port) -> int:
+        """The frames that have left by a port that leads to another switch."""
+
+    async def is_idle(self) -> bool:
+        """Whether the controller, or where it is not ours, every switch, has nothing to do."""
+        if self._controller:
+            return self._controller.is_idle
+        if self.outsider:
+            self.outsider.check()
+        kinds = "writes_waiting", "writes_trailing", "punts_waiting"
+        return not any(each.get(kind) for each in (await self.stats()).values() for kind in kinds)
+
     async def set_link(self, a: str, b: str, up: bool) -> None:
         """Fail or restore every link between two switches."""
         links = self.topology.links_between(a, b)
+        self.record("fault", do="link-up" if up else "link-down", nodes=[a, b])
         (self.failed_links.difference_update if up else self.failed_links.update)(links)
         self._update_links(links)
 
@@ -129,6 +165,7 @@ class Network(ABC):
         """Kill a switch and take its links down, or bring it back with empty tables."""
         if (self.topology.switch(name) not in self.failed_switches) == up:
             return
+        self.record("fault", do="switch-up" if up else "switch-down", nodes=[name])
         if up:
             await self._start_switch(name)
             await self._provision(name)
@@ -148,6 +185,7 @@ class Network(ABC):
             reason = "has no spare port left" if spares == [] else "is not an edge switch"
             raise TcamlabError(f"{switch} {reason}; spare_ports is {self.spares_each}")
         port = spares.pop(0)
+        self.record("fault", do="move-host", nodes=[name, switch], port=port.number)
         await self._replug(name, port)
         self.spare_ports[host.port.switch].append(host.port)
         self.topology.hosts[name] = host._replace(port=port)
@@ -176,19 +214,25 @@ class Network(ABC):
             calm = 0
             while calm < 5:
                 await asyncio.sleep(quiet_s / 5)
-                calm = calm + 1 if self.controller.is_idle else 0
+                calm = calm + 1 if await self.is_idle() else 0
 
     async def stop_controller(self) -> None:
         controller, self._controller = self._controller, None
+        if self.outsider:
+            await self.outsider.stop()
         if controller:
             await controller.__aexit__()
-            self._past_drops += _drops_of(controller)
+            self._past_drops += drops_of(controller)
             self._past_errors.update(controller.stats()["app_errors"])
 
     async def restart_controller(self, downtime_s: float = 0) -> None:
         """Replace the controller by one that remembers nothing."""
+        self.record("fault", do="restart-controller", nodes=[])
         await self.stop_controller()
         await asyncio.sleep(downtime_s)
+        if self.outsider:
+            await self.outsider.start()
+            await self.outsider.ready(lambda: None)
         if controller := self._new_controller():
             self._controller = controller
             await controller.start(absent=self.failed_switches)
@@ -213,6 +257,10 @@ class Network(ABC):
         await switch.write(Change(Op.MODIFY, rule) for rule in rules)
         return client
 
+    def interpreter(self, name: str) -> Interpreter | None:
+        """With the handles that a switch's command file has made."""
+        return self._provisions[name].interpreter if name in self._provisions else None
+
     async def stats(self) -> dict[str, Mapping[str, Any]]:
         """The statistics of every switch that answers."""
         found = {}
@@ -231,7 +279,7 @@ class Network(ABC):
         if self.proxy:
             total.update((await self.proxy.stats())["drops"])
         if self._controller:
-            total += _drops_of(self._controller)
+            total += drops_of(self._controller)
         return +total
 
     async def lags(self) -> Lags:
@@ -247,6 +295,10 @@ class Network(ABC):
     async def lag_warnings(self) -> list[str]:
         """For the time since it was ready."""
         return lag_warnings(since(self._lags_at_first, await self.lags()), dilation())
+
+    def record(self, event: str, **fields: Any) -> None:
+        if self._recorder:
+            self._recorder.add(event, **fields)
 
     def follow_drops(self, listener: DropListener) -> None:
         self._drop_listeners.append(listener)
@@ -267,6 +319,29 @@ class Network(ABC):
         ends = {link.a.switch, link.b.switch}
         return link not in self.failed_links and ends.isdisjoint(self.failed_switches)
 
+    def _reserve(self, index: int) -> str:
+        holding = self._stack.enter_context(ExitStack())
+        return reserve(self.topology, self.options.base_port, index, holding)
+
+    async def _start_outsider(self) -> None:
+        def greet() -> None:
+            for name in self.topology.hosts:
+                self.announce(name)
+
+        files = self.options.trace or Path(self._stack.enter_context(TemporaryDirectory()))
+        self.outsider = Outsider(self.options, self.topology, self.addresses, files, self.stats)
+        await self.outsider.start()
+        await self.outsider.ready(greet, self.options.start_after_s)
+
+    def _begin_record(self) -> None:
+        if self.options.trace:
+            check_unused(self.options.trace)
+            self._recorder = Recorder(self.options.trace, "network")
+            self._stack.callback(self._recorder.close)
+            self._lost.on_counted = lambda cause, _: self.record("drop", cause=cause)
+            cpu_ports = {name: self.topology.cpu_port(name) for name in self.topology.switches}
+            self.record("network", **self.topology.described(), cpu_ports=cpu_ports)
+
     def _dropped(self, cause: str, frame: bytes) -> None:
         for listener in self._drop_listeners:
             listener(cause, frame)
@@ -277,32 +352,16 @@ class Network(ABC):
                 name, self.devices[name], self.topology.switches[name]
             )
 
+    async def _started(self) -> None:  # noqa: B027
+        """The switches have their programs."""
+
     def _update_links(self, links: Iterable[Link]) -> None:
         for link in links:
             self._set_link(link, self.is_up(link))
 
     def _new_controller(self) -> Controller | None:
-        if self.options.controller is None:
-            return None
-        switches = []
-        for name, device_id in self.topology.switches.items():
-            profile, port = self.profiles[name], self.proxy_ports.get(name)
-            profile = profile.behind_software() if self.options.shadow else profile
-            proxy = Attachment(self.proxy, port.number) if self.proxy and port else None
-            switches.append(Switch(name, self.devices[name], device_id, profile, proxy))
-        links: list[tuple[Port, Port | None]] = [link[:2] for link in self.topology.links]
-        links += [(host.port, None) for host in self.topology.hosts.values()]
-        links += [(port, None) for ports in self.spare_ports.values() for port in ports]
-        options = self._controller_options(self.options.controller)
-        return Controller(switches, options, links, self.apps, self._dropped)
-
-    def _controller_options(self, given: ControllerOptions) -> ControllerOptions:
-        costs = {
-            name: self.options.stated_ms(name)
-            for name in ("batch_cost_ms", "request_cost_ms", "repair_cost_ms")
-            if self.is_stated and name not in given.model_fields_set
-        }
-        return given.model_copy(update={"seed": self.options.seed, **costs})
+        given = self.options.controller
+        return None if given is None else new_controller(self, given, self._dropped)
 
     def _cable(self, deliver: Callable[[bytes], None], shape: Shape) -> Cable:
         return Cable(deliver, shape, self._stated_s("link_delay_ms"), self._rng, self._lost)
@@ -328,9 +387,3 @@ class Network(ABC):
 
     @abstractmethod
     async def _replug(self, host: str, port: Port) -> None: ...
-
-
-def _drops_of(controller: Controller) -> Counter[str]:
-    stats = controller.stats()
-    overflow = sum(each["overflow"] for each in stats["switches"].values())
-    return Counter(stats["drops"], controller_overflow=overflow)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
         "--tcamlab-clock",
-        choices=["virtual", "live"],
+        choices=["virtual", "wall", "live"],
         default="virtual",
         help="the clock of tcamlab_network, where a test names none",
     )

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from tcamlab.core import frames
 from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.live_loop import timer_lag
 from tcamlab.testbed.topo.model import HostSpec
 
 T = TypeVar("T")
@@ -48,8 +49,8 @@ def read_stamp(frame: bytes) -> tuple[int, int] | None:
 
 
 def find_stamp(frame: bytes) -> tuple[int, int] | None:
-    """The same, whatever headers a switch has put in front."""
-    return read_stamp(frame[-frames.UDP_PAYLOAD_AT - _STAMP.size :])
+    """The same, whatever headers a switch has put in front, or taken off."""
+    return read_stamp(frame[-_STAMP.size :].rjust(frames.UDP_PAYLOAD_AT + _STAMP.size))
 
 
 def evenly(rate: float, duration_s: float) -> Iterator[tuple[float, int]]:
@@ -73,6 +74,7 @@ async def play(schedule: Iterable[tuple[float, T]], act: Callable[[T], object]) 
         if start + at > loop.time():
             await sleep_until(start + at)
         elif (behind := behind + 1) % 16 == 0:
+            timer_lag().record(loop.time() - start - at, 16)
             await asyncio.sleep(0)  # even when late, let the replies in
         worst = max(worst, loop.time() - start - at)
         act(item)

@@ -9,6 +9,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.network import Network
@@ -27,13 +28,16 @@ _HELD = {UNEXPLAINED, "control_channel", "controller_stopped", "not_forwarded"}
 async def measure(case: Scenario, lab: Lab) -> Result:
     scenario, rng = case.chosen(), lab.rng()
     async with lab.network(scenario.options(lab)) as network:
-        await network.announce_hosts()
+        if network.options.controller:
+            await network.announce_hosts()
         flows, earlier = Flows(network), await network.drops()
         bursts = [(event.traffic, event.at_s) for event in scenario.events if event.traffic]
         for given, offset_s in [*((each, 0) for each in scenario.traffic), *bursts]:
             flows.add(given, offset_s, scenario.duration_s, rng)
-        await asyncio.gather(flows.play(), play_events(scenario.events, network, flows))
-        await _stragglers(flows, network)
+        try:
+            await _play(scenario, flows, network)
+        finally:
+            flows.record()
         stats, causes = await network.stats(), flows.causes()
         if not network.follows_packets:
             lost, causes = causes.total(), await network.drops() - earlier
@@ -43,8 +47,29 @@ async def measure(case: Scenario, lab: Lab) -> Result:
     peak = max((each.get("peak_entries", 0) for each in stats.values()), default=0)
     fault_s = min((e.at_s for e in scenario.events if e.do != "burst"), default=0)
     result = results.summarise(flows.all, causes, peak, fault_s)
+    result.warnings += dict.fromkeys(w for each in stats.values() for w in each["warnings"])
+    result.warnings += network.outsider.warnings if network.outsider else []
     result.warnings += [f"{app} failed {count} times" for app, count in errors.items()]
     return result
+
+
+async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
+    """A controller that crashes ends it at once."""
+    work: asyncio.Future[Any] = asyncio.gather(
+        flows.play(), play_events(scenario.events, network, flows)
+    )
+    guards = [asyncio.ensure_future(network.outsider.guard())] if network.outsider else []
+    try:
+        done, _ = await asyncio.wait([work, *guards], return_when=asyncio.FIRST_COMPLETED)
+        for each in done:
+            each.result()
+    finally:
+        for each in (work, *guards):
+            each.cancel()
+        await asyncio.gather(work, *guards, return_exceptions=True)
+    await _stragglers(flows, network)
+    if network.outsider:
+        network.outsider.check()
 
 
 async def _stragglers(flows: Flows, network: Network) -> None:
@@ -56,7 +81,7 @@ async def _stragglers(flows: Flows, network: Network) -> None:
         before = flows.arrivals
         await asyncio.sleep(_QUIET_S)
         is_punting = any(each["punts_waiting"] for each in (await network.stats()).values())
-        is_busy = is_punting or not network.controller.is_idle
+        is_busy = is_punting or not await network.is_idle()
         if flows.arrivals == before and not (is_busy and flows.causes().keys() & _HELD):
             return
 
@@ -78,7 +103,9 @@ def plots(run: Run) -> Iterator[Plot]:
     yield Plot("setup", "Flow setup", "cdf", run.series("flows", "setup_ms"), "ms", log_x=True)
 
 
-EXPERIMENT = Experiment("scenario", __doc__, Scenario, [{}], measure, plots)
+EXPERIMENT = Experiment(
+    "scenario", __doc__, Scenario, [{}], measure, plots, ("virtual", "wall", "live")
+)
 
 
 def from_scenario(scenario: Scenario, name: str = "scenario") -> Experiment[Scenario]:

@@ -1,5 +1,6 @@
 """What a scenario is. docs/scenarios.md describes the file."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,15 +14,24 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.files.textfile import read_toml
 from tcamlab.core.model.profile import DEFAULT_PROFILE
-from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName, Rate, Seconds
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.experiments.definition import (
+    Case,
+    Lab,
+    ProfileName,
+    Rate,
+    Seconds,
+    check_packets,
+)
+from tcamlab.testbed.options import Command, NetworkOptions
 from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1
 Time = Annotated[float, Field(ge=0, le=86_400)]
 _NODES = {"switch-down": 1, "switch-up": 1, "move-host": 2, "link-down": 2, "link-up": 2}
-_OF_NETWORK = {"topo", "profile", "profiles", "tcam_size", "shadow"}
+_OF_NETWORK = {"topo", "profile", "profiles", "tcam_size", "shadow", "tcam_tables"}
+_OF_NETWORK |= {"program", "p4info", "cpu_port", "device_ids", "base_port"}
+_OF_NETWORK |= {"controller_command", "folder", "start_after_s"}
 
 
 class Traffic(Settings):
@@ -39,6 +49,14 @@ class Traffic(Settings):
     """How fast the flows start, as a Poisson process."""
     packets: Annotated[int, Field(ge=1)] | None = None
     """Of each flow. By default it lasts to the end."""
+
+    def check_size(self, topology: Topology, left_s: float) -> float:
+        """About how many packets it sends, with so long until the end."""
+        pairs = len(self.pairs(topology))
+        if (seconds := left_s - self.start_s) <= 0:
+            raise TcamlabError("start_s is past duration_s, so no flow would start")
+        flows = min(self.flows or pairs, 1 + self.arrivals_per_s * seconds)
+        return flows * min(self.packets or math.inf, self.packets_per_s * seconds)
 
     def pairs(self, topology: Topology) -> list[tuple[str, str]]:
         def hosts(names: tuple[str, ...]) -> list[str]:
@@ -120,6 +138,19 @@ class Scenario(Case):
     batch_cost_ms: float | None = None
     request_cost_ms: float | None = None
     repair_cost_ms: float | None = None
+    write_cost_ms: float | None = None
+    program: str | None = None
+    p4info: str | None = None
+    tcam_tables: tuple[str, ...] = ()
+    cpu_port: int | None = None
+    device_ids: int | dict[str, int] | None = None
+    base_port: int | None = None
+    controller_command: Command | None = None
+    """A controller of your own, as words that are run without a shell."""
+    folder: str | None = None
+    """Where that runs. For a file, its own folder."""
+    start_after_s: float | None = None
+    """From that command's start to the traffic's. By default, when its writes are quiet."""
     duration_s: Seconds = 5
     traffic: tuple[Traffic, ...] = (Traffic(),)
     events: tuple[Event, ...] = ()
@@ -135,12 +166,15 @@ class Scenario(Case):
         if (version := values.pop("format", None)) != FORMAT:
             found = "is missing" if version is None else f"is {version!r}"
             raise TcamlabError(f"{path}: format {found}; this release reads `format = {FORMAT}`")
-        return cls.check(_beside(values, path.parent), str(path))
+        values = _beside(values, path.parent)
+        if "controller_command" in str(values):  # perhaps in a variant
+            values["folder"] = str((path.parent / str(values.get("folder", ""))).absolute())
+        return cls.check(values, str(path))
 
     @model_validator(mode="after")
     def _can_run(self) -> Self:
         """Everything that could be wrong is found now, and not minutes into a run."""
-        where = ""
+        where, packets = "", 0.0
         try:
             if self.variant and self.variant not in self.variants:
                 raise TcamlabError(unknown("variant", self.variant, self.variants))
@@ -150,21 +184,32 @@ class Scenario(Case):
             assert options.controller is not None
             policy_factory(options.controller.timeouts)
             build_apps(options.controller)
+            if self.start_after_s is not None and not self.controller_command:
+                raise TcamlabError("start_after_s has no effect without controller_command")
+            for file in filter(None, (self.program, self.p4info)):
+                if not Path(file).is_file():
+                    raise TcamlabError(f"cannot read {file}: there is no such file")
             for name in (*self.profiles, *(self.weights or ())):
                 topology.switch(name)
             for number, each in enumerate(self.traffic):
                 where = f"traffic[{number}]: "
-                each.pairs(topology)
+                packets += each.check_size(topology, self.duration_s)
             for number, event in enumerate(self.events):
                 where = f"events[{number}]: "
                 event.check_nodes(topology)
-                if event.traffic:
-                    event.traffic.pairs(topology)
                 if event.at_s >= self.duration_s:
                     raise TcamlabError(f"at_s is past duration_s, {self.duration_s:g}")
+                if event.traffic:
+                    packets += event.traffic.check_size(topology, self.duration_s - event.at_s)
+            where = ""
+            check_packets(packets)
         except TcamlabError as error:
             raise ValueError(f"{where}{error}") from None
         return self
+
+    @property
+    def runs_a_command(self) -> bool:
+        return self.chosen().controller_command is not None
 
     def chosen(self) -> "Scenario":
         return self._changed(self.variant) if self.variant else self
@@ -173,7 +218,7 @@ class Scenario(Case):
         ours = self.model_dump(include=set(ControllerOptions.model_fields), exclude_none=True)
         return lab.options(
             self,
-            **self.model_dump(include=_OF_NETWORK),
+            **self.model_dump(include=_OF_NETWORK, exclude_none=True),
             controller=ControllerOptions.check(ours, "the controller"),
             spare_ports=sum(event.do == "move-host" for event in self.events),
         )
@@ -189,7 +234,15 @@ def _beside(value: Any, folder: Path, key: str = "") -> Any:
         return {k: _beside(v, folder, key if key == "profiles" else k) for k, v in value.items()}
     if isinstance(value, list):
         return [_beside(each, folder, key) for each in value]
-    if key in ("topo", "profile", "profiles", "apps", "timeouts") and isinstance(value, str):
+    if key in (
+        "topo",
+        "profile",
+        "profiles",
+        "apps",
+        "timeouts",
+        "program",
+        "p4info",
+    ) and isinstance(value, str):
         file = value.partition(":")[0]
         if Path(file).suffix and len(file) < 256 and (folder / file).is_file():
             return str(folder / value)

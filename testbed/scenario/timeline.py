@@ -21,7 +21,7 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
         async with restarting:
             await network.restart_controller(downtime_s)
 
-    restarts = []
+    restarts, before = [], _carried(network) if network.options.controller is None else None
     flows.note_reach()
     for event in sorted(events, key=lambda each: each.at_s):
         await sleep_until(flows.start + event.at_s)
@@ -32,7 +32,14 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
                     await network.set_link(a.switch, b.switch, True)
             case "link-down" | "link-up":
                 running = (f for f in flows.all if f.is_active(loop.time() - flows.start))
-                near, far = nodes or _busiest_link(network, running, event.link)
+                crossings = (
+                    Counter[tuple[str, ...]]()
+                    if nodes
+                    else _by_rules(network, running)
+                    if before is None
+                    else _carried(network) - before
+                )
+                near, far = nodes or _busiest(crossings, network, event.link)
                 await network.set_link(near, far, up)
             case "switch-down" | "switch-up":
                 await network.set_switch(nodes[0], up)
@@ -44,10 +51,16 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
     await asyncio.gather(*restarts)
 
 
-def _busiest_link(network: Network, flows: Iterable[TimedFlow], where: str) -> tuple[str, ...]:
+def _carried(network: Network) -> Counter[tuple[str, ...]]:
+    frames: Counter[tuple[str, ...]] = Counter()
+    for a, b, _ in filter(network.is_up, network.topology.links):
+        frames[tuple(sorted((a.switch, b.switch)))] += network.sent_by(a) + network.sent_by(b)
+    return frames
+
+
+def _by_rules(network: Network, flows: Iterable[TimedFlow]) -> Counter[tuple[str, ...]]:
     """By the controller's rules, so that it is a fair blow to any kind of routing."""
     view, hosts = network.controller.view, network.topology.hosts
-    edges = set(network.topology.edges())
     crossings: Counter[tuple[str, ...]] = Counter()
     for source, target in ((each.source, each.target) for each in flows):
         if hosts[target].ip in view.hosts:
@@ -55,6 +68,11 @@ def _busiest_link(network: Network, flows: Iterable[TimedFlow], where: str) -> t
             for hop in underlay.walk(flow, hosts[source].port.switch, view, every_owner=True).hops:
                 if far := view.peer(hop):
                     crossings[tuple(sorted((hop.switch, far.switch)))] += 1
+    return crossings
+
+
+def _busiest(crossings: Counter[tuple[str, ...]], network: Network, where: str) -> tuple[str, ...]:
+    edges = set(network.topology.edges())
     if not crossings:
         raise TcamlabError("link-down names no nodes, and no flow crosses any link at that time")
     return max(

@@ -1,12 +1,14 @@
 """A network on the virtual clock."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from functools import partial
 from random import Random
 
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.engine.memo import Memo
+from tcamlab.agent.hardware.journal import Journal
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import Port
@@ -16,6 +18,8 @@ from tcamlab.testbed.channel import DelayedChannel
 from tcamlab.testbed.network import Network, Nic, Receiver
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
+
+log = logging.getLogger(__name__)
 
 
 class VirtualHost:
@@ -43,20 +47,25 @@ class VirtualNetwork(Network):
     target = "embedded"
     follows_packets = True
     is_stated = True
+    is_real_time = False
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
         super().__init__(options, topology)
         self.agents: dict[str, Agent] = {}
         self.targets: dict[str, EmbeddedTarget] = {}
-        self.frames_carried = 0
-        self._loop = asyncio.get_running_loop()
-        self._time = self._loop.time
         self._channels: dict[str, DelayedChannel] = {}
         self._cables: dict[str, dict[int, Cable]] = {name: {} for name in self.topology.switches}
-        self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
 
     def nic(self, host: str) -> Nic:
         return self._hosts[self.topology.host(host).name]
+
+    @property
+    def frames_carried(self) -> int:
+        """From the switches."""
+        return sum(cable.carried for cables in self._cables.values() for cable in cables.values())
+
+    def sent_by(self, port: Port) -> int:
+        return self._cables[port.switch][port.number].carried
 
     def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
         """Unplug a switch's links, and give a quick way to put the same frames in again."""
@@ -65,6 +74,9 @@ class VirtualNetwork(Network):
         return self.targets[switch].receive
 
     def _connect(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._time = self._loop.time
+        self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
         delay_s = self._stated_s("control_delay_ms")
         self._channels = {name: DelayedChannel(delay_s) for name in self.topology.switches}
         self.devices.update(self._channels)
@@ -92,16 +104,24 @@ class VirtualNetwork(Network):
         for name in self.topology.switches:
             await self._start_switch(name)
 
+    async def _started(self) -> None:
+        topology = self.topology
+        if topology.extra_nics or any("cls" in each for each in topology.host_options.values()):
+            log.warning("warning: hosts' classes and further interfaces work only under Mininet")
+        if topology.project and topology.project.scripts:
+            log.warning("warning: a project's exec_scripts run only under Mininet")
+
     async def _stop(self) -> None:
         for name in list(self.agents):
             await self._kill_switch(name)
 
     async def _start_switch(self, name: str) -> None:
         device_id = self.topology.switches[name]
-        rng = Random(f"{self.options.seed}/{device_id}")
+        plan = self._plans[name]
+        rng = Random(f"{plan.seed}/{device_id}")
         transmit = partial(self._transmit, self._cables[name])
         self.targets[name] = target = EmbeddedTarget(
-            transmit, self.topology.cpu_port(name), rng, self._lost
+            transmit, self.topology.cpu_port(name), rng, self._lost, plan.queues
         )
         self.agents[name] = agent = Agent(
             device_id,
@@ -109,8 +129,9 @@ class VirtualNetwork(Network):
             self.profiles[name],
             rng,
             shadow=self.options.shadow,
-            tcam_tables=self.options.tcam_tables,
+            tcam_tables=plan.tcam_tables,
             on_drop=self._dropped,
+            journal=Journal(self._recorder, name) if self._recorder else None,
         )
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
@@ -148,7 +169,6 @@ class VirtualNetwork(Network):
 
     def _transmit(self, cables: dict[int, Cable], port: int, frame: bytes) -> None:
         if cable := cables.get(port):
-            self.frames_carried += cable.is_up
             cable.send(frame, self._time())
         else:
             self._lost.add("failed_link", frame)

@@ -1,0 +1,161 @@
+"""A controller of the user's own: a command, started beside a network."""
+
+import asyncio
+import json
+import os
+import shlex
+import sys
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from tcamlab.core.clock.live_loop import dilation
+from tcamlab.core.errors import TcamlabError
+from tcamlab.core.files.owner import give_to_user
+from tcamlab.core.model.profile import profile_names
+from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.topo.model import Topology
+from tcamlab.testbed.warden import Ward
+
+NETWORK_VARIABLE, PROFILES_VARIABLE = "TCAMLAB_NETWORK", "TCAMLAB_PROFILES"
+DILATION_VARIABLE = "TCAMLAB_DILATION"
+FORMAT = 1
+LOG = "controller.log"
+QUIET_S = 0.5
+CONNECT_S = 20
+"""For it to become the primary of any switch. These are wall seconds."""
+_STRAGGLERS_S, _NEVER_QUIET_S, _LOOK_S = 3, 60, 0.05
+
+_SIGNS = ("elections", "capacity", "writes_applied", "writes_refused")
+
+Stats = Mapping[str, Mapping[str, Any]]
+
+
+class ControllerFailed(TcamlabError):
+    pass
+
+
+class Outsider:
+    def __init__(
+        self,
+        options: NetworkOptions,
+        topology: Topology,
+        addresses: Mapping[str, str],
+        files: Path,
+        stats: Callable[[], Awaitable[Stats]],
+    ) -> None:
+        """Its output, and what it is told of the network, go in `files`."""
+        self.warnings: list[str] = []
+        self._words = options.controller_command or ()
+        self._options = options
+        self._topology = topology
+        self._addresses = addresses
+        self._files = files
+        self._stats = stats
+        self._ward: Ward | None = None
+        self._elections: dict[str, int] = {}
+        self._started_at = 0.0
+
+    async def start(self) -> None:
+        switches = {
+            name: {"address": self._addresses[name], "device_id": device_id}
+            for name, device_id in self._topology.switches.items()
+        }
+        network = {"switches": switches, **self._topology.described()}
+        named = {name: self._options.profile_name(name) for name in switches}
+        profiles = {
+            n: p if p in profile_names() else str(Path(p).absolute()) for n, p in named.items()
+        }
+        self._elections = {name: each["elections"] for name, each in (await self._stats()).items()}
+        (path := self._files.absolute() / "network.json").write_text(
+            json.dumps({"format": FORMAT, **network})
+        )
+        variables = {
+            NETWORK_VARIABLE: str(path),
+            PROFILES_VARIABLE: json.dumps(profiles),
+            DILATION_VARIABLE: repr(dilation()),
+            # `python3` and `tcamlab` are this environment's, even if it has not been activated.
+            "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
+        }
+        self._ward = Ward(self._words, self._options.folder, self._files / LOG, variables)
+        self._started_at = time.monotonic()
+        for each in (path, self._files / LOG):
+            give_to_user(each)
+
+    async def stop(self) -> None:
+        ward, self._ward = self._ward, None
+        if ward:
+            await ward.close()
+
+    def check(self) -> None:
+        """Raise if it has crashed. A script may well do its work and leave."""
+        if self._ward and self._ward.ended.done() and (how := self._ward.ended.result()):
+            raise self._failure(how)
+
+    async def guard(self) -> None:
+        while True:
+            self.check()
+            await asyncio.sleep(_LOOK_S / dilation())
+
+    async def ready(self, greet: Callable[[], None], after_s: float | None = None) -> None:
+        """Until each switch has had it as its primary and writes are quiet, or for `after_s`.
+        Toward the end, the hosts `greet` it."""
+        if after_s is not None:
+            await asyncio.sleep(max(0, after_s - QUIET_S / 2))
+            greet()
+            await asyncio.sleep(min(after_s, QUIET_S / 2))
+        while absent := self._absent(stats := await self._stats()):
+            self.check()
+            waited_s, has_left = time.monotonic() - self._started_at, self._has_left
+            if len(absent) == len(stats) and (has_left or waited_s > CONNECT_S):
+                how = "ended" if has_left else f"ran for {CONNECT_S} s"
+                raise self._failure(f"{how}, and never became the primary of any switch")
+            if len(absent) < len(stats):
+                break
+            await asyncio.sleep(_LOOK_S / dilation())
+        if after_s is None:
+            await self._quiet(QUIET_S / 2, patient=True)
+            greet()
+            await self._quiet(QUIET_S / 2, again_s=QUIET_S)
+        if absent := self._absent(await self._stats()):
+            self._warn(f"the controller has not taken {' '.join(absent)}")
+
+    @property
+    def _has_left(self) -> bool:
+        return self._ward is not None and self._ward.ended.done()
+
+    def _absent(self, stats: Stats) -> list[str]:
+        return [
+            name for name, each in stats.items() if each["elections"] == self._elections.get(name)
+        ]
+
+    async def _quiet(self, seconds: float, *, patient: bool = False, again_s: float = 0) -> None:
+        """`again_s` applies once there has been a write. If `patient`, it waits longer for
+        switches that have no primary or no program."""
+        now, last, since, began = asyncio.get_running_loop().time, None, 0.0, time.monotonic()
+        while True:
+            self.check()
+            stats = await self._stats()
+            seen = [[each.get(key) for key in _SIGNS] for each in stats.values()]
+            is_busy = any(
+                s.get("writes_waiting") or s.get("writes_trailing") for s in stats.values()
+            )
+            if seen != last or is_busy:
+                seconds = max(seconds, again_s * (last is not None))
+                last, since = seen, now()
+            is_partial = self._absent(stats) or any("tables" not in s for s in stats.values())
+            if now() - since >= (_STRAGGLERS_S if patient and is_partial else seconds):
+                return
+            if time.monotonic() - began > _NEVER_QUIET_S * dilation():
+                self._warn(f"writes were not quiet within {_NEVER_QUIET_S} s: set start_after_s")
+                return
+            await asyncio.sleep(_LOOK_S)
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def _failure(self, how: str) -> ControllerFailed:
+        assert self._ward is not None
+        return ControllerFailed(f"`{shlex.join(self._words)}` {how}; {self._ward.tail()}")

@@ -1,0 +1,44 @@
+"""The in-memory network on the wall clock, with real gRPC on loopback. It needs no root."""
+
+from tcamlab.agent.service.server import serving
+from tcamlab.controller import Port
+from tcamlab.core.clock.live_loop import dilation
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.testbed.project import publish
+from tcamlab.testbed.topo.model import interface
+from tcamlab.testbed.virtual.network import VirtualNetwork
+
+
+class WallNetwork(VirtualNetwork):
+    is_real_time = True
+    _transport_s = 0.0
+    """What gRPC adds to a punt, which counts as part of the profile's latency."""
+
+    def _connect(self) -> None:
+        self.is_stated = dilation() > 1
+        super()._connect()
+        for index, name in enumerate(self.topology.switches):
+            self.addresses[name] = self._reserve(index)
+
+    async def _start(self) -> None:
+        await super()._start()
+        for name, address in self.addresses.items():
+            ports = {port: interface(Port(name, port)) for port in self.topology.ports[name]}
+            await self._stack.enter_async_context(serving(self.devices[name], address, ports))
+
+        if not self.is_stated and self.options.controller_command:
+            probe = GrpcDevice(address)
+            self._transport_s = await probe.one_way_delay()
+            await probe.close()
+            for agent in self.agents.values():
+                agent.set_transport_delay(self._transport_s)
+
+    async def _start_switch(self, name: str) -> None:
+        await super()._start_switch(name)
+        self.agents[name].set_transport_delay(self._transport_s)
+
+    async def _started(self) -> None:
+        await super()._started()
+        if self.topology.project:
+            pipelines = {name: each.pipeline for name, each in self._provisions.items()}
+            publish(self.topology, pipelines, self.addresses)
