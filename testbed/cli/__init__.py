@@ -5,12 +5,13 @@ import io
 import logging
 import signal
 import sys
+from functools import partial
 from typing import Any
 
 import click
 
 COMMANDS = (
-    *("run", "switch", "controller", "experiment", "replay", "sweep", "report"),
+    *("check", "explain", "run", "switch", "controller", "experiment", "replay", "sweep", "report"),
     *("topo", "probe", "load", "proxy", "shell", "profiles", "doctor"),
 )
 
@@ -36,8 +37,11 @@ def main() -> None:
     from tcamlab.core.errors import TcamlabError
 
     logging.basicConfig(format="%(message)s")
+    logging.getLogger().handlers[0].addFilter(partial(_is_new, set()))
     if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack letters of a user's names
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A script's `&` has it ignored, and `_interrupt` could then not end things in order.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _interrupt)
     try:
@@ -51,6 +55,15 @@ def main() -> None:
         _fail(str(error), 1)
     except (KeyboardInterrupt, click.Abort):
         sys.exit(128 + signal.SIGINT)
+
+
+def _is_new(said: set[str], record: logging.LogRecord) -> bool:
+    """A file may be read several times in a run, and once is enough for its warnings."""
+    if not (text := record.getMessage()).startswith("warning: "):
+        return True
+    is_new = text not in said
+    said.add(text)
+    return is_new
 
 
 def _interrupt(number: int, _: Any) -> None:

@@ -1,8 +1,11 @@
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
+from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags, results
+from tcamlab.testbed.cli.explain import tell
 from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import report
 from tcamlab.testbed.runs.folder import RunFolder
@@ -14,5 +17,9 @@ from tcamlab.testbed.runs.folder import RunFolder
 def command(folder: Path, as_json: bool) -> None:
     """Print the rows of a run folder, and draw its report again."""
     opened = RunFolder.open(folder)
+    if "check" in opened.run.settings:
+        with ExitStack() as stack:
+            tell(Verdict(folder, stack), folder / "report.html", as_json)
+        return
     report(opened, experiment_kind(opened.run.experiment))
     results.print_run(opened, as_json)

@@ -73,3 +73,11 @@ def test_accented_names_survive_an_ascii_locale(tmp_path):
     assert done.returncode == 0, done.stderr
     assert r"caf\xe9" in done.stdout
     assert "café" in (tmp_path / "run/report.html").read_text("utf-8")
+
+
+def test_a_switch_does_not_import_the_network():
+    """Each forked switch pays for what its parent imported: this would be 2 MB a switch."""
+    code = "import sys; from tcamlab.testbed.cli import proxy, switch; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "tcamlab.agent.live" in modules
+    assert not {"networkx", "tcamlab.testbed.network"} & set(modules)

@@ -1,0 +1,1 @@
+"""Reading a record of events, and finding what would go wrong on hardware."""

@@ -1,0 +1,221 @@
+"""Black holes and loops: each flow's way through the network, followed from write to write.
+
+Packets that die at a failed link before anyone could know are no finding, and nor are a new flow's.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tcamlab.testbed.check.finding import Finding, Kind, counted, span
+from tcamlab.testbed.check.record import Event, Record, change_of, describe
+from tcamlab.testbed.check.replay import Replay, Walk
+
+_IN_FLIGHT_S = 0.003
+_WHILE_DOWN_S = 0.1
+"""A flow that was down anyway may be lost elsewhere for this long."""
+_NEVER_S = 1.0
+"""A flow that is down for this long at the end, with a way round, has been forgotten."""
+_LEAST_LOOP_S, _AFTER_FAULT_S = 0.005, 2
+
+
+@dataclass
+class _Flow:
+    source: str
+    target: str
+    start: float
+    period: float
+    packets: int
+    lost: list[range] = field(default_factory=list)
+    walk: Walk | None = None
+    since: float = 0
+    cause: Event | None = None
+    was_down: bool = False
+    """Whether a fault had cut it, and it has not been delivered since."""
+
+    @property
+    def end(self) -> float:
+        return self.start + self.period * (self.packets - 1)
+
+    def sent(self, start: float, end: float) -> range:
+        first, last = (math.ceil((t - self.start) / self.period) for t in (start, end))
+        return range(max(0, first), min(self.packets, last))
+
+    def lost_among(self, sent: range) -> int:
+        """Those before its first to arrive do not count."""
+        runs = (run for run in self.lost if run.start)
+        return sum(len(range(max(r.start, sent.start), min(r.stop, sent.stop))) for r in runs)
+
+
+class _Episode(NamedTuple):
+    flow: _Flow
+    walk: Walk
+    start: float
+    end: float
+    began_with: Event
+    ended_with: Event | None
+    lost: int
+
+
+class Follower:
+    def __init__(self, record: Record, network: Event, overloaded: set[str]) -> None:
+        """The punts that `overloaded` switches lose are another finding's."""
+        self._record = record
+        self._replay = Replay(record, network)
+        self._overloaded = overloaded
+        self._faults = [each["t"] for each in record.each("fault")]
+        self._flows = {
+            e["flow"]: _Flow(e["source"], e["target"], e["t"], e["period_s"], e["packets"])
+            for e in record.each("flow")
+        }
+        for event in record.each("loss"):
+            lost, first = self._flows[event["flow"]].lost, event["first"]
+            start = lost.pop().start if lost and lost[-1].stop == first else first
+            lost.append(range(start, first + event["packets"]))
+        self._through: dict[str, dict[int, _Flow]] = defaultdict(dict)
+        self._episodes: dict[tuple[Kind, str], list[_Episode]] = defaultdict(list)
+
+    async def findings(self) -> list[Finding]:
+        kinds = "flow", "program", "fault", "update", "expiry"
+        for event in self._record.each(*kinds, by="effect"):
+            if "error" not in event:
+                if event["event"] != "flow":
+                    await self._replay.apply(event)
+                for flow in list(self._affected(event)):
+                    self._follow(flow, event)
+        for flow in self._flows.values():
+            self._close(flow, math.inf, None)
+        return [self._finding(*key, episodes) for key, episodes in self._episodes.items()]
+
+    def _affected(self, event: Event) -> Iterator[_Flow]:
+        if event["event"] == "flow":
+            yield self._flows[event["flow"]]
+        elif event["event"] == "fault":
+            yield from {n: f for each in self._through.values() for n, f in each.items()}.values()
+        else:
+            switch, rule = event["switch"], change_of(event).rule if "value" in event else None
+            for flow in self._through[switch].values():
+                lookups = flow.walk.lookups[switch] if flow.walk else []
+                if not rule or any(t == rule.table and rule.match.matches(k) for t, k in lookups):
+                    yield flow
+
+    def _follow(self, flow: _Flow, event: Event) -> None:
+        now = event.get("landed") or event["t"]
+        for switch in flow.walk.lookups if flow.walk else ():
+            self._through[switch].pop(id(flow), None)
+        walk = self._replay.walk(flow.source, flow.target)
+        if flow.walk is None or walk[:2] != flow.walk[:2]:
+            self._close(flow, now, event)
+            is_cut = event["event"] == "fault" or walk.fate == "cut"
+            flow.was_down = walk.fate != "delivered" and (flow.was_down or is_cut)
+            flow.since, flow.cause = now, event
+        flow.walk = walk
+        # Once it is over, only an episode that is still open is followed to its end.
+        for switch in walk.lookups if now <= flow.end or walk.fate != "delivered" else ():
+            self._through[switch][id(flow)] = flow
+
+    def _close(self, flow: _Flow, now: float, event: Event | None) -> None:
+        walk, cause, end = flow.walk, flow.cause, min(now, flow.end + flow.period)
+        if not walk or not cause or walk.fate == "delivered" or flow.since > flow.end:
+            return
+        sent, seconds = flow.sent(flow.since - _IN_FLIGHT_S, end), end - flow.since
+        episode = _Episode(flow, walk, flow.since, end, cause, event, flow.lost_among(sent))
+        if walk.fate == "loop":
+            if flow.sent(flow.since, end) or seconds >= _LEAST_LOOP_S:
+                self._episodes["loop", min(walk.switches)].append(episode)
+            return
+        if not episode.lost or (walk.fate == "punted" and walk.switches[0] in self._overloaded):
+            return
+        if cause["event"] in ("fault", "flow") or (walk.fate == "cut" and flow.was_down):
+            is_forgotten = event is None and seconds >= _NEVER_S and 2 * episode.lost > len(sent)
+            is_found = is_forgotten and self._replay.are_joined(flow.source, flow.target)
+        elif cause["event"] == "expiry":  # near a fault, a missed packet has other ways to die
+            is_found = not any(-_AFTER_FAULT_S < at - end < _WHILE_DOWN_S for at in self._faults)
+        else:
+            is_found = seconds >= _WHILE_DOWN_S or not flow.was_down
+        if is_found:
+            self._episodes["black-hole", walk.switches[0]].append(episode)
+
+    def _finding(self, kind: Kind, switch: str, episodes: list[_Episode]) -> Finding:
+        worst = max(episodes, key=lambda each: each.end - each.start)
+        flows = counted(len({id(each.flow) for each in episodes}), "flow")
+        lost, seconds = sum(each.lost for each in episodes), worst.end - worst.start
+        began, ended = worst.began_with, worst.ended_with
+        if kind == "loop":
+            ring = " > ".join((*worst.walk.switches, worst.walk.switches[0]))
+            cost = f"{flows} went round {ring} for up to {span(seconds)}"
+            cost += f", and lost {counted(lost, 'packet')}" * bool(lost)
+        else:
+            cost = f"{flows} that had been working lost {counted(lost, 'packet')} at {switch}, "
+            cost += f"for up to {span(seconds)}"
+        evidence = f"For {worst.flow.source} to {worst.flow.target}, it began {self._when(began)}. "
+        evidence += (
+            f"It ended {self._when(ended)}{self._delay(ended)}." if ended else "It never ended."
+        )
+        loaded, origin = self._replay.loaded.get(switch), self._record.origin
+        return Finding(
+            kind,
+            loaded.profile.name if loaded else "",
+            switch,
+            f"{cost}.",
+            evidence,
+            _remedy(began, ended),
+            worst.start - origin,
+            worst.end - origin,
+            1000 * seconds,
+            lost,
+        )
+
+    def _when(self, event: Event) -> str:
+        at, switch = self._record.at(event.get("landed") or event["t"]), event.get("switch")
+        match event["event"]:
+            case "flow":
+                return f"at {at}, with the flow"
+            case "fault":
+                return f"at {at}, with {' '.join([event['do'], *event['nodes']])}"
+            case "program":
+                return f"at {at}, when a new program emptied {switch}'s tables"
+        return (
+            f"at {at}, with {switch}'s `{describe(event, self._replay.loaded.get(switch or ''))}`"
+        )
+
+    def _delay(self, event: Event) -> str:
+        """Why the write that ended it came so late."""
+        if event["event"] != "update":
+            return ""
+        if (behind := event["landed"] - event["acknowledged"]) > _IN_FLIGHT_S:
+            return f", which landed {span(behind)} after it was acknowledged"
+        start = event["t"] + event["wait_ms"] / 1000
+        ahead = [
+            each["op"]
+            for each in self._record.each("update", switch=event["switch"], between=(0, start))
+            if "error" not in each
+            and event["t"] < each["t"] + (each["wait_ms"] + each["cost_ms"]) / 1000 <= start + 1e-5
+            and each != event
+        ]
+        if not ahead:
+            return f", which was sent at {self._record.at(event['t'])}"
+        kind = "insert" if set(ahead) == {"insert"} else "update"
+        return f", which waited {span(event['wait_ms'] / 1000)} behind {counted(len(ahead), kind)}"
+
+
+def _remedy(began: Event, ended: Event | None) -> str:
+    if began["event"] == "program":
+        return "After a restart, read the switch's tables, and keep its program if it is the same."
+    if began["event"] == "expiry":
+        return "Send a missed packet back out once its rule is in, or use a longer idle timeout."
+    if began["event"] != "update":
+        return "Watch the ports over gNMI, and reroute the flows that a failure or a move has cut."
+    if ended and ended.get("acknowledged", math.inf) < began["t"]:
+        return (
+            "This switch acknowledges a rule before its data plane has it. Wait out its bound, "
+            "or probe the rule, before the next switch sends packets to it."
+        )
+    if began["op"] == "delete":
+        return "Delete a rule only once what replaces it is in force, and no packet comes its way."
+    return (
+        "Write a new path from its far end back, and wait for each switch's acknowledgement "
+        "before turning the one before it."
+    )

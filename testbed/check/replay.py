@@ -1,0 +1,146 @@
+"""The data planes of a recorded run, rebuilt on the engine, to ask where a packet would have gone.
+
+It needs only the record, so it explains a run on BMv2 as well as one in memory. Registers and
+meters do not have the run's state, since only the packets that we ask about pass through.
+"""
+
+from collections import deque
+from contextlib import suppress
+from functools import partial
+from random import Random
+from typing import Literal, NamedTuple
+
+from finsy.proto import p4r
+
+from tcamlab.agent.engine.table import Entry, Table
+from tcamlab.agent.targets.embedded import EmbeddedTarget
+from tcamlab.controller import Port
+from tcamlab.core.errors import RpcError
+from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.program import CPU_PORT
+from tcamlab.testbed import traffic
+from tcamlab.testbed.check.record import Event, Loaded, Record, change_of
+from tcamlab.testbed.topo.model import HostSpec
+
+_MOST_HOPS = 500
+
+
+class Walk(NamedTuple):
+    fate: Literal["delivered", "loop", "dropped", "punted", "cut"]
+    """`cut` is at a link or a switch that has failed."""
+    switches: tuple[str, ...]
+    """Those of the loop, or the one where it ends."""
+    lookups: dict[str, list[tuple[str, int]]]
+    """The table and key of each, at every switch on the way."""
+
+
+class Replay:
+    def __init__(self, record: Record, network: Event) -> None:
+        self.loaded: dict[str, Loaded] = {}
+        self._record = record
+        self._cpu_ports = network["cpu_ports"]
+        self._hosts = {
+            name: HostSpec(name, each["ip"], each["mac"], Port(each["switch"], each["port"]))
+            for name, each in network["hosts"].items()
+        }
+        ends = [(Port(a, m), Port(b, n)) for a, m, b, n in network["links"]]
+        self._peers = dict(ends) | {b: a for a, b in ends}
+        self._failed: set[frozenset[str]] = set()
+        """Each is a switch, or the two ends of a link."""
+        self._targets: dict[str, EmbeddedTarget] = {}
+        self._lookups: list[tuple[str, int]] = []
+
+    async def apply(self, event: Event) -> None:
+        target = self._targets.get(event.get("switch", ""))
+        if event["event"] == "fault":
+            self._fault(event)
+        elif event["event"] == "program":
+            self._load(event["switch"], self._record.loaded(event))
+        elif target and "table" in event:
+            with suppress(KeyError):  # a member that came before the record did
+                target.try_now(change_of(event))
+        elif target:
+            with suppress(RpcError, KeyError):
+                await target.write_other(p4r.Update.FromString(bytes.fromhex(event["update"])))
+
+    def walk(self, source: str, target: str) -> Walk:
+        hosts, lookups = self._hosts, dict[str, list[tuple[str, int]]]()
+        frame = traffic.stamped(traffic.headers_between(hosts[source], hosts[target]), 0)
+        copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
+        copies.append((hosts[source].port, frame, ()))
+        ends: dict[str, tuple[str, ...]] = {}
+        for _ in range(_MOST_HOPS):
+            if not copies:
+                break
+            (switch, port), frame, trail = copies.popleft()
+            out = self._process(switch, port, frame)
+            lookups.setdefault(switch, []).extend(self._lookups)
+            step = switch, port, len(frame), *self._lookups
+            if step in trail:
+                ends["loop"] = tuple(str(each[0]) for each in trail[trail.index(step) :])
+                break
+            ends["dropped"] = (switch,)
+            for number, data in out:
+                peer = self._peers.get(Port(switch, number))
+                if (switch, number) == hosts[target].port:
+                    ends["delivered"] = (switch,)
+                elif number == self._cpu_ports.get(switch, CPU_PORT):
+                    ends["punted"] = (switch,)
+                elif peer and self._is_up(switch, peer.switch):
+                    copies.append((peer, data, (*trail, step)))
+                elif peer:
+                    ends["cut"] = (switch,)
+        if frozenset([start := hosts[source].port.switch]) in self._failed:
+            return Walk("cut", (start,), lookups)
+        fates: tuple[Literal["loop", "delivered", "punted", "cut", "dropped"], ...]
+        fates = "loop", "delivered", "punted", "cut", "dropped"
+        return next(Walk(fate, ends[fate], lookups) for fate in fates if fate in ends)
+
+    def are_joined(self, source: str, target: str) -> bool:
+        """Whether working links lead from one host to the other."""
+        start, end = (self._hosts[each].port.switch for each in (source, target))
+        reached, frontier = {start}, [start] * (frozenset([start]) not in self._failed)
+        while frontier:
+            if (switch := frontier.pop()) == end:
+                return True
+            near = {b.switch for a, b in self._peers.items() if a.switch == switch} - reached
+            frontier += (working := [each for each in near if self._is_up(switch, each)])
+            reached.update(working)
+        return False
+
+    def _is_up(self, a: str, b: str) -> bool:
+        return self._failed.isdisjoint(map(frozenset, ([a], [b], [a, b])))
+
+    def _process(self, switch: str, port: int, frame: bytes) -> list[tuple[int, bytes]]:
+        self._lookups = []
+        if (target := self._targets.get(switch)) is None:
+            return []
+        out = target.loaded.process(port, frame, 0)
+        target.loaded.digests.clear()
+        return out
+
+    def _load(self, switch: str, loaded: Loaded) -> None:
+        self.loaded[switch] = loaded
+        cpu_port = self._cpu_ports.get(switch, CPU_PORT)
+        self._targets[switch] = target = EmbeddedTarget(lambda *_: None, cpu_port, Random(0))
+        target.load_now(loaded.pipeline)
+        target.loaded.queue_at((), MOST_PRIORITIES)
+        for name, table in target.loaded.tables.items():
+            target.loaded.intercept(name, partial(self._lookup, name, table))
+
+    def _lookup(self, name: str, table: Table, key: int) -> Entry | None:
+        self._lookups.append((name, key))
+        return table.lookup(key)
+
+    def _fault(self, event: Event) -> None:
+        do, nodes = event["do"], event["nodes"]
+        if do == "move-host":
+            self._hosts[nodes[0]] = self._hosts[nodes[0]]._replace(
+                port=Port(nodes[1], event["port"])
+            )
+        elif do.endswith("-down"):
+            self._failed.add(frozenset(nodes))
+        elif do.endswith("-up"):
+            self._failed.discard(frozenset(nodes))
+        if do == "switch-down":
+            self._targets.pop(nodes[0], None)

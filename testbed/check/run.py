@@ -1,0 +1,59 @@
+"""Running a scenario on `ideal` and on each of some profiles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tcamlab.core.model.profile import load_profile
+from tcamlab.testbed.experiments import scenario
+from tcamlab.testbed.experiments.definition import Lab
+from tcamlab.testbed.experiments.runner import Plan
+from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.outsider import ControllerFailed
+from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.scenario.model import Scenario
+
+PROFILES = ("bcm-1.3", "tofino", "hp-5406zl")
+_TOLERANCE_MS = 10
+"""A tenth of the least saving that is a finding."""
+
+
+def plan_check(
+    path: Path,
+    profiles: Sequence[str],
+    clock: Clock,
+    seed: int,
+    target: TargetName,
+    dilate: Dilate | None,
+) -> Plan:
+    """Each profile is every switch's, whatever the scenario says. `ideal` has no `tcam_size`."""
+    given, names = Scenario.read(path), list(dict.fromkeys(["ideal", *(profiles or PROFILES)]))
+    for name in names:
+        load_profile(name)
+    cases = []
+    for name in names:
+        hardware = {"profile": name, "profiles": {}} | (
+            {"tcam_size": None} if name == "ideal" else {}
+        )
+        variants = {variant: each | hardware for variant, each in given.variants.items()}
+        cases += [
+            {**({"variant": variant} if variant else {}), **hardware, "variants": variants}
+            for variant in variants or [""]
+        ]
+    experiment = replace(scenario.from_scenario(given, str(path)), cases=cases, measure=_measure)
+    plan = Plan.make(experiment, {}, clock, seed, target, dilate)
+    return replace(plan, varied=["variant"] * bool(given.variants) + ["profile"])
+
+
+async def _measure(case: Scenario, lab: Lab) -> Result:
+    """A controller that survives `ideal` and crashes on hardware has a record worth explaining."""
+    lab.tolerance_ms = _TOLERANCE_MS
+    try:
+        result = await scenario.measure(case, lab)
+    except ControllerFailed as failure:
+        if case.profile == "ideal":
+            raise
+        return Result({"controller_failed": True}, {}, [str(failure)])
+    if case.profile == "ideal":
+        lab.lags.pop("write", None)  # any time at all is more than it models
+    return result
