@@ -12,7 +12,8 @@ from tcamlab.core.p4runtime.client import Client, find_device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.probe import HIGH, LOW, Probe, Subject, as_profile
+from tcamlab.testbed.probe import Probe, Subject, as_profile
+from tcamlab.testbed.probe.subject import HIGH, LOW
 
 _say = partial(click.echo, err=True)
 
@@ -20,8 +21,9 @@ _say = partial(click.echo, err=True)
 @click.command("probe")
 @click.argument("address")
 @click.option("--device-id", type=click.IntRange(0, 2**64 - 1), help="[default: 1, or else 0]")
-@click.option("--table", help="[default: the first with a ternary, range or optional key]")
-@click.option("--max-entries", type=click.IntRange(200), default=20_000, help="Stop filling here.")
+@click.option("--table", help="Measure this one alone.  [default: one of each kind]")
+@click.option("--cpu-port", type=click.IntRange(0, program.LAST_PORT), default=program.CPU_PORT)
+@click.option("--max-entries", type=click.IntRange(200), default=50_000, help="Stop filling here.")
 @click.option("--out", type=click.Path(path_type=Path), default="probed.toml", help="A new file.")
 @click.option("--dry-run", is_flag=True, help="Say what would be written, and stop.")
 @flags.tls
@@ -44,6 +46,7 @@ async def _probe(
     tls: Tls | None,
     device_id: int | None,
     table: str | None,
+    cpu_port: int,
     max_entries: int,
     dry_run: bool,
 ) -> str | None:
@@ -53,7 +56,8 @@ async def _probe(
             raise TcamlabError(f"{address} has no device 1 or 0: set --device-id")
         with closing(Client(device, device_id)) as client:
             is_blank = await client.load_schema() is None
-            subject = Subject(program.pipeline().schema if is_blank else client.schema, table)
+            schema = program.pipeline().schema if is_blank else client.schema
+            subject, *others = [Subject(schema, table)] if table else Subject.all(schema)
             if is_blank:
                 _say(f"{address} has no program, so tcamlab's will be loaded, and will stay.")
             _say(
@@ -61,14 +65,20 @@ async def _probe(
                 f"entries to table {subject.table.name}, with priorities {LOW} to {HIGH}, action "
                 f"{' or '.join(action.name for action in subject.actions)}, the highest values of "
                 f"{subject.field.name}, and all ones in every other field. The table will be full "
-                "for a while. They are removed afterwards, and no other entry is touched."
+                "for a while. They are removed afterwards, and no other entry is changed."
+            )
+            for other in others:
+                _say(f"It will write entries of the same kind to {other.table.name}.")
+            _say(
+                "It will write a default entry again as it is. Where the program allows, it will "
+                "send packet-outs for 198.18.0.0/27 that leave by no port, with entries for them."
             )
             if dry_run:
                 return None
             await client.become_primary()
             if is_blank:
                 await client.set_pipeline(program.pipeline())
-            constants = await Probe(client, subject, max_entries, _say).run()
+            constants = await Probe(client, subject, max_entries, _say, others, cpu_port).run()
     finally:
         await device.close()
     return as_profile(constants, f"Table {subject.table.name} of {address}, as probed")

@@ -1,0 +1,19 @@
+"""Measuring a P4Runtime switch, as the constants of a profile."""
+
+import json
+
+from tcamlab.testbed.probe.costs import Constants, Probe
+from tcamlab.testbed.probe.subject import Subject
+
+__all__ = ["Constants", "Probe", "Subject", "as_profile"]
+
+
+def as_profile(constants: Constants, description: str) -> str:
+    lines = ["format = 1", f"description = {json.dumps(description, ensure_ascii=False)}"]
+    for section, values in constants.items():
+        lines += ["", f"[{section}]"]
+        lines += [
+            f"{key}.fitted = {json.dumps(round(value, 4) if isinstance(value, float) else value)}"
+            for key, value in values.items()
+        ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,184 @@
+"""Timing a switch's Writes, and finding the size of its TCAM."""
+
+from collections.abc import Callable, Sequence
+from statistics import linear_regression, median, median_low
+from typing import TypeAlias
+
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.program import CPU_PORT
+from tcamlab.core.rules import Op, Rule
+from tcamlab.testbed.probe.landing import Blind, Landing
+from tcamlab.testbed.probe.subject import HIGH, LOW, MIDDLE, Entries, Subject
+
+_BURST, _LONG_BURST = 20, 100
+_LEVELS = (50, 100, 200, 400, 700)
+_SLOWER = 1.4
+_NOTHING_MS, _TOO_SHORT_MS = 0.05, 25
+
+Constants: TypeAlias = dict[str, dict[str, float | str]]
+
+
+class Probe:
+    def __init__(
+        self,
+        client: Client,
+        subject: Subject,
+        most: int,
+        say: Callable[[str], None],
+        others: Sequence[Subject] = (),
+        cpu_port: int = CPU_PORT,
+    ) -> None:
+        self._client = client
+        self._subjects = [subject, *others]
+        self._most = min(most, subject.field.ones // 2)
+        self._say = say
+        self._cpu_port = cpu_port
+
+    async def run(self) -> Constants:
+        present = [each.rule for each in await self._client.read(defaults=True)]
+        rules = [rule for rule in present if not rule.is_default]
+        first, *rest = tables = [Entries(self._client, each, rules) for each in self._subjects]
+        try:
+            found: Constants = {"write": await self._time_requests(tables, present)}
+            for each in tables:
+                if each.subject.memory != "tcam":
+                    self._say(f"timing inserts into {each.subject.table.name}")
+                    found[each.subject.memory] = {"min_ms": (await self._least(each))[0]}
+            try:
+                landing = await Landing.prepare(self._client, first, present, self._cpu_port)
+                self._say("timing when rules take effect")
+                found["data_plane"] = await landing.measure()
+            except Blind as reason:
+                self._say(f"cannot see when rules take effect, so it trusts the switch: {reason}")
+            await first.clear()
+            if first.subject.memory == "tcam":
+                found |= await self._time_tcam(first)
+                second = next((each for each in rest if each.subject.memory == "tcam"), None)
+                found["tcam"] |= await self._size(first, second)
+            return {section: values for section, values in found.items() if values}
+        finally:
+            self._say(f"removing {sum(len(each.ours) for each in tables)} entries")
+            for each in tables:
+                await each.clear()
+
+    async def _time_requests(
+        self, tables: Sequence[Entries], present: Sequence[Rule]
+    ) -> dict[str, float | str]:
+        """A Write's own cost is what is left of a lone insert's, after its share of a burst's."""
+        self._say("timing Writes of several sizes")
+        first, schema = tables[0], self._client.schema
+        first.overhead_ms = median([await first.write(Op.INSERT, []) for _ in range(9)])
+        lone, count = median([await first.attempt([MIDDLE]) for _ in range(15)]), _burst_for(first)
+        share, among = await self._least(first)
+        each = (among * share - lone) / (among - 1)
+        # Some of that is only the way there and back, during which the switch is free for others.
+        busy = min(lone, median([await first.one_by_one(count) for _ in range(3)]))
+        request_ms = busy - each if busy - each > _NOTHING_MS else 0.0
+        overhead_ms = first.overhead_ms + max(0, lone - each)
+        for table in tables:
+            table.overhead_ms = overhead_ms
+        found: dict[str, float | str] = {"request_ms": request_ms} if request_ms else {}
+        defaults = [
+            rule
+            for rule in present
+            if rule.is_default
+            and rule.action.name
+            and not (schema.tables[rule.table].has_const_default)
+            and not (schema.tables[rule.table].is_indirect or schema.tables[rule.table].has_meter)
+        ]
+        if defaults:  # written as it is
+            times = [await first.write(Op.MODIFY, defaults[:1] * _LONG_BURST) for _ in range(3)]
+            found["other_ms"] = median(times) / _LONG_BURST
+        return found
+
+    async def _least(self, table: Entries) -> tuple[float, int]:
+        """Quick inserts are timed in a longer burst, if there is room. Gives its length too."""
+        count = _burst_for(table)
+        if count * await table.attempt([MIDDLE] * count) < _TOO_SHORT_MS:
+            longer = _burst_for(table, 10 * _LONG_BURST)
+            count = longer if await table.fill(longer) else count
+            await table.clear()
+        return median([await table.attempt([MIDDLE] * count) for _ in range(5)]), count
+
+    async def _time_tcam(self, table: Entries) -> Constants:
+        self._say(f"timing inserts into {table.subject.table.name}")
+        (least, _), count, others = await self._least(table), _burst_for(table), len(table.theirs)
+        falling = await table.attempt(range(HIGH, HIGH - count, -1))
+        rising = await table.attempt(range(HIGH - count, HIGH))
+        above, below, modifies, deletes = {}, {}, {}, {}
+        # Where an update is quick, it takes many to outweigh the noise in a Write's own time.
+        burst = _BURST if least > table.overhead_ms / 4 else max(_BURST, 3 * count)
+        burst = burst if await table.fill(burst + _LEVELS[0]) else _BURST
+        await table.clear()
+        for level in _LEVELS:
+            if level + 2 * burst > self._most or not await table.fill(level + burst):
+                break
+            self._say(f"timing writes among {level} entries")
+            last = list(table.ours.values())[-burst:]
+            changed = [rule._replace(action=table.subject.actions[-1]) for rule in last]
+            modifies[others + level + burst] = await table.write(Op.MODIFY, changed) / burst
+            deletes[others + level + burst / 2] = await table.write(Op.DELETE, last) / burst
+            above[level] = await table.attempt([HIGH] * _BURST)
+            below[level] = await table.attempt([LOW] * _BURST)
+        side, costs = max((("lower", above), ("higher", below)), key=lambda x: sum(x[1].values()))
+        slow = _SLOWER * least + _NOTHING_MS
+        slower = {level: cost for level, cost in costs.items() if cost > slow}
+        tcam: dict[str, float | str] = {"displaces": side if slower else "none"}
+        insert = _line(slower) if slower else {}
+        extra = max(rising, falling) - least
+        if least + extra > slow and extra > 2 * (max(costs.values(), default=least) - least):
+            # Crossing many priorities costs more than crossing many more entries of one.
+            tcam["displaces"] = "slots"
+            insert = {"base_ms": least, "per_rule_ms": 2 * extra / (count - 1)}
+        elif slower and side == "lower" and falling > _SLOWER * least:
+            tcam["first_group"] = 1
+        return {
+            "tcam": tcam,
+            "insert": {"min_ms": least, **insert},
+            "modify": _line(modifies),
+            "delete": _line(deletes),
+        }
+
+    async def _size(self, table: Entries, second: Entries | None) -> dict[str, float | str]:
+        """A second table shows what a key's width costs, by what it fits in the first's place."""
+        self._say("filling the table")
+        if await table.fill(self._most):
+            return {}
+        rules, wide = len(table.theirs) + len(table.ours), table.subject.table.key_bits
+        if second is None or rules == table.subject.table.size or len(table.ours) < _BURST:
+            return {"entries": rules}
+        if await second.fill(_LONG_BURST):
+            return {"entries": rules}  # it has room of its own
+        before, narrow = len(second.ours), second.subject.table.key_bits
+        await table.write(Op.DELETE, list(table.ours.values())[-_BURST:])
+        await second.fill(before + _BURST * _LONG_BURST)
+        fitting = [
+            bits
+            for bits in range(16, max(wide, narrow))
+            if _BURST * -(-wide // bits) // -(-narrow // bits)
+            == len(second.ours) - before
+            != _BURST
+        ]
+        if not fitting:
+            return {"entries": rules}
+        least = min(-(-wide // bits) for bits in fitting)
+        bits = median_low(each for each in fitting if -(-wide // each) == least)
+        spare = (before + len(second.theirs)) * -(-narrow // bits)
+        return {"entries": rules * least + spare, "entry_bits": bits}
+
+
+def _burst_for(table: Entries, most: int = _LONG_BURST) -> int:
+    """No more than half of what is free."""
+    declared = table.subject.table.size or 2 * most + len(table.theirs)
+    room = min(declared, table.subject.field.ones) - len(table.theirs)
+    return max(2, min(most, room // 2))
+
+
+def _line(points: dict[float, float] | dict[int, float]) -> dict[str, float | str]:
+    """A cost that grows with the rules, or a constant one if it hardly does."""
+    costs = list(points.values())
+    if len(costs) > 1 and costs[-1] > 1.2 * costs[0]:
+        slope, base = linear_regression(list(points), costs)
+        if slope > 0:
+            return {"base_ms": base, "per_rule_ms": slope}
+    return {"base_ms": median(costs)} if costs else {}

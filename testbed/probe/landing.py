@@ -1,0 +1,210 @@
+"""Seeing when a rule really takes effect, by packet-outs that it turns into packet-ins.
+
+The engine runs the switch's program first, to find a packet-out that meets the table, an action
+that sends it back, and one that drops it. So no packet of ours leaves by a port.
+"""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import count
+from random import Random
+from statistics import median
+from typing import Self
+
+from finsy.proto import p4r
+
+from tcamlab.agent.engine.table import Entry
+from tcamlab.agent.targets.embedded import EmbeddedTarget
+from tcamlab.core.errors import RpcError
+from tcamlab.core.p4runtime import codec
+from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.program import LAST_PORT
+from tcamlab.core.rules import INDIRECT, Action, Change, Match, Op, Rule
+from tcamlab.testbed import traffic
+from tcamlab.testbed.probe.subject import HIGH, LOW, Entries
+
+_GAP_S, _LONGEST_S, _QUIET_S = 0.002, 30, 0.5
+_RULES, _BURSTS = 24, 3
+
+
+class Blind(Exception):
+    """Why it cannot be seen."""
+
+
+class _Rehearsal:
+    """The switch's program and entries, on the engine."""
+
+    def __init__(
+        self, pipeline: Pipeline, rules: Sequence[Rule], table: str, cpu_port: int
+    ) -> None:
+        self._outcome: set[str] = set()
+        self._keys: list[int] = []
+        self._target = EmbeddedTarget(lambda *_: self._outcome.add("leaks"), cpu_port, Random(0))
+        self._target.on_packet = lambda *_: self._outcome.add("returns")
+        self._target.load_now(pipeline)
+        for rule in rules:
+            if rule.action.name not in ("", INDIRECT):
+                self._target.try_now(Change(Op.MODIFY if rule.is_default else Op.INSERT, rule))
+        self._table = self._target.loaded.tables[table]
+        self._target.loaded.intercept(table, self._lookup)
+
+    def send(self, packet: p4r.PacketOut, *rules: Rule) -> tuple[set[str], list[int]]:
+        """With these rules in: what becomes of it, and the keys that it looks up."""
+        self._outcome, self._keys = set(), []
+        added = [rule for rule in rules if not self._target.try_now(Change(Op.INSERT, rule))]
+        self._target.packet_out(packet)
+        for rule in added:
+            self._target.apply_now(Change(Op.DELETE, rule))
+        return self._outcome, self._keys
+
+    def _lookup(self, key: int) -> Entry | None:
+        self._keys.append(key)
+        return self._table.lookup(key)
+
+
+class Landing:
+    def __init__(
+        self,
+        client: Client,
+        table: Entries,
+        form: p4r.PacketOut,
+        loud: list[Rule],
+        quiet: list[Rule],
+    ) -> None:
+        """Under `quiet`, flow N's packets are dropped until `loud[N]` sends them back."""
+        self._client = client
+        self._table = table
+        self._form = form
+        self._loud = loud
+        self._quiet = quiet
+        self._time = asyncio.get_running_loop().time
+        self._sent: list[float] = []
+        self._returned: dict[int, float] = {}
+        """When each flow's first packet to come back was sent."""
+        self._heard_at = 0.0
+        self._first = 0
+        """Of the packets that still count."""
+
+    @classmethod
+    async def prepare(
+        cls, client: Client, table: Entries, present: Sequence[Rule], cpu_port: int
+    ) -> Self:
+        request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
+        try:
+            pipeline = Pipeline.from_config((await client.device.get_pipeline(request)).config)
+            rehearsal = _Rehearsal(pipeline, present, table.subject.table.name, cpu_port)
+        except RpcError as error:
+            raise Blind(f"the engine cannot run its program: {error.message}") from None
+        for form in _forms(client, cpu_port):
+            with suppress(Blind):
+                pairs = [
+                    _rules(rehearsal, table, _packet(form, n, 0), cpu_port) for n in range(_RULES)
+                ]
+                loud = list(dict.fromkeys(first for first, *_ in pairs))
+                quiet = list(dict.fromkeys(rule for _, *rest in pairs for rule in rest))
+                return cls(client, table, form, loud if len(loud) == _RULES else loud[:1], quiet)
+        name = table.subject.table.name
+        raise Blind(f"no packet-out meets {name} and can come back by port {cpu_port}")
+
+    async def measure(self) -> dict[str, float | str]:
+        """The constants of `data_plane`: none, if the acknowledgements are honest."""
+        self._client.on_packet = self._heard
+        await self._table.write(Op.INSERT, self._quiet)
+        singles: list[float] = []
+        while len(singles) < _RULES:
+            await self._until_silent()
+            singles += [(await self._lags([flow]))[0] for flow in range(len(self._loud))]
+            await self._table.write(Op.DELETE, self._loud)
+        if median(singles) <= 2 * _GAP_S:
+            return {}
+        bound = max(singles) * (1 + 1 / len(singles))
+        step, lasts, is_reordered = len(self._loud) * _GAP_S, [], False
+        for _ in range(_BURSTS):
+            await self._until_silent()
+            lags = await self._lags(range(len(self._loud)))
+            await self._table.write(Op.DELETE, self._loud)
+            is_reordered |= any(max(lags[: n + 1]) > lag + 1.5 * step for n, lag in enumerate(lags))
+            lasts.append(max(lags))
+        found: dict[str, float | str] = {"lag_ms": 1000 * bound}
+        if (behind := median(lasts) - bound - step) > 0:
+            found["per_rule_ms"] = 1000 * behind / len(self._loud)
+        return found | {"order": "any" if is_reordered else "kept"}
+
+    async def _lags(self, flows: Sequence[int]) -> list[float]:
+        """Insert their rules in one Write. The seconds from its answer to each one's effect."""
+        await self._table.write(Op.INSERT, [self._loud[flow] for flow in flows])
+        self._returned.clear()
+        self._first, answered = len(self._sent), self._time()
+        for turn in count():
+            if all(flow in self._returned for flow in flows):
+                break
+            if self._time() > answered + _LONGEST_S:
+                raise Blind(f"a rule had no effect within {_LONGEST_S} s")
+            await self._send(flows[turn % len(flows)])
+        return [self._returned[flow] - answered for flow in flows]
+
+    async def _until_silent(self) -> None:
+        self._first, self._heard_at = len(self._sent), (start := self._time())
+        for turn in count():
+            if self._time() > self._heard_at + _QUIET_S:
+                return
+            if self._time() > start + _LONGEST_S:
+                raise Blind("packets come back that its program should drop")
+            await self._send(turn % len(self._loud))
+
+    async def _send(self, flow: int) -> None:
+        self._client.send(
+            p4r.StreamMessageRequest(packet=_packet(self._form, flow, len(self._sent)))
+        )
+        self._sent.append(self._time())
+        await asyncio.sleep(_GAP_S)
+
+    def _heard(self, packet: p4r.PacketIn) -> None:
+        if (stamp := traffic.find_stamp(packet.payload)) and self._first <= stamp[1] < len(
+            self._sent
+        ):
+            self._returned.setdefault(stamp[0], self._sent[stamp[1]])
+            self._heard_at = self._time()
+
+
+def _forms(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
+    """With all its metadata 0, and with each field in turn at what might mean the tables."""
+    header = client.schema.packet_out
+    choices = [(p, v) for p in header for v in (1, LAST_PORT, cpu_port) if not v >> p.width]
+    for chosen, value in [(None, 0), *choices]:
+        form = p4r.PacketOut()
+        for param in header:
+            form.metadata.add(metadata_id=param.id, value=codec.to_bytes(value * (param == chosen)))
+        yield form
+
+
+def _packet(form: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
+    payload = traffic.stamped(traffic.synthetic_headers(flow), flow, number)
+    return p4r.PacketOut(payload=payload, metadata=form.metadata)
+
+
+def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: int) -> list[Rule]:
+    """One that sends this packet back, and unless a miss drops it, one below that does."""
+    table, (missed, keys) = entries.subject.table, rehearsal.send(packet)
+    if len(keys) != 1 or "leaks" in missed:
+        raise Blind
+    values = {name: keys[0] >> field.shift & field.ones for name, field in table.named.items()}
+    match: Match = table.match(values)
+    actions = [
+        Action(each.name, tuple(value % (1 << param.width) for param in each.params))
+        for each in entries.subject.usable
+        for value in (0, cpu)
+    ]
+
+    def giving(outcome: set[str], priority: int) -> Rule:
+        rules = (Rule(table.name, match, priority * table.prioritised, each) for each in actions)
+        for rule in rules:
+            if rule.key not in entries.theirs and rehearsal.send(packet, rule)[0] == outcome:
+                return rule
+        raise Blind
+
+    if missed and not table.prioritised:
+        raise Blind
+    return [giving({"returns"}, HIGH), *([giving(set(), LOW)] if missed else [])]
