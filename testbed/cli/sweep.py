@@ -27,6 +27,11 @@ from tcamlab.testbed.terminal import say
 @flags.dilate(None)
 @results.settings
 @results.jobs
+@click.option(
+    "--assumed",
+    is_flag=True,
+    help="Also halve and double each assumed constant, and say which matter.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option(
     "--out",
@@ -45,6 +50,7 @@ def command(
     dilate: Dilate | None,
     settings: tuple[str, ...],
     jobs: int | None,
+    assumed: bool,
     scheduler: str | None,
     out: Path | None,
     as_json: bool,
@@ -55,12 +61,12 @@ def command(
         raise TcamlabError("`sweep replay` takes captures, and no other sweep does")
     if captures:
         chosen["captures"] = [captures]
-    if clock == "live" and (scheduler or (jobs or 1) > 1):
-        raise TcamlabError("live points run one at a time here, or they would spoil each other")
     plan = Plan.make(find_experiment(name), chosen, clock, seed, target, dilate)
+    if (is_real := plan.clock != "virtual") and (scheduler or (jobs or 1) > 1):
+        raise TcamlabError("live points run one at a time here, or they would spoil each other")
     say(*plan.forecast(seeds))
-    sweep = Sweep(plan, seeds, out)
-    pool: Pool = partial(on_processes, jobs=1 if clock == "live" else jobs or default_jobs())
+    sweep = Sweep(plan, seeds, out, assumed=assumed)
+    pool: Pool = partial(on_processes, jobs=1 if is_real else jobs or default_jobs())
     if scheduler:
         pool = partial(on_dask, address=scheduler)
     with results.progress(len(sweep.waiting)) as finished:

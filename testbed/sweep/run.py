@@ -10,6 +10,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.runner import Plan, report
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder
+from tcamlab.testbed.sweep.assumed import Doubt, doubts
 from tcamlab.testbed.sweep.pools import Outcome, Point
 from tcamlab.testbed.sweep.summary import summarise
 
@@ -17,23 +18,26 @@ Pool = Callable[[Sequence[Point]], Iterator[tuple[int, Outcome]]]
 
 
 class Sweep:
-    def __init__(self, plan: Plan, seeds: int, out: Path | None) -> None:
+    def __init__(self, plan: Plan, seeds: int, out: Path | None, *, assumed: bool = False) -> None:
         self._plan = plan
+        self._cases = _doubted(plan) if assumed else _as_given(plan)
         self._seeds = range(plan.seed, plan.seed + seeds)
         self._points = [
             Point(
                 plan.experiment.name,
-                case.model_dump(mode="json"),
+                settings,
                 plan.clock,
                 seed,
                 plan.target,
                 plan.dilate,
             )
-            for case in plan.cases
+            for _, settings in self._cases
             for seed in self._seeds
         ]
         run = plan.new_run()
         run.settings["seeds"] = seeds
+        if assumed:
+            run.settings["assumed"], run.varied = True, ["constant", "factor", *run.varied]
         self.folder = _resumed(run, out) or RunFolder.create(run, out)
         self._outcomes: dict[int, Outcome] = {}
         for index, point in enumerate(self._points):
@@ -60,7 +64,7 @@ class Sweep:
         return self.folder
 
     def _columns(self, index: int) -> Row:
-        return self._plan.columns(self._plan.cases[index // len(self._seeds)])
+        return self._cases[index // len(self._seeds)][0]
 
     def _summarise(self, status: str) -> None:
         folder, count = self.folder, len(self._seeds)
@@ -88,6 +92,23 @@ class Sweep:
         folder.run.status = status
         folder.save()
         report(folder, self._plan.experiment)
+
+
+def _as_given(plan: Plan) -> list[tuple[Row, Row]]:
+    """Each row's columns, and its case's settings."""
+    return [(plan.columns(case), case.model_dump(mode="json")) for case in plan.cases]
+
+
+def _doubted(plan: Plan) -> list[tuple[Row, Row]]:
+    given = _as_given(plan)
+    changed = [
+        ({**doubt.columns, **columns}, doubt.applied(settings))
+        for columns, settings in given
+        for doubt in doubts(settings)
+    ]
+    if not changed:
+        raise TcamlabError("--assumed needs a profile with an assumed constant: --set profile=NAME")
+    return [*(({**Doubt().columns, **columns}, settings) for columns, settings in given), *changed]
 
 
 def _resumed(run: Run, out: Path | None) -> RunFolder | None:

@@ -124,3 +124,22 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path, expected):
         workers[0].kill()
         assert len(points(tmp_path / "out")) < 12
         assert json.loads(sweep.communicate(timeout=120)[0])["rows"] == expected
+
+
+def test_assumed_names_the_constant_that_moves_the_result_and_swaps_the_variants(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        "format = 1\n[insert]\nmin_ms.published = 1\n[punt]\nlatency_ms = 10\nqueue = 500"
+    )
+    (tmp_path / "b.toml").write_text("format = 1\n[punt]\nlatency_ms.published = 15")
+    (tmp_path / "s.toml").write_text(
+        'format = 1\ntopo = "single:2"\nduration_s = 0.2\n'
+        '[variants.a]\nprofile = "a.toml"\n[variants.b]\nprofile = "b.toml"\n'
+    )
+    flags = ["--assumed", "--seeds", 1, "--json", "--out", tmp_path / "run"]
+    done = tcamlab("sweep", tmp_path / "s.toml", *flags)
+    found = {
+        row["constant"].split()[-1]: (row["moves_result"], row["changes_ranking"])
+        for row in json.loads(done.stdout)["conclusions"]
+        if "a.toml" in row["constant"]
+    }
+    assert found == {"punt.latency_ms": (True, True), "punt.queue": (False, False)}
