@@ -14,6 +14,7 @@ from tcamlab.controller.commands import (
     Send,
 )
 from tcamlab.controller.options import ControllerOptions
+from tcamlab.controller.steer import Bundle, Steer
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
 from tcamlab.controller.view import View
 from tcamlab.core.errors import TcamlabError
@@ -24,6 +25,7 @@ __all__ = [
     "DROP",
     "PUNT",
     "App",
+    "Bundle",
     "Command",
     "ControllerOptions",
     "Count",
@@ -37,6 +39,7 @@ __all__ = [
     "Remove",
     "Rule",
     "Send",
+    "Steer",
     "TcamlabError",
     "TimeoutPolicy",
     "View",

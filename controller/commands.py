@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from tcamlab.controller.flows import Flow
+from tcamlab.controller.steer import Steer
 from tcamlab.core import frames
 from tcamlab.core.rules import Rule
 
@@ -134,10 +135,11 @@ class Update(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """Read the counters of a rule for each flow, and tell routing's `on_measured`."""
+    """Read the counters of a rule for each flow, and tell the app's `on_measured`."""
 
     switch: str
     rules: Mapping[Flow, Rule]
+    background: bool = False
 
 
 class InOrder(NamedTuple):
@@ -157,6 +159,7 @@ Command: TypeAlias = (
     | Remember
     | Count
     | InOrder
+    | Steer
     | Discard
     | Learn
     | Forget

@@ -25,9 +25,11 @@ from tcamlab.controller.routing.adoption import adopt
 from tcamlab.controller.routing.base import RoutingApp
 from tcamlab.controller.switch.connection import Connection, Switch
 from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.switch.write_path import Pace, WritePathParts
+from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.write_path import WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View
+from tcamlab.core import program
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.clock.virtual_loop import VirtualLoop
@@ -36,6 +38,7 @@ from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
 from tcamlab.core.rules import Rule
 
 TICK_S = 0.25
+_REGAIN_TRIES = 500
 _STRAIN_WINDOW_S, _STRAINED, _STRAINED_PACKETS = 0.25, 0.6, 300
 
 
@@ -54,6 +57,7 @@ class Controller:
 
         `apps` replaces those that the options name.
         """
+        switches = [s._replace(profile=s.profile.for_key(program.key_bits())) for s in switches]
         profiles = {switch.name: switch.profile for switch in switches}
         for name in options.weights.keys() - profiles.keys():
             raise TcamlabError("weights: " + unknown("switch", name, profiles))
@@ -63,7 +67,8 @@ class Controller:
             )
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
-        self._pace = Pace()
+        self._trail_s = max((p.data_plane.lag_ms for p in profiles.values()), default=0) / 1000
+        self._pace = Pace(options.write_cost_ms / 1000, options.write_cores)
         self._drops = Drops(on_drop)
         self._view = view = EditableView(profiles, discovering=links is None)
         for link in links or ():
@@ -78,7 +83,15 @@ class Controller:
         listeners = Listeners(
             self._host_learned, self._topology_changed, self._unfinished, self._measured
         )
-        self._executor = Executor(view, self._tasks, self._connections, self._drops, listeners)
+        self._executor = Executor(
+            view,
+            self._tasks,
+            self._connections,
+            self._pace,
+            self._drops,
+            listeners,
+            registry.steering(options),
+        )
         self._routers = [n for n, app in enumerate(self._apps.apps) if isinstance(app, RoutingApp)]
         self._repairs = [self._repair_loop(n, options) for n in range(len(self._apps.apps))]
         self._workers: Sequence[Worker] = (
@@ -126,7 +139,9 @@ class Controller:
         is_new = not any(self._view.tables.values())
         for repair in self._repairs:
             self._tasks.spawn(repair.run())
-        for repair in self._repairs:
+        for number, repair in enumerate(self._repairs):
+            if not is_new and number not in self._routers:
+                continue  # its flows are missing meanwhile, and need not wait for an app
             if (refusal := await repair.first) and is_new and not _may_pass(refusal):
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
@@ -137,14 +152,22 @@ class Controller:
             if type(app).on_tick is not App.on_tick:
                 self._tasks.spawn(self._tick(number))
 
-    async def apply(self, commands: Sequence[Command]) -> None:
-        """Carry out commands as routing's would be, and raise if a switch refuses any."""
+    async def apply(self, commands: Sequence[Command], owner: str = ROUTING) -> None:
+        """Carry out commands as an app's would be, and raise if a switch refuses any."""
         result: asyncio.Future[TcamlabError | None] = self._loop.create_future()
         self._executor.run(
-            ROUTING, commands, lambda e: None if result.done() else result.set_result(e)
+            owner, commands, lambda e: None if result.done() else result.set_result(e)
         )
         if error := await result:
             raise error
+
+    async def regained(self, switch: str) -> None:
+        """Wait a while for a switch that another client has just given up."""
+        for _ in range(_REGAIN_TRIES):
+            if self._connections[switch].path.is_open:
+                break
+            await asyncio.sleep(0.01 / dilation())
+        await asyncio.sleep(0.02 / dilation())
 
     def stats(self) -> dict[str, Any]:
         dispatcher = self.intake.dispatcher
@@ -176,6 +199,7 @@ class Controller:
             cache=RuleCache(policy, self._apps.errors.report),
             order=registry.write_order(options, profile),
             pace=self._pace,
+            trail_s=self._trail_s,
             adopt=adopt,
             owners=frozenset(self._apps.owners),
             on_expired=partial(self._tell, "on_expired", name),
@@ -235,10 +259,11 @@ class Controller:
         for number in self._routers:
             (self._repairs[number].want if at_once else self._repairs[number].want_later)()
 
-    def _measured(self, activity: Mapping[Flow, Activity | None]) -> None:
-        for number in self._routers:
-            plan = self._apps.ask(number, "on_measured", self._view_now(), activity)
-            self._repairs[number].start(plan)
+    def _measured(self, owner: str, activity: Mapping[Flow, Activity | None]) -> None:
+        for number, app in enumerate(self._apps.apps):
+            if self._apps.owners[number] == owner and hasattr(app, "on_measured"):
+                plan = self._apps.ask(number, "on_measured", self._view_now(), activity)
+                self._repairs[number].start(plan)
 
     async def _watch_strain(self) -> None:
         """Tell the writers when packet-ins alone keep this thread busy."""
@@ -247,6 +272,8 @@ class Controller:
             await asyncio.sleep(_STRAIN_WINDOW_S)
             now = self._loop.time()
             busy = (time.thread_time() - before[1]) / (now - before[0])
+            if self.intake.dispatcher.queued():  # it may be waiting for a core, or for a worker
+                busy *= 2
             if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
                 self._pace.strained_until = now + 2 * _STRAIN_WINDOW_S
 

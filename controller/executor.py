@@ -28,9 +28,12 @@ from tcamlab.controller.commands import (
     Update,
 )
 from tcamlab.controller.flows import Activity, Flow
+from tcamlab.controller.steer import Steer
 from tcamlab.controller.switch.connection import Connection
+from tcamlab.controller.switch.pace import Pace
 from tcamlab.controller.switch.write_path import Done
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.turns import Turns
+from tcamlab.controller.view import EditableView, View
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.drops import Drops
@@ -44,13 +47,16 @@ class Listeners(NamedTuple):
     on_topology: Callable[[], None]
     on_unfinished: Callable[[bool], None]
     """An `Update` has failed, or has been cut short. True if it is worth trying again at once."""
-    on_measured: Callable[[Mapping[Flow, Activity | None]], None]
+    on_measured: Callable[[str, Mapping[Flow, Activity | None]], None]
+    """With the owner that asked."""
 
 
 class _Author(NamedTuple):
     owner: str
     basis: Basis | None = None
     background: bool = False
+    hurry: asyncio.Event | None = None
+    """Cuts its pauses short."""
 
 
 class _Group:
@@ -115,14 +121,19 @@ class Executor:
         view: EditableView,
         tasks: Tasks,
         connections: Mapping[str, Connection],
+        pace: Pace,
         drops: Drops,
         listeners: Listeners,
+        steering: Callable[[Steer, str, View], Command],
     ) -> None:
         self._view = view
         self._tasks = tasks
         self._connections = connections
+        self._pace = pace
         self._drops = drops
         self._listeners = listeners
+        self._steering = steering
+        self._turns: dict[str, Turns] = {}
         self._reported: set[str] = set()
 
     def run(self, owner: str, commands: Sequence[Command], done: Done | None = None) -> None:
@@ -139,14 +150,15 @@ class Executor:
 
     def _run(self, author: _Author, commands: Sequence[Command], done: Done) -> None:
         group = _Group(done)
+        self._pace.begin_plan()
         is_outdated = author.basis is not None and not self._view.is_current(author.basis)
         for command in commands:
             match command:
-                case Send(switch, port, frame):
-                    if self._connections[switch].packet_out(port, frame):
-                        self._drops.unless_passed_on("control_channel", frame)
-                    else:
-                        self._drops.add("packet_out_refused", frame)
+                case Send() if self._pace.is_writing:
+                    self._drops.unless_passed_on("controller_stopped", command.frame)
+                    self._pace.after_writes(self._send, *command)
+                case Send():
+                    self._send(*command)
                 case Discard(cause, frame):
                     self._drops.add(cause, frame)
                 case Install() | Remove() | Stamp() | Measure() if is_outdated:
@@ -166,6 +178,8 @@ class Executor:
                     )
                 case InOrder():
                     self._run_stages(author, command, group.part())
+                case Steer():
+                    self._turns_of(author.owner).add(command, group.part())
                 case Update():
                     self._update(author, command, group.part())
                 case Measure():
@@ -173,12 +187,18 @@ class Executor:
                 case Stamp():
                     self._stamp(author, command, group.part())
                 case Pause(seconds):
-                    self._tasks.spawn(_wait(seconds, group.part()))
+                    self._tasks.spawn(_wait(seconds, author.hurry, group.part()))
                 case Count():
                     self._count(author, command, group.part())
                 case _:
                     self._record(command)
         group(None)
+
+    def _send(self, switch: str, port: int, frame: bytes) -> None:
+        if self._connections[switch].packet_out(port, frame):
+            self._drops.unless_passed_on("control_channel", frame)
+        else:
+            self._drops.add("packet_out_refused", frame)
 
     def _record(self, command: Command) -> None:
         view = self._view
@@ -208,6 +228,17 @@ class Executor:
             rule, author.owner, done, background=author.background
         )
 
+    def _turns_of(self, owner: str) -> Turns:
+        def start(steer: Steer, hurry: asyncio.Event, done: Done) -> None:
+            try:
+                plan = self._steering(steer, owner, self._view)
+            except TcamlabError as error:
+                done(TcamlabError(f"{owner}'s Steer: {error}"))
+            else:
+                self._run(_Author(owner, hurry=hurry), [plan], done)
+
+        return self._turns.setdefault(owner, Turns(start, self._view.basis))
+
     def _update(self, author: _Author, update: Update, done: Done) -> None:
         def ended(error: TcamlabError | None) -> None:
             view.end_repair(flows, basis)
@@ -224,10 +255,12 @@ class Executor:
     async def _measure(self, author: _Author, command: Measure, done: Done) -> None:
         path, found = self._connections[command.switch].path, {}
         with suppress(RpcError):  # then every flow may be live
-            found = await path.activity(list(command.rules.values()), background=author.background)
+            rules = list(dict.fromkeys(command.rules.values()))
+            found = await path.activity(rules, background=author.background or command.background)
         done(None)
         if author.basis is None or self._view.is_current(author.basis):
-            self._listeners.on_measured({f: found.get(r.match) for f, r in command.rules.items()})
+            activity = {flow: found.get(rule.match) for flow, rule in command.rules.items()}
+            self._listeners.on_measured(author.owner, activity)
 
     def _run_stages(self, author: _Author, plan: InOrder, done: Done) -> None:
         def failed(error: TcamlabError, rest: Iterable[Sequence[Command]]) -> None:
@@ -240,6 +273,8 @@ class Executor:
         _Stages(plan.stages, partial(self._run, author), done, failed).advance()
 
 
-async def _wait(seconds: float, done: Done) -> None:
-    await asyncio.sleep(seconds)
+async def _wait(seconds: float, hurry: asyncio.Event | None, done: Done) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await (hurry or asyncio.Event()).wait()
     done(None)

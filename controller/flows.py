@@ -26,6 +26,7 @@ class Activity(NamedTuple):
     packets: int
     idle_s: float
     age_s: float | None
+    bytes: int = 0
 
     @property
     def is_live(self) -> bool:

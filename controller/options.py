@@ -1,5 +1,6 @@
 """The controller's settings, the same on the command line, in scenario files and in Python."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -33,7 +34,7 @@ class ControllerOptions(Settings):
     host_bits: Annotated[int, Field(ge=1, le=31)] = 12
     """And those that name the host."""
     apps: tuple[str, ...] = ()
-    """Apps to run in place of routing: `learning`, `routing`, or a Python file."""
+    """Apps to run in place of routing: `learning`, `routing`, `microte`, `two-level`, or a file."""
     timeouts: str = "steered"
     """The idle-timeout policy: steered, smarttime, static:5s, random:5s, fifo:5s, or a file."""
     dispatch: Dispatch = "round-robin"
@@ -54,13 +55,22 @@ class ControllerOptions(Settings):
     """The same, for each packet-in."""
     repair_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
     """The same, for each rule that is planned after a change of topology."""
+    write_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
+    """The controller's own, for each Write."""
+    write_cores: Annotated[int, Field(ge=1, le=1024)] = 1
+    """How many plans pay that side by side. To stand for another controller: ours has one."""
     seed: int = 1
 
     @model_validator(mode="before")
     @classmethod
     def _compose(cls, values: Any) -> Any:
         """Settle which techniques are meant, and refuse those that could not work together."""
-        if not isinstance(values, dict) or not (given := values.get("mazu")):
+        if not isinstance(values, dict):
+            return values
+        apps = values.get("apps")
+        if isinstance(apps, list | tuple) and _engineering(apps) and "routing" not in apps:
+            values = {**values, "apps": ("routing", *apps)}  # it carries whatever they leave
+        if not (given := values.get("mazu")):
             return values
         if not isinstance(given, list | tuple):
             given = str(given).replace("+", ",").split(",")
@@ -91,4 +101,12 @@ class ControllerOptions(Settings):
             raise ValueError("locator_bits and host_bits share a label of 32 bits")
         if self.apps and "routing" not in self.apps and self.routing != "shortest":
             raise ValueError(f"{self.routing} routing runs only if `routing` is among the apps")
+        if len(engineering := _engineering(self.apps)) > 1:
+            raise ValueError(f"{' and '.join(engineering)} would steer the same traffic")
+        if engineering and self.routing == "fabric":
+            raise ValueError(f"{engineering[0]} cannot work with the fabric, which has all labels")
         return self
+
+
+def _engineering(apps: Sequence[object]) -> list[str]:
+    return [str(app) for app in apps if str(app).partition(":")[0] in ("microte", "two-level")]

@@ -18,6 +18,10 @@ FLOW = 1000
 """A flow's first rule. Those that supersede it count up from here. Tunnels, which overlap no flow's
 rule, have it too, so that neither displaces the other on any switch."""
 LAST_FLOW = 4990
+STEERED_BULK, STEERED_FLOW = 4992, 4994
+"""Traffic engineering's. Each has room for a funnel below it."""
+STEERED_TUNNEL = 4996
+"""Above the rules of flows, which may not look at the label."""
 REDIRECT = 4999
 """The fabric's, for packets to a host that has moved."""
 

@@ -1,6 +1,7 @@
 """From options to apps and their parts. Nothing else asks which techniques are switched on."""
 
 from collections.abc import Callable
+from ipaddress import IPv4Network
 from pathlib import Path
 from random import Random
 
@@ -9,7 +10,9 @@ from tcamlab.controller.fabric.app import Fabric
 from tcamlab.controller.mazu.consistent import OneShot
 from tcamlab.controller.mazu.parts import FlowEngineering, Offloading
 from tcamlab.controller.mazu.reorder import Reorder
+from tcamlab.controller.mazu.steering import Steering
 from tcamlab.controller.mazu.supersede import Superseding
+from tcamlab.controller.mazu.traffic import MicroTe, TwoLevel
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.routing.baselines import FloodSetup, PathSetup
 from tcamlab.controller.routing.discovery import Discovery
@@ -43,6 +46,12 @@ def routing_parts(options: ControllerOptions) -> RoutingParts:
     )
 
 
+def steering(options: ControllerOptions) -> Steering:
+    is_routed = "routing" in (options.apps or ("routing",))
+    may_offload = options.routing == "tunnels" or not is_routed
+    return Steering(is_reordered="rr" in options.mazu, may_offload=may_offload)
+
+
 def write_order(options: ControllerOptions, profile: Profile) -> WriteOrder:
     return Reorder(profile) if "rr" in options.mazu else as_they_come
 
@@ -62,9 +71,23 @@ def _routing(options: ControllerOptions) -> list[App]:
     return [HostTracker(), _MODES[options.routing](parts)]
 
 
+def _microte(options: ControllerOptions) -> list[App]:
+    return [MicroTe(engineers="fe" in options.mazu, offloads="ro" in options.mazu)]
+
+
+def _two_level(options: ControllerOptions, urgent: str = "") -> list[App]:
+    try:
+        prefixes = [IPv4Network(each) for each in urgent.split("+") if urgent]
+    except ValueError as error:
+        raise TcamlabError(f"two-level takes prefixes, as two-level:10.0.0.0/30: {error}") from None
+    return [TwoLevel(prefixes, engineers="fe" in options.mazu, offloads="ro" in options.mazu)]
+
+
 BUILT_IN: dict[str, Callable[[ControllerOptions], list[App]]] = {
     "routing": _routing,
     "learning": lambda options: [LearningSwitch()],
+    "microte": _microte,
+    "two-level": _two_level,
     "discovery": lambda options: [Discovery()],
 }
 
@@ -74,6 +97,8 @@ def build_apps(options: ControllerOptions) -> list[App]:
     for name in options.apps or ("routing",):
         if name in BUILT_IN:
             apps += BUILT_IN[name](options)
+        elif name.startswith("two-level:"):
+            apps += _two_level(options, name.partition(":")[2])
         elif name.lower().endswith(".py") or "/" in name:
             app_class = load_subclass(Path(name), App)
             try:

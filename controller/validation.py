@@ -1,7 +1,8 @@
 """Checking an app's commands, so that a mistake is refused where it was made."""
 
+import math
 import pickle
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,10 +12,12 @@ from tcamlab.controller.commands import (
     Count,
     InOrder,
     Install,
+    Port,
     Remember,
     Remove,
     Send,
 )
+from tcamlab.controller.steer import Bundle, Steer
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.rules import Action, Match, Rule
@@ -52,6 +55,11 @@ def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Co
             case InOrder(stages, otherwise):
                 _need(isinstance(stages, Iterable), "a list of stages", stages)
                 return InOrder([each_of(stage) for stage in stages], each_of(otherwise))
+            case Steer(bundles, engineer, offload, consistent):
+                is_list = isinstance(bundles, Iterable) and not isinstance(bundles, Bundle)
+                _need(is_list, "a list of bundles", bundles)
+                bundles = [_bundle(each, switches) for each in bundles]
+                return Steer(bundles, bool(engineer), bool(offload), bool(consistent))
             case Count(key, up_to, then):
                 if up_to is not None:
                     _need_number("a count to stop at", up_to, 1, 2**63)
@@ -60,6 +68,39 @@ def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Co
         raise TcamlabError(f"{type(command).__name__}: {error}") from None
     valid: Command = command
     return valid
+
+
+def _bundle(bundle: Any, switches: Collection[str]) -> Bundle:
+    """With a list of matches, and paths of `Port`s."""
+    _need(isinstance(bundle, Bundle), "a Bundle", bundle)
+    match, paths, size, priority, usual = bundle
+    matches = [match] if isinstance(match, Mapping) else match
+    _need(
+        isinstance(matches, Sequence) and all(isinstance(each, Mapping) for each in matches),
+        "a match's fields in a dict",
+        match,
+    )
+    _need(bool(matches), "a match", match)
+    for name in {"label", "versions"}.intersection(name for each in matches for name in each):
+        raise TcamlabError(f"a bundle cannot match on {name}, which its tunnel needs")
+    _need(isinstance(paths, Sequence) and bool(paths), "a list of paths", paths)
+    paths = [_path(each, switches) for each in paths]
+    _need(len({path[0].switch for path in paths}) == 1, "paths from one switch", paths)
+    _need(isinstance(size, int | float) and 0 <= size < math.inf, "a size of 0 or more", size)
+    _need_number("a priority", priority, 2, priorities.TOP)
+    _need_number("a usual path", usual, 0, len(paths) - 1)
+    table = program.pipeline().schema.tables[program.TABLE]
+    return Bundle([table.match(each) for each in matches], paths, size, priority, usual)
+
+
+def _path(path: Any, switches: Collection[str]) -> list[Port]:
+    is_path = isinstance(path, Sequence) and all(isinstance(x, tuple) and len(x) == 2 for x in path)
+    _need(is_path and bool(path), "a path: a list of Ports", path)
+    for switch, port in path:
+        _need(isinstance(switch, str) and switch in switches, "one of the switches", switch)
+        _need_number("a port", port, 0, program.LAST_PORT)
+    _need(len(dict(path)) == len(path), "a path that crosses no switch twice", path)
+    return [Port(*hop) for hop in path]
 
 
 def _check_shared(key: object, value: object, must_pickle: bool) -> None:

@@ -8,6 +8,7 @@
 typedef bit<9> port_t;
 
 const port_t CPU_PORT = 255;
+const port_t TO_TABLE = 510;  // a packet-out for this port meets the tables, as a port's packet does
 
 const bit<16> TYPE_IPV4 = 0x0800;
 const bit<16> TYPE_VLAN = 0x8100;
@@ -117,7 +118,10 @@ parser SwitchParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state from_cpu {
         packet.extract(hdr.packet_out);
-        transition accept;
+        transition select(hdr.packet_out.egress_port) {
+            TO_TABLE: ethernet;
+            default: accept;
+        }
     }
 
     state ethernet {
@@ -303,9 +307,8 @@ control SwitchIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     }
 
     apply {
-        if (hdr.packet_out.isValid()) {
+        if (hdr.packet_out.isValid() && hdr.packet_out.egress_port != TO_TABLE) {
             std.egress_spec = hdr.packet_out.egress_port;
-            hdr.packet_out.setInvalid();
         } else {
             settings.apply();
             if (hdr.from_proxy.isValid() && std.ingress_port == meta.proxy_port) {

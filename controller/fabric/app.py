@@ -57,7 +57,7 @@ class Fabric(RoutingApp):
                     f"the fabric needs {needed} TCAM entries in {switch}, which has {entries}"
                 )
 
-    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+    def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         draft = Draft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)

@@ -1,10 +1,14 @@
 """Flow engineering (section 6.1): choose paths so that no switch has much to install.
 
 Demands are placed greedily under a bound on each switch's installation time, and the bound is found
-by binary search. Two things go beyond the paper. A switch that a demand cannot avoid does not count
-against the bound, or the ingress alone would set it and nothing else would be spread. And a demand
-first tries the route of the one before, so that neighbouring addresses leave by the same port and
-rule offload needs few funnels for them.
+by binary search. Three things go beyond the paper:
+
+- A switch that a demand cannot avoid does not count against the bound, or the ingress alone would
+  set it and nothing else would be spread.
+- A demand first tries the route of the one before, so that neighbouring addresses leave by the same
+  port and rule offload needs few funnels for them.
+- Afterwards, demands are moved off the slowest switch while any can be. Under tight bounds on the
+  links, the greedy pass alone often finds nothing.
 """
 
 import heapq
@@ -68,11 +72,18 @@ def balance(demands: Sequence[Demand], resources: Resources) -> list[int]:
     return chosen
 
 
-def utilisation(demands: Sequence[Demand], chosen: Sequence[int], resources: Resources) -> float:
-    load = defaultdict(float, resources.load)
+def loads(
+    demands: Sequence[Demand], chosen: Sequence[int], before: Mapping[Hashable, float]
+) -> dict[Hashable, float]:
+    load = defaultdict(float, before)
     for (routes, size), choice in zip(demands, chosen, strict=True):
         for link in routes[choice].links:
             load[link] += size
+    return load
+
+
+def utilisation(demands: Sequence[Demand], chosen: Sequence[int], resources: Resources) -> float:
+    load = loads(demands, chosen, resources.load)
     return max((value / resources.capacity.get(x, 1) for x, value in load.items()), default=0)
 
 
@@ -100,7 +111,7 @@ def engineer(
             low = middle
         else:
             best, high = found, middle
-    return best
+    return search.relieve(best)
 
 
 class _Search:
@@ -108,7 +119,7 @@ class _Search:
         self._demands = demands
         self._resources = resources
         self._bound = bound
-        self._order = _largest_first(demands)
+        self._order = sorted(_largest_first(demands), key=lambda n: len(demands[n].routes) > 1)
         self._forced: dict[str, float] = defaultdict(float)
         self._forced_entries: Counter[str] = Counter()
         self._optional: dict[int, list[list[tuple[str, float]]]] = {}
@@ -166,6 +177,55 @@ class _Search:
             for switch, seconds in self._optional[id(routes)][choice]:
                 times[switch] += seconds
                 entries[switch] += 1
+        return chosen
+
+    def relieve(self, start: Sequence[int]) -> list[int]:
+        """Move demands off the slowest switch, one at a time, for as long as one can go."""
+        demands, chosen = self._demands, list(start)
+        capacity, room = self._resources.capacity, self._resources.room
+        load, times = loads(demands, chosen, self._resources.load), install_times(demands, chosen)
+        entries, users = self._forced_entries.copy(), defaultdict[str, list[int]](list)
+
+        def optional(index: int, choice: int) -> list[tuple[str, float]]:
+            return self._optional[id(demands[index].routes)][choice]
+
+        def count(index: int, sign: int) -> None:
+            for link in demands[index].routes[chosen[index]].links:
+                load[link] += sign * demands[index].size
+            for switch, seconds in optional(index, chosen[index]):
+                times[switch] += sign * seconds
+                entries[switch] += sign
+
+        def fits(index: int, choice: int, limit: float) -> bool:
+            routes, size = demands[index]
+            return all(
+                times[switch] + seconds < limit and entries[switch] < room.get(switch, math.inf)
+                for switch, seconds in optional(index, choice)
+            ) and all(
+                load[x] + size <= self._bound * capacity.get(x, 1) for x in routes[choice].links
+            )
+
+        def move(index: int, limit: float) -> bool:
+            count(index, -1)
+            choices = range(len(demands[index].routes))
+            found = next((each for each in choices if fits(index, each, limit)), None)
+            if found is not None:
+                for switch, _ in optional(index, chosen[index]):
+                    users[switch].remove(index)
+                for switch, _ in optional(index, found):
+                    users[switch].append(index)
+                chosen[index] = found
+            count(index, 1)
+            return found is not None
+
+        for index, choice in enumerate(chosen):
+            for switch, _ in optional(index, choice):
+                entries[switch] += 1
+                users[switch].append(index)
+        for _ in demands if times else ():
+            slowest = max(times, key=times.__getitem__)
+            if not any(move(index, times[slowest] - 1e-9) for index in users[slowest][::-1]):
+                break
         return chosen
 
 

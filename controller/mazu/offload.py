@@ -18,7 +18,7 @@ from itertools import count
 from typing import NamedTuple
 
 from tcamlab.controller import priorities
-from tcamlab.controller.commands import Port
+from tcamlab.controller.commands import Install, Port
 from tcamlab.controller.flows import field as key_field
 from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
@@ -26,6 +26,7 @@ from tcamlab.controller.routing.underlay import UNUSED_S
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import program
 from tcamlab.core.bits import each_of
+from tcamlab.core.model.cost import cheapest_order
 from tcamlab.core.rules import Action, Match, Rule, expiry
 
 DEPTH = 3
@@ -84,20 +85,15 @@ class _Job:
     children: dict[Hashable, "_Job"] = field(default_factory=dict)
 
 
-def offload(
-    new: Mapping[str, Sequence[Rule]],
-    tables: Mapping[str, TableCopy],
-    peer: Callable[[Port], Port | None],
-    *,
-    core_limit: int = 1000,
-) -> Spread:
-    """All of `offload_each` as one update."""
-    whole = Spread(defaultdict(list), defaultdict(list))
-    for each in offload_each(new, tables, peer, core_limit=core_limit).values():
-        for merged, part in zip(whole, each, strict=True):
-            for switch, rules in part.items():
-                merged[switch] += rules
-    return whole
+def tables_with(
+    installs: Sequence[Install], tables: Mapping[str, TableCopy]
+) -> Mapping[str, TableCopy]:
+    """The tables as they will be."""
+    added: dict[str, list[Rule]] = defaultdict(list)
+    for switch, rule, _ in installs:
+        if tables[switch].find(rule) != rule:
+            added[switch].append(rule)
+    return {**tables, **{switch: tables[switch].having(rules) for switch, rules in added.items()}}
 
 
 def offload_each(
@@ -187,7 +183,7 @@ class _Planner:
         """Downstream only the order matters, and on Broadcom low priorities are cheapest."""
         if not job.depth:
             return priority
-        is_low_cheap = self.tables[job.switch].model.profile.tcam.displaces == "lower"
+        is_low_cheap = cheapest_order(self.tables[job.switch].model.profile) < 0
         return priority + _LOWEST - (job.root.floor if is_low_cheap else 1)
 
     def _seconds(self, job: _Job, members: int) -> float:

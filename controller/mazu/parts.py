@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from tcamlab.controller.commands import Command, Install
 from tcamlab.controller.flows import Flow, flow_of
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.offload import Spread, offload_each
+from tcamlab.controller.mazu.offload import Spread, offload_each, tables_with
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import (
     Cost,
@@ -20,13 +20,11 @@ from tcamlab.controller.routing.parts import (
     RulePlacer,
     Writes,
 )
+from tcamlab.controller.steer import Mesh
 from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.view import View
 from tcamlab.core.rules import Action, Rule
 
-UTILISATION_SLACK = 0.25
-"""With flow engineering, the busiest link may carry this much more than it would without."""
 _CLEARLY = 0.8
 """Offloading must be predicted to take less than this share of the time."""
 
@@ -45,7 +43,7 @@ class FlowEngineering(PathChooser):
         if not demands:
             return usual
         resources = Resources(load(), room={name: table.room for name, table in net.tables.items()})
-        chosen = engineer(demands, [0] * len(demands), resources, UTILISATION_SLACK)
+        chosen = engineer(demands, [0] * len(demands), resources, Mesh().slack)
         return {flow: each[n] for flow, each, n in zip(usual, candidates, chosen, strict=True)}
 
 
@@ -86,7 +84,7 @@ class Offloading(RulePlacer):
             return {}
         spreads = offload_each(
             hopeful,
-            _with(tunnels, net.tables),
+            tables_with(tunnels, net.tables),
             net.peer,
             is_spared=lambda switch, rule: (
                 flow_of(rule) not in new[switch] and _works(switch, rule, net)
@@ -131,12 +129,3 @@ def _works(switch: str, rule: Rule, net: View) -> bool:
     if not flow or net.tables[switch].owner(rule) != ROUTING or flow.dst not in net.hosts:
         return True
     return underlay.walk(flow, switch, net).arrives
-
-
-def _with(installs: Sequence[Install], tables: Mapping[str, TableCopy]) -> Mapping[str, TableCopy]:
-    """The tables as they will be."""
-    added: dict[str, list[Rule]] = defaultdict(list)
-    for switch, rule, _ in installs:
-        if tables[switch].find(rule) != rule:
-            added[switch].append(rule)
-    return {**tables, **{switch: tables[switch].having(rules) for switch, rules in added.items()}}

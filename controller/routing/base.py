@@ -17,9 +17,10 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
 
 from tcamlab.controller.app import BuiltIn
-from tcamlab.controller.commands import Command, Discard, Host, Measure, Remove, Update
+from tcamlab.controller.commands import Command, Discard, Host, Measure, PacketIn, Remove, Update
 from tcamlab.controller.flows import Activity, Flow, flow_match, flow_of
 from tcamlab.controller.routing import underlay
+from tcamlab.controller.routing.hosts import is_routed
 from tcamlab.controller.routing.parts import Draft, RoutingParts
 from tcamlab.controller.view import View
 from tcamlab.core.rules import Op, Rule
@@ -45,6 +46,13 @@ class RoutingApp(BuiltIn, ABC):
     @abstractmethod
     def move(self, flows: Sequence[Flow], draft: Draft) -> Iterable[Command]:
         """Put these flows on shortest paths, the first soonest."""
+
+    @abstractmethod
+    def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
+        """Set up the flows of these packets."""
+
+    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
+        return self.on_misses([each for each in packets if not is_routed(each.headers, net)], net)
 
     def condition(self, flow: Flow, net: View) -> Condition:
         start, end = (net.hosts[address].port.switch for address in flow)

@@ -30,8 +30,12 @@ class HostTracker(BuiltIn):
             arp = frames.parse_arp(packet.frame, headers)
             address = arp.sender_ip if arp else headers.ipv4_src
             here = Host(address, headers.eth_src, Port(packet.switch, packet.port))
+            if not arp and is_routed(headers, net):
+                yield from _deliver(packet, net)
+                continue
             if address not in ("", _NO_ADDRESS) and net.hosts.get(address) != here:
                 yield Learn(here)
+                yield from _tell_of_change(net.hosts.get(address), here, net)
             if ("silent", address) in net.shared:
                 yield Remember(("silent", address), None)
             if arp and arp.operation == frames.ARP_REQUEST:
@@ -58,6 +62,19 @@ class HostTracker(BuiltIn):
                 yield Send(*host.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, ip))
 
 
+def is_routed(headers: frames.Headers, net: View) -> bool:
+    """Whether a host that routes has sent this packet on, or is to. No flow's rule could tell its
+    two legs apart, so it is carried by its MAC addresses."""
+    return bool(headers.ipv4_dst) and any(
+        (known := net.hosts_by_mac.get(mac)) and known.ip != ip and _mac_of(ip, net) != mac
+        for mac, ip in ((headers.eth_src, headers.ipv4_src), (headers.eth_dst, headers.ipv4_dst))
+    )
+
+
+def _mac_of(ip: str, net: View) -> str | None:
+    return net.hosts[ip].mac if ip in net.hosts else None
+
+
 def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
     if arp.sender_ip == arp.target_ip:
         return  # an announcement: since we answer every request, only we need to hear it
@@ -66,6 +83,16 @@ def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
         yield from _deliver(packet, net)
     elif wanted.mac != arp.sender_mac:
         yield Send(packet.switch, packet.port, frames.arp_reply(packet.frame, arp, wanted.mac))
+        # With a new MAC address, it would hear nothing sent to the old one, and stay silent.
+        if net.is_connected(wanted.port.switch):
+            yield Send(*wanted.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, wanted.ip))
+
+
+def _tell_of_change(before: Host | None, host: Host, net: View) -> Iterator[Command]:
+    """We keep announcements to ourselves, so the other hosts would keep the old MAC address."""
+    if before and before.mac != host.mac:
+        announcement = frames.arp_request(host.mac, host.ip, host.ip)
+        yield from (Send(*port, announcement) for port in net.edge_ports() if port != host.port)
 
 
 def _deliver(packet: PacketIn, net: View) -> Iterator[Command]:

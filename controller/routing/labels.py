@@ -47,6 +47,12 @@ def is_funnel(rule: Rule) -> bool:
     return action.name == "encap" and action.args[1] & (TUNNEL | OFFLOADED | RETURNED) == OFFLOADED
 
 
+def is_return(rule: Rule) -> bool:
+    """Whether it sends back what a funnel caught in vain."""
+    action = rule.action
+    return action.name == "encap" and action.args[1] & (TUNNEL | RETURNED) == RETURNED
+
+
 @lru_cache(maxsize=1)
 def _label_bits() -> tuple[int, int]:
     shift = field("label").shift

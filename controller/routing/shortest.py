@@ -15,7 +15,7 @@ Stages = list[list[Command]]
 
 
 class ShortestPaths(RoutingApp):
-    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+    def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         draft = Draft(net)
         for packet in packets:
             flow = Flow(packet.headers.ipv4_src, packet.headers.ipv4_dst)

@@ -34,7 +34,7 @@ _REPLACEMENT_S = 60.0
 
 
 class TunnelRouting(RoutingApp):
-    def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
+    def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         draft = Draft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)

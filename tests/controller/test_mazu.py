@@ -9,7 +9,7 @@ from tcamlab.controller import App, ControllerOptions, Install, Port, Remove, pr
 from tcamlab.controller.flows import Flow
 from tcamlab.controller.mazu import consistent
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer, install_times
-from tcamlab.controller.mazu.offload import offload
+from tcamlab.controller.mazu.offload import Spread, offload_each
 from tcamlab.controller.mazu.supersede import Superseding, superseding_priority
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import Draft, RulePlacer
@@ -18,7 +18,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import expiry
-from tcamlab.testbed.experiments.mazu.updates import Tunnels, ingress_rule
+from tcamlab.testbed.experiments.mazu.updates import ingress_rule
 from tcamlab.testbed.topo.model import Topology
 from tests.support import Hosts, now, nth_rule, rows_of, running, virtual
 
@@ -51,14 +51,22 @@ def test_flow_engineering_keeps_links_within_the_bound_and_tables_within_their_s
 
 def fan(branches=3, length=3):
     """s1, with tunnels along chains of switches to a host at the end of each."""
-    topology, tunnels, entrances = Topology(), Tunnels(), []
+    topology, rules, entrances = Topology(), [], []
     topology.add_host(topology.add_switch())
-    for _ in range(branches):
+    for label in range(labels.TUNNEL + 1, labels.TUNNEL + 1 + branches):
         path, here = [], "s1"
         for _ in range(length):
             path.append(topology.add_link(here, here := topology.add_switch()).a)
-        entrances.append(tunnels.add([*path, topology.add_host(here).port]))
-    return topology, tunnels.rules, entrances
+        for switch, port in path[1:]:
+            rules.append(Install(switch, underlay.transit(label, program.forward(port))))
+        last = program.decap(topology.add_host(here).port.number)
+        rules.append(Install(here, underlay.transit(label, last)))
+        entrances.append(program.encap(path[0].number, label))
+    return topology, rules, entrances
+
+
+def offload(new, *arguments, **options) -> Spread:
+    return offload_each(new, *arguments, **options)["s1"]
 
 
 def bare(topology, profile="bcm-1.0", **options):
@@ -234,7 +242,9 @@ async def two_hop_update(network, topology):
     await network.controller.apply(installs(old))
     version = consistent.next_version(view, list(view.tables))
     tagged = {switch: [version.tag(rule) for rule in rules] for switch, rules in new.items()}
-    return consistent.one_shot(tagged, version, [Remove(*each[:2]) for each in installs(old)])
+    return consistent.one_shot(
+        installs(tagged), [version], [Remove(*each[:2]) for each in installs(old)]
+    )
 
 
 def line():
@@ -378,7 +388,7 @@ async def test_without_its_proxy_a_switch_punts_again():
 
 def test_the_failover_experiment_times_real_installs():
     base, best = rows_of("failover", profile="intel", workload="s1", technique=["base", "fe+ro+rr"])
-    assert base["update_ms"] == pytest.approx(70 * 1.17, rel=0.03)
+    assert base["update_ms"] == pytest.approx(70 * 1.17 + 1.17, rel=0.03)  # and the switch-over
     assert base["update_ms"] / best["update_ms"] > 2
 
 

@@ -42,7 +42,8 @@ async def test_arp_is_passed_on_once_and_then_answered_by_the_controller():
             await asyncio.sleep(1)
             reply = frames.parse_arp(heard[asker][-1], frames.parse(heard[asker][-1]))
             assert reply[:3] == (frames.ARP_REPLY, "00:00:00:00:00:03", "10.0.0.3")
-        assert len(heard["h3"]) == len(heard["h4"]) == 1
+        # h3 is also asked whether it still has that MAC address.
+        assert (len(heard["h3"]), len(heard["h4"])) == (2, 1)
 
 
 async def test_the_first_packet_waits_for_the_slowest_switch_of_its_path():

@@ -1,0 +1,63 @@
+"""Each flow's rate, from the counter of the rule that takes its packets.
+
+It takes two readings of one rule, so a flow that is over within a second never has one.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+from tcamlab.controller.commands import Command, Measure
+from tcamlab.controller.flows import Activity, Flow
+from tcamlab.controller.routing import labels, underlay
+from tcamlab.controller.view import View
+from tcamlab.core.rules import Rule
+
+_LEAST_BYTES_PER_S = 10
+
+
+class Rates:
+    def __init__(self) -> None:
+        self.known: dict[Flow, float] = {}
+        """Bytes a second, smoothed. Flows that share a rule share its rate."""
+        self._asked: dict[Flow, tuple[str, Rule]] = {}
+        self._found: dict[Flow, Activity | None] = {}
+        self._last: dict[tuple[str, Rule], tuple[float, int]] = {}
+
+    def ask(self, flows: Iterable[Flow], net: View) -> list[Command]:
+        """Nothing, while a switch has yet to answer the last time."""
+        if self._asked:
+            return []
+        by_switch: dict[str, dict[Flow, Rule]] = defaultdict(dict)
+        for flow in sorted(flows):
+            if found := flow.src in net.hosts and flow.dst in net.hosts and _witness(flow, net):
+                self._asked[flow] = found
+                by_switch[found[0]][flow] = found[1]
+        return [Measure(switch, rules, background=True) for switch, rules in by_switch.items()]
+
+    def take(self, activity: Mapping[Flow, Activity | None], now: float) -> bool:
+        """True once every switch has answered."""
+        self._found.update(activity)
+        if len(self._found) < len(self._asked):
+            return False
+        known, last, sharing = {}, {}, Counter(self._asked.values())
+        for flow, witness in self._asked.items():
+            rate = self.known.get(flow)
+            if seen := self._found[flow]:
+                last[witness] = now, seen.bytes
+                then, before = self._last.get(witness, (now, 0))
+                if now > then and seen.bytes >= before:
+                    fresh = (seen.bytes - before) / (now - then) / sharing[witness]
+                    rate = fresh if rate is None else (rate + fresh) / 2
+            if rate and rate * sharing[witness] >= _LEAST_BYTES_PER_S:
+                known[flow] = rate
+        self.known, self._last, self._asked, self._found = known, last, {}, {}
+        return True
+
+
+def _witness(flow: Flow, net: View) -> tuple[str, Rule] | None:
+    """The first rule on its way that is no part of a funnel."""
+    walk = underlay.walk(flow, net.hosts[flow.src].port.switch, net, every_owner=True)
+    for switch, rule in walk.rules:
+        if not labels.is_funnel(rule) and not labels.is_return(rule):
+            return switch, rule
+    return None

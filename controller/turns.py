@@ -1,0 +1,42 @@
+"""One app's `Steer`s take turns, since each is planned on what the one before has left."""
+
+import asyncio
+from collections.abc import Callable
+
+from tcamlab.controller.commands import Basis
+from tcamlab.controller.steer import Steer
+from tcamlab.controller.switch.write_path import Done
+from tcamlab.core.errors import TcamlabError
+
+
+class Turns:
+    def __init__(
+        self, start: Callable[[Steer, asyncio.Event, Done], None], basis: Callable[[], Basis]
+    ) -> None:
+        """`start` carries one out, and waits for no old packets once the event is set."""
+        self._start = start
+        self._basis = basis
+        self._running: tuple[Basis, asyncio.Event] | None = None
+        self._next: tuple[Steer, Basis] | None = None
+        self._waiters: list[Done] = []
+
+    def add(self, steer: Steer, done: Done) -> None:
+        """It takes the place of any that has not begun."""
+        self._next = steer, self._basis()
+        self._waiters.append(done)
+        if self._running is None:
+            self._begin()
+        elif self._running[0] != self._next[1]:
+            self._running[1].set()  # a link has failed or a host has moved, so traffic may be lost
+
+    def _begin(self) -> None:
+        def ended(error: TcamlabError | None) -> None:
+            asyncio.get_running_loop().call_soon(self._begin)
+            for done in waiters:
+                done(error)
+
+        self._running = None
+        if self._next is not None:
+            (steer, basis), waiters, self._next, self._waiters = self._next, self._waiters, None, []
+            self._running = basis, asyncio.Event()
+            self._start(steer, self._running[1], ended)
