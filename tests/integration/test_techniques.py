@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 from random import Random
@@ -27,6 +28,7 @@ from tests.support import (
     now,
     nth_frame,
     nth_rule,
+    profile_file,
     rows_of,
     tcamlab,
     until,
@@ -201,3 +203,27 @@ async def test_a_timeout_longer_than_bmv2s_clock_can_count(target):
         [(at, notice)] = await until(lambda: switch.idle, 30)
         assert at - hit >= 5.5
         assert notice.idle_s == pytest.approx(at - hit, abs=2)
+
+
+def test_pings_survive_a_flood_of_misses_where_arp_has_a_class(target, tmp_path):
+    text = 'extends = "bcm-1.3"\n[punt]\npackets_per_s = 20\nburst = 5\nqueue = 5'
+    text += "\n[punt.classes.arp]"
+    (tmp_path / "flood.py").write_text(
+        "import socket, time\n"
+        "wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)\n"
+        "for _ in range(2000):\n"
+        "    wire.sendto(b'\\2' * 12 + b'\\x90' + bytes(50), ('h3-eth0', 0))\n"
+        "    time.sleep(0.001)\n"
+    )
+    commands = [
+        "h1 ping -c1 h2",
+        f"h3 {sys.executable} {tmp_path}/flood.py &",
+        "sh sleep 0.3",
+        *["h1 ip neigh flush all", "h1 ping -c1 -W1 h2"] * 5,
+        "stats",
+    ]
+    flags = ["--topo", "single:3", "--target", target, "--timeouts", "static:60s"]
+    flags += ["--profile", profile_file(tmp_path, text)]
+    done = tcamlab("run", *flags, *(f"--exec={each}" for each in commands))
+    assert done.returncode == 0, done.stderr
+    assert "punt_queue=" in done.stdout

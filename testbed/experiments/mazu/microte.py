@@ -11,10 +11,9 @@ from typing import Annotated, Literal
 import networkx as nx
 from pydantic import Field
 
-from tcamlab.controller import Install, View, priorities
-from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balance
+from tcamlab.controller import Bundle, Install, priorities
+from tcamlab.controller.steer import Mesh, Way
 from tcamlab.core import program
-from tcamlab.core.rules import Rule
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.mazu import updates
 from tcamlab.testbed.runs.data import Result
@@ -36,7 +35,7 @@ class MicroTeCase(updates.UpdateCase):
     """The share of server pairs that get rules. This one gives the paper's base times."""
 
 
-async def measure(case: MicroTeCase, lab: Lab) -> Result:
+def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
     topology, rng = fattree(case.k), lab.rng()
     racks, graph = topology.edges(), nx.empty_graph(0)
     ports = {}
@@ -62,39 +61,33 @@ async def measure(case: MicroTeCase, lab: Lab) -> Result:
         ]
         for pair in permutations(racks, 2)
     }
-    demands = [
-        Demand([Route(path, ()) for path in paths[pair]], sum(rate for *_, rate in flows))
-        for pair, flows in heavy.items()
+    bulk = [
+        Bundle(
+            [updates.fields(ipv4_src=address(x, m), ipv4_dst=address(y, n)) for m, n, _ in flows],
+            [Way((path,), path) for path in paths[x, y]],
+            sum(rate for *_, rate in flows),
+            priorities.STEERED_FLOW,
+        )
+        for (x, y), flows in heavy.items()
     ]
-    chosen = dict(zip(heavy, balance(demands, Resources()), strict=True))
-
-    tunnels, defaults = updates.Tunnels(), []
-    for (x, y), candidates in paths.items():
-        entrance = tunnels.add(rng.choice(candidates))
-        defaults.append(
-            Install(x, updates.ingress_rule(entrance, updates.LOW, ipv4_dst=f"{address(y, 0)}/24"))
+    # No packet is sent, so the default rules only take their places, as their tunnels do.
+    present = [
+        Install(
+            x,
+            updates.ingress_rule(program.DROP, updates.PRESENT, ipv4_dst=f"{address(y, 0)}/24"),
         )
-    for host in topology.hosts.values():
-        switch, port = host.port
-        rule = updates.ingress_rule(
-            program.decap(port), priorities.LAST_FLOW, ipv4_dst=address(switch, port - 1)
-        )
-        defaults.append(Install(switch, rule))
-    new: dict[str, list[Rule]] = defaultdict(list)
-    for (x, y), flows in heavy.items():
-        entrance = tunnels.add(paths[x, y][chosen[x, y]])
-        new[x] += [
-            updates.ingress_rule(
-                entrance, updates.HIGH, ipv4_src=address(x, m), ipv4_dst=address(y, n)
-            )
-            for m, n, _ in flows
-        ]
+        for x, y in paths
+    ]
+    for switch, port in (host.port for host in topology.hosts.values()):
+        present.append(updates.delivery(switch, port, address(switch, port - 1)))
+    chosen = case.app().steer(bulk, [], Mesh()).bundles
+    standby = [each.paths[each.usual].tunnels[0] for each in chosen]
+    standby += [rng.choice(each) for each in paths.values()]
+    return updates.Workload(topology, present, bulk, [], Mesh(standby=standby))
 
-    def route(_: View) -> updates.NewRules:
-        return new
 
-    async with updates.prepared(case, lab, topology, [*tunnels.rules, *defaults]) as network:
-        result = await updates.timed(case, network, route)
+async def measure(case: MicroTeCase, lab: Lab) -> Result:
+    result = await updates.timed(case, lab, workload(case, lab))
     result.row["published_ms"] = (
         _PUBLISHED_MS.get((case.profile, case.technique)) if case.k == 8 else None
     )

@@ -1,26 +1,26 @@
-"""What Mazu's three update experiments share: a network of tunnels, and timing an update in it.
+"""What Mazu's three update experiments share: timing the traffic-engineering app.
 
-The controller plans with the real planners, and installs the result as a one-shot update.
-Its time is from the first Write to the acknowledgement of the write that switches it on.
+The running app is handed the paper's traffic matrix, in place of one that it has measured. The
+tunnels that it will use are in place beforehand, as the paper assumes.
 """
 
 import asyncio
 import time
-from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from tcamlab.controller import App, ControllerOptions, Install, Port, View
-from tcamlab.controller.mazu import consistent
-from tcamlab.controller.mazu.offload import offload
+from tcamlab.controller import Bundle, ControllerOptions, Install, Steer, priorities
+from tcamlab.controller.mazu.choices import Choices
+from tcamlab.controller.mazu.own_tunnels import OwnTunnels
+from tcamlab.controller.mazu.traffic import TrafficEngineering
 from tcamlab.controller.routing import labels
-from tcamlab.controller.routing.underlay import transit
+from tcamlab.controller.steer import Mesh
 from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
-from tcamlab.core.rules import Action, Rule
+from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run
@@ -29,10 +29,9 @@ from tcamlab.testbed.topo.model import Topology
 
 PROFILES = ("bcm-1.0", "intel")
 TECHNIQUES = ("base", "fe", "fe+ro", "fe+ro+rr")
-LOW, HIGH = 100, 1000
+PRESENT = 100
+"""The priority of the rules that new ones displace."""
 _ROOM = 131_072
-
-NewRules = Mapping[str, Sequence[Rule]]
 
 
 class UpdateCase(Case):
@@ -41,70 +40,70 @@ class UpdateCase(Case):
     tcam_size: Annotated[int, Field(ge=1, le=_ROOM)] = _ROOM
     """The paper's workloads overflow its switches' real TCAMs, so by default there is no limit."""
 
+    def app(self) -> TrafficEngineering:
+        return TrafficEngineering(engineers="fe" in self.technique, offloads="ro" in self.technique)
 
-class Tunnels:
-    """Labelled paths, and the rules that carry them. A tunnel's last switch but one unwraps."""
 
-    def __init__(self) -> None:
-        self.rules: list[Install] = []
-        self._count = 0
+class Workload(NamedTuple):
+    topology: Topology
+    present: Sequence[Install]
+    bulk: Sequence[Bundle]
+    urgent: Sequence[Bundle]
+    mesh: Mesh
 
-    def add(self, path: Sequence[Port]) -> Action:
-        """Returns the action that puts a packet in."""
-        self._count += 1
-        label = labels.TUNNEL | self._count
-        for hop in path[1:]:
-            action = (program.decap if hop == path[-1] else program.forward)(hop.number)
-            self.rules.append(Install(hop.switch, transit(label, action)))
-        return program.encap(path[0].number, label)
+
+def fields(**match: FieldValue) -> Match:
+    return program.pipeline().schema.tables[program.TABLE].match(match)
 
 
 def ingress_rule(action: Action, priority: int, **match: FieldValue) -> Rule:
-    rule = program.rule(action, priority=priority, idle_timeout_s=0, **match)
-    return rule._replace(match=labels.at_ingress(rule.match))
+    return Rule(program.TABLE, labels.at_ingress(fields(**match)), priority, action)
+
+
+def delivery(switch: str, port: int, address: str) -> Install:
+    return Install(switch, ingress_rule(program.decap(port), priorities.APPS, ipv4_dst=address))
 
 
 @asynccontextmanager
-async def prepared(
-    case: UpdateCase, lab: Lab, topology: Topology, present: Iterable[Install]
-) -> AsyncIterator[Network]:
-    controller = ControllerOptions(mazu=("rr",) * ("rr" in case.technique))
+async def prepared(case: UpdateCase, lab: Lab, workload: Workload) -> AsyncIterator[Network]:
+    controller = ControllerOptions(routing="tunnels", mazu=("rr",) * ("rr" in case.technique))
     options = lab.options(
         case, profile=case.profile, tcam_size=case.tcam_size, controller=controller
     )
-    async with lab.network(options, topology, apps=[App()]) as network:
-        await network.controller.apply(list(present))
+    async with lab.network(options, workload.topology, apps=[case.app()]) as network:
+        await network.controller.apply([Steer([], mesh=workload.mesh)], TrafficEngineering.owner)
+        await network.controller.apply(workload.present)
         await asyncio.sleep(0.1)
         yield network
 
 
-def plan(case: UpdateCase, view: View, new: NewRules, version: consistent.Version) -> NewRules:
-    tagged = {switch: [version.tag(rule) for rule in rules] for switch, rules in new.items()}
-    if "ro" not in case.technique:
-        return tagged
-    merged: dict[str, list[Rule]] = defaultdict(list)
-    for part in offload(tagged, view.tables, view.peer):
-        for switch, rules in part.items():
-            merged[switch] += rules
-    return merged
+def choices(case: UpdateCase, workload: Workload, network: Network) -> Choices:
+    app, view = case.app(), network.controller.view
+    steer, tunnels = app.steer(*workload[2:]), OwnTunnels(app.owner, view)
+    return Choices(steer, view, tunnels, is_reordered="rr" in case.technique)
 
 
-async def timed(case: UpdateCase, network: Network, route: Callable[[View], NewRules]) -> Result:
-    view, loop = network.controller.view, asyncio.get_running_loop()
-    version = consistent.next_version(view, list(view.tables))
-    assert version is not None
-    began = time.perf_counter()
-    rules = plan(case, view, route(view), version)
-    planning_ms = 1000 * (time.perf_counter() - began)
-    start = loop.time()
-    await network.controller.apply([consistent.one_shot(rules, version)])
+async def timed(case: UpdateCase, lab: Lab, workload: Workload) -> Result:
+    async with prepared(case, lab, workload) as network:
+        app, controller, loop = case.app(), network.controller, asyncio.get_running_loop()
+        before = {switch: len(table) for switch, table in controller.view.tables.items()}
+        least_s = choices(case, workload, network).least_seconds()
+        began = time.perf_counter()
+        update = loop.create_task(controller.apply([app.steer(*workload[2:])], app.owner))
+        await asyncio.sleep(0)  # it has planned, and no Write has left
+        planning_ms, start = round(1000 * (time.perf_counter() - began), 1), loop.time()
+        await update
+        update_ms = 1000 * (loop.time() - start)
+        added = {s: len(table) - before[s] for s, table in controller.view.tables.items()}
     row = {
-        "update_ms": 1000 * (loop.time() - start),
-        "planning_ms": round(planning_ms, 1),
-        "rules": sum(map(len, rules.values())),
-        "most_rules": max(map(len, rules.values())),
+        "update_ms": update_ms,
+        "planning_ms": planning_ms,
+        "with_planning_ms": update_ms + planning_ms,
+        "ingress_ms": 1000 * least_s,
+        "rules": sum(added.values()),
+        "most_rules": max(added.values()),
     }
-    samples: list[Row] = [{"switch": s, "rules": len(each)} for s, each in rules.items() if each]
+    samples: list[Row] = [{"switch": s, "rules": count} for s, count in added.items() if count]
     return Result(row, {"switches": samples})
 
 

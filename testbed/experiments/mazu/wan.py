@@ -1,6 +1,6 @@
 """The tunneled WAN of Mazu, section 7.2.1. docs/mazu.md lists what we had to assume."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, permutations
@@ -10,17 +10,18 @@ from typing import Annotated, Literal, NamedTuple
 import networkx as nx
 from pydantic import Field
 
-from tcamlab.controller import Install, Port, View, priorities
-from tcamlab.controller.mazu.engineering import Route
+from tcamlab.controller import Install, Port
+from tcamlab.controller.steer import Mesh, Path, Way
 from tcamlab.core import program
-from tcamlab.core.rules import Action
+from tcamlab.core.rules import Match
 from tcamlab.testbed.experiments.definition import grid
 from tcamlab.testbed.experiments.mazu.updates import (
-    LOW,
+    PRESENT,
     PROFILES,
     TECHNIQUES,
-    Tunnels,
     UpdateCase,
+    delivery,
+    fields,
     ingress_rule,
 )
 from tcamlab.testbed.topo.model import Topology
@@ -31,7 +32,7 @@ _INTERMEDIATE = range(5, 11)
 Pair = tuple[int, int]
 
 
-class Workload(NamedTuple):
+class Volumes(NamedTuple):
     """A row of the paper's table 3."""
 
     popularity: int
@@ -43,7 +44,7 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
-    f"s{3 * volume + index + 1}": Workload(*traffic, rules)
+    f"s{3 * volume + index + 1}": Volumes(*traffic, rules)
     for volume, traffic in enumerate([(10, 5, 50, 12, 70), (20, 7, 200, 17, 220)])
     for index, rules in enumerate([(0, 50), (100, 200), (300, 500)])
 }
@@ -64,31 +65,29 @@ LIVE_CASES = grid(profile=PROFILES, workload=["s1"], technique=[TECHNIQUES[0], T
 class Wan:
     nodes: int
     topology: Topology
-    underlay: list[Install]
-    entrances: dict[Pair, Action]
+    deliveries: list[Install]
+    tunnels: dict[Pair, Path]
     capacity: dict[Hashable, float]
 
-    def present(self, workload: Workload, rng: Random) -> list[Install]:
-        """The tunnels, and at each end point the low-priority rules that new ones displace."""
-        return self.underlay + [
-            Install(name(node), ingress_rule(program.DROP, LOW - 10, ipv4_dst=0xC6120000 + number))
+    def present(self, volumes: Volumes, rng: Random) -> list[Install]:
+        """With the low-priority rules that new ones displace at each end point."""
+        return self.deliveries + [
+            Install(name(node), ingress_rule(program.DROP, PRESENT, ipv4_dst=0xC6120000 + number))
             for node in range(self.nodes)
-            for number in range(rng.randint(*workload.low_rules))
+            for number in range(rng.randint(*volumes.low_rules))
         ]
 
-    def routes(self, ways: list[list[int]], priority: int, view: View) -> list[Route]:
-        """A way is a list of end points. All but the last need a rule."""
-        return [
-            Route(
-                tuple(pairwise(way)),
-                tuple((name(n), view.tables[name(n)].insert_cost(priority)) for n in way[:-1]),
-                (way[0], self.entrances[way[0], way[1]].args[0]),
-            )
-            for way in ways
-        ]
+    def mesh(self, load: Mapping[Hashable, float]) -> Mesh:
+        """Flow engineering may not load the busiest link any more."""
+        return Mesh(load, self.capacity, list(self.tunnels.values()), slack=0)
 
-    def detours(self, pair: Pair) -> list[list[int]]:
-        return [[pair[0], via, pair[1]] for via in range(self.nodes) if via not in pair]
+    def way(self, *nodes: int) -> Way:
+        """Through these end points."""
+        pairs = tuple(pairwise(nodes))
+        return Way(tuple(self.tunnels[pair] for pair in pairs), pairs)
+
+    def detours(self, pair: Pair) -> list[Way]:
+        return [self.way(pair[0], via, pair[1]) for via in range(self.nodes) if via not in pair]
 
     def volumes(self, most_popular: int, mean: int, rng: Random) -> dict[Pair, int]:
         """Flows between each pair, in proportion to the product of their popularities."""
@@ -108,10 +107,10 @@ def prefix(node: int) -> str:
     return f"10.{node}.0.0/16"
 
 
-def flow_match(pair: Pair, number: int) -> dict[str, str]:
+def flow_match(pair: Pair, number: int) -> Match:
     """Flows are between pairs of hosts, of which an end point has some dozens."""
     source, target = divmod(number, 16)
-    return {"ipv4_src": f"10.{pair[0]}.0.{source}", "ipv4_dst": f"10.{pair[1]}.0.{target}"}
+    return fields(ipv4_src=f"10.{pair[0]}.0.{source}", ipv4_dst=f"10.{pair[1]}.0.{target}")
 
 
 @lru_cache(maxsize=2)
@@ -128,15 +127,12 @@ def build(seed: int, nodes: int, core_switches: int) -> Wan:
     for a, b in [*sorted(core.edges), *((n, up) for n in uplinks for up in uplinks[n])]:
         ports[a, b], ports[b, a], _ = topology.add_link(name(a), name(b))
 
-    tunnels, entrances = Tunnels(), {}
+    tunnels: dict[Pair, Path] = {}
     shortest = dict(nx.all_pairs_shortest_path(core))
     for a, b in permutations(range(nodes), 2):
         paths = [shortest[x][y] for x in uplinks[a] for y in uplinks[b]]
         path = rng.choice([p for p in paths if len(p) in _INTERMEDIATE] or [max(paths, key=len)])
-        entrances[a, b] = tunnels.add([ports[hop] for hop in pairwise([a, *path, b])])
-    for node in range(nodes):
-        port = topology.add_host(name(node)).port
-        rule = ingress_rule(program.decap(port.number), priorities.LAST_FLOW, ipv4_dst=prefix(node))
-        tunnels.rules.append(Install(port.switch, rule))
-    capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in entrances}
-    return Wan(nodes, topology, tunnels.rules, entrances, capacity)
+        tunnels[a, b] = tuple(ports[hop] for hop in pairwise([a, *path, b]))
+    deliveries = [delivery(*topology.add_host(name(n)).port, prefix(n)) for n in range(nodes)]
+    capacity: dict[Hashable, float] = {pair: rng.randint(100, 1000) for pair in tunnels}
+    return Wan(nodes, topology, deliveries, tunnels, capacity)
