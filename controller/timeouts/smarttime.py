@@ -22,6 +22,10 @@ class _Flow:
     held_s: float = 0
     active_s: float = 0
 
+    @property
+    def mostly_idles(self) -> bool:
+        return self.held_s > WORST_HOLD_FACTOR * self.active_s
+
 
 class SmartTime(TimeoutPolicy):
     def __init__(self, capacity: int | None, rng: Random) -> None:
@@ -32,7 +36,7 @@ class SmartTime(TimeoutPolicy):
         past = self.history.get(flow)
         if past is None:
             past = _Flow()  # F1
-        elif past.timeout == LONGEST_S and past.held_s > WORST_HOLD_FACTOR * past.active_s:
+        elif past.timeout == LONGEST_S and past.mostly_idles:
             past.repeats, past.timeout = 0, SHORTEST_S  # F4
         elif past.timeout < LONGEST_S:
             past.repeats += 1
@@ -51,5 +55,24 @@ class SmartTime(TimeoutPolicy):
 
 
 class SmartTimeFifo(SmartTime):
+    """Adaptive-F (section 6.1): it evicts the oldest rule of a flow with a bad hold factor. One
+    that has none yet is no more frequent than those, and may go too."""
+
+    def __init__(self, capacity: int | None, rng: Random) -> None:
+        super().__init__(capacity, rng)
+        self._evictable: History[None] = History()
+
+    def timeout(self, flow: Hashable) -> float:
+        seconds, past = super().timeout(flow), self.history[flow]
+        if past.mostly_idles or not past.held_s:
+            self._evictable.put(flow, None)
+        return seconds
+
+    def removed(self, flow: Hashable, removal: Removal) -> None:
+        super().removed(flow, removal)
+        self._evictable.pop(flow, None)
+
     def victim(self) -> Hashable | None:
-        return self.installed.oldest() if self.is_crowded() else None
+        if not self.is_crowded():
+            return None
+        return next((flow for flow in self._evictable if flow in self.installed), None)

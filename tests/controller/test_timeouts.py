@@ -21,6 +21,22 @@ def test_smarttime_doubles_to_its_cap_and_resets_flows_that_mostly_idle(active_s
     assert timeouts == pytest.approx([0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 10, then])
 
 
+def test_smarttime_fifo_evicts_the_oldest_flow_with_a_bad_hold_factor():
+    policy, victims = policy_factory("smarttime:fifo")(3, Random(1)), []
+    for flow, idle_s in (("busy", 0.1), ("idle", 0.9)):
+        policy.timeout(flow)
+        policy.removed(flow, Removal(1, idle_s, 5, evicted=False))
+    for flow in ("busy", "idle", "new"):
+        policy.timeout(flow)
+        policy.installed.add(flow)
+    assert policy.victim() is None
+    policy.occupancy = 3
+    while victim := policy.victim():
+        victims.append(victim)
+        policy.installed.discard(victim)
+    assert victims == ["idle", "new"]
+
+
 @pytest.mark.parametrize("name", ["smarttime", "steered"])
 def test_history_is_bounded(name, monkeypatch):
     monkeypatch.setattr(History, "LIMIT", 50)

@@ -42,4 +42,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     clocks=("virtual",),
+    is_recorded=False,  # its record would be larger than the capture
 )
