@@ -237,3 +237,15 @@ async def test_what_does_not_fit_is_refused_before_any_write(topo, network, cont
 def test_the_path_baseline_holds_no_packet_behind_the_writes_of_a_full_core():
     [row] = rows_of("flow-setup", routing="path", profile="bcm-1.0")
     assert row["lost"] == 0
+
+
+def test_one_software_switch_has_the_papers_spread_and_a_line_is_slower():
+    one, four = rows_of("line-setup", cores=48, hops=[1, 4], duration_s=1)
+    assert (one["median_ms"], one["p99_ms"]) == (pytest.approx(0.75, 0.05), pytest.approx(2, 0.3))
+    assert four["median_ms"] == pytest.approx(four["published_median_ms"], rel=0.15)
+
+
+def test_fabric_state_counts_what_a_running_network_writes():
+    [row] = rows_of("fabric-state", k=4, path_changes=0.2, profile="bcm-1.3")
+    assert row["removed"] == 0 < min(row["added"], row["baseline_added"], row["baseline_removed"])
+    assert row["estimate_ms"] > 1

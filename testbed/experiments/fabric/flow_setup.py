@@ -5,7 +5,7 @@ time is half the difference of the two round trips.
 """
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from random import Random
 from typing import Annotated, Literal
 
@@ -40,6 +40,9 @@ _PUBLISHED_MS = {
     ("fabric", 12): (5.9, 7.7),
 }
 
+Cores = Annotated[int, Field(ge=1, le=1024)]
+"""On which the controller makes its Writes. Ours has one, and the paper's had 48."""
+
 
 class BackhaulCase(Case):
     routing: Literal["fabric", "path", "flood", "shortest", "tunnels"] = "fabric"
@@ -47,9 +50,12 @@ class BackhaulCase(Case):
     profile: ProfileName = "software"
     hosts: Annotated[int, Field(ge=8, le=50_000)] = 800
     duration_s: Seconds = 2
+    cores: Cores = 1
 
     def options(self, lab: Lab, spare_ports: int = 0) -> NetworkOptions:
-        controller = ControllerOptions(routing=self.routing, timeouts="random:60s")
+        controller = ControllerOptions(
+            routing=self.routing, timeouts="random:60s", write_cores=self.cores
+        )
         topo = f"backhaul:{self.k},{self.hosts}"
         return lab.options(
             self, topo=topo, profile=self.profile, controller=controller, spare_ports=spare_ports
@@ -83,27 +89,26 @@ def totals(network: Network) -> tuple[int, int]:
     return sum(each["updates"] for each in switches.values()), in_core
 
 
-async def measure(case: SetupCase, lab: Lab) -> Result:
-    rng, delays = lab.rng(), list[float]()
-    arrivals = list(traffic.poisson(case.flows_per_s, case.duration_s, rng))
-    async with lab.network(case.options(lab)) as network:
-        pinger, pairs = Pinger(network), distant_pairs(network.topology, case.k, len(arrivals), rng)
-        await network.announce_hosts()
-        before = totals(network)
+async def time_flows(
+    network: Network,
+    arrivals: Sequence[tuple[float, int]],
+    pairs: Sequence[tuple[str, str]],
+    published: tuple[float, float] | None,
+) -> Result:
+    pinger, delays = Pinger(network), list[float]()
+    await network.announce_hosts()
+    before = totals(network)
 
-        async def flow(number: int) -> None:
-            first = await pinger.ping(*pairs[number])
-            await asyncio.sleep(_SECOND_PING_AFTER_S)
-            second = await pinger.ping(*pairs[number])
-            if first is not None and second is not None:
-                delays.append((first - second) / 2)
+    async def flow(number: int) -> None:
+        first = await pinger.ping(*pairs[number])
+        await asyncio.sleep(_SECOND_PING_AFTER_S)
+        second = await pinger.ping(*pairs[number])
+        if first is not None and second is not None:
+            delays.append((first - second) / 2)
 
-        async with asyncio.TaskGroup() as tasks:
-            await traffic.play(arrivals, lambda number: tasks.create_task(flow(number)))
-        writes, core_packet_ins = (
-            new - old for new, old in zip(totals(network), before, strict=True)
-        )
-    published = _PUBLISHED_MS.get((case.routing, case.k)) if case.profile == "software" else None
+    async with asyncio.TaskGroup() as tasks:
+        await traffic.play(arrivals, lambda number: tasks.create_task(flow(number)))
+    writes, core_packet_ins = (new - old for new, old in zip(totals(network), before, strict=True))
     row = {
         "median_ms": quantile(delays, 0.5),
         "p99_ms": quantile(delays, 0.99),
@@ -114,6 +119,14 @@ async def measure(case: SetupCase, lab: Lab) -> Result:
         "published_p99_ms": published and published[1],
     }
     return Result(row, {"flows": [{"delay_ms": delay} for delay in delays]})
+
+
+async def measure(case: SetupCase, lab: Lab) -> Result:
+    arrivals = list(traffic.poisson(case.flows_per_s, case.duration_s, rng := lab.rng()))
+    published = _PUBLISHED_MS.get((case.routing, case.k)) if case.profile == "software" else None
+    async with lab.network(case.options(lab)) as network:
+        pairs = distant_pairs(network.topology, case.k, len(arrivals), rng)
+        return await time_flows(network, arrivals, pairs, published)
 
 
 def plots(run: Run) -> Iterator[Plot]:

@@ -1,28 +1,30 @@
 """The core's rules, beside one rule for each destination edge (the fabric paper, V and table I).
 
 First against the bits of a locator. Then links of the core fail at random until a share of the
-paths has changed. The fabric only adds corrections; the baseline rewrites its rules. The time is
-what the cost model gives the busiest switch, since no network runs here.
+paths has changed. Both run in a network, and rules added and removed are counted from their writes:
+a modify counts as one of each. The time is what the switches took.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated
 
 import networkx as nx
 from pydantic import Field
 
+from tcamlab.controller import App, Command, ControllerOptions, Install, Remove, View
+from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import Core
 from tcamlab.core import program
-from tcamlab.core.model.cost import TcamModel
-from tcamlab.core.model.profile import load_profile
-from tcamlab.core.rules import Op
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.shapes import backhaul
+
+_QUIET_S = 0.001
 
 
 class StateCase(Case):
@@ -60,46 +62,80 @@ def _fail_links(case: StateCase, core: Core, cabling: routes.Graph, lab: Lab) ->
     return working
 
 
+class _PerEdge(BuiltIn):
+    """The baseline: each switch on the way has one rule for each destination edge."""
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+
+    def on_topology(self, net: View) -> Iterator[Command]:
+        core, working = self._core, {switch: net.neighbours(switch) for switch in net.profiles}
+        for edge in core.edges:
+            now = core.repaired(edge, working)
+            tree = now.crossed([*core.edges, *core.mending(edge, now, {}).crossed])
+            rule = core.correction(edge, program.DROP)
+            for switch, table in net.tables.items():
+                if switch in tree and switch not in core.edges:
+                    yield Install(switch, rule._replace(action=program.forward(tree[switch])))
+                elif table.find(rule):
+                    yield Remove(switch, rule)
+
+
+async def _repair(
+    case: StateCase, lab: Lab, links: Sequence[tuple[str, str]], apps: Sequence[App] | None
+) -> tuple[int, int, float]:
+    """The rules added and removed when these links fail together, and the ms that it takes."""
+    if not links:
+        return 0, 0, 0
+    controller = ControllerOptions(
+        routing="fabric",
+        locator_bits=case.locator_bits,
+        host_bits=32 - case.locator_bits,
+        repair_cost_ms=0,
+        write_cost_ms=0,
+    )
+    profile = "ideal" if apps else case.profile
+    options = lab.options(case, topo=f"backhaul:{case.k}", profile=profile, controller=controller)
+    async with lab.network(options, apps=apps) as network:
+
+        def written() -> Counter[str]:
+            return sum(map(Counter, network.controller.stats()["switches"].values()), Counter())
+
+        await network.settle()
+        before, time = written(), asyncio.get_running_loop().time
+        for a, b in links:
+            await network.set_link(a, b, False)
+        start = time()
+        await asyncio.sleep(options.stated_ms("control_delay_ms") / 1000)
+        await network.settle(_QUIET_S)
+        new, seconds = written() - before, time() - start - _QUIET_S
+    return new["insert"] + new["modify"], new["delete"] + new["modify"], 1000 * seconds
+
+
 async def measure(case: StateCase, lab: Lab) -> Result:
     topology = backhaul(case.k)
     cabling = topology.graph()
     core = Core(cabling, topology.edges(), case.locator_bits, 32 - case.locator_bits)
     working = _fail_links(case, core, cabling, lab)
+    failed = sorted(
+        {(a, b) for a in cabling for p, b in cabling[a].items() if a < b and p not in working[a]}
+    )
     inner = [switch for switch in cabling if switch not in core.edges]
     ours: Mapping[str, int] = {switch: len(core.classes.rules.get(switch, ())) for switch in inner}
     theirs = Counter(s for tree in core.used.values() for s in tree if s not in core.edges)
-
-    profile, changes = load_profile(case.profile), Counter[str]()
-    models = {switch: TcamModel(profile, core.pipes(switch, program.PUNT)) for switch in cabling}
-    seconds: dict[str, float] = defaultdict(float)
-    for edge, old in core.used.items():
-        now = core.repaired(edge, working)
-        mending = core.mending(edge, now, {})
-        detours = [
-            (hop.switch, core.detour(edge, hop.number, port))
-            for hop, port in mending.exits.items()
-            if port != hop.number
-        ]
-        for switch, rule in (*mending.corrections.items(), *detours):
-            changes["added"] += 1
-            seconds[switch] += models[switch].cost(Op.INSERT, rule)
-            models[switch].apply(Op.INSERT, rule)
-        new = now.crossed([*core.edges, *mending.crossed])
-        changes.update(
-            baseline_added=len(new.items() - old.items()),
-            baseline_removed=len(old.items() - new.items()),
-        )
+    added, removed, took_ms = await _repair(case, lab, failed, None)
+    baseline_added, baseline_removed, _ = await _repair(case, lab, failed, [_PerEdge(core)])
     row = {
         "core_rules": sum(ours.values()),
         "most_rules": max(ours.values()),
         "baseline_core_rules": theirs.total(),
         "baseline_most_rules": max(theirs.values()),
         "changed_fraction": _broken(core, cabling, working),
-        "added": changes["added"],
-        "baseline_added": changes["baseline_added"],
-        "removed": 0,  # by design: a correction outranks the pipe that it corrects
-        "baseline_removed": changes["baseline_removed"],
-        "estimate_ms": 1000 * max(seconds.values(), default=0),
+        "added": added,
+        "baseline_added": baseline_added,
+        "removed": removed,
+        "baseline_removed": baseline_removed,
+        "estimate_ms": took_ms,
     }
     return Result(row)
 
@@ -130,4 +166,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     clocks=("virtual",),
+    is_recorded=False,  # tens of thousands of writes, and no packet
 )
