@@ -5,12 +5,14 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from benchmarks.common import TCAMLAB, resident_mb
 from tcamlab.testbed.terminal import show, table
 
 SWITCHES = 16
+BUSY = str(Path(__file__).with_name("busy_app.py"))
 
 
 def under_load(controller: Callable[[str], list[str]], *load: str) -> tuple[Any, list[float]]:
@@ -29,8 +31,8 @@ def under_load(controller: Callable[[str], list[str]], *load: str) -> tuple[Any,
         return json.load(generator.stdout)["rows"][0], memory
 
 
-def ours(*flags: str) -> Callable[[str], list[str]]:
-    command = [*TCAMLAB, "controller", "--app", "learning", "--profile", "ideal", *flags]
+def ours(*flags: str, app: str = "learning") -> Callable[[str], list[str]]:
+    command = [*TCAMLAB, "controller", "--app", app, "--profile", "ideal", *flags]
     return lambda address: [*command, f"{address}@1-{SWITCHES + 1}"]
 
 
@@ -52,6 +54,11 @@ if __name__ == "__main__":
         for name, row in found.items()
     ]
     show(table(("controller", "requests/s", "rules/s", "times finsy"), rows))
+
+    busy = [under_load(ours(f"--workers={n}", app=BUSY), "--duration=8")[0] for n in (0, 1, 2)]
+    rates = [row["requests_per_s"] for row in busy]
+    scaling = [(workers, rate, rate / rates[1]) for workers, rate in enumerate(rates)]
+    show(table(("workers, at 1 ms a packet", "requests/s", "times one"), scaling))
 
     slow = ours("--request-cost-ms=1")
     row, memory = under_load(slow, "--duration=30", "--rate=2000", "--rates=skewed", "--flows=16")

@@ -111,3 +111,9 @@ async def test_the_learning_switch_works_in_a_ring():
         await network.set_link("s1", "s2", False)
         await network.settle()
         assert await hosts.unreachable() == []
+
+
+def test_only_a_design_that_shares_switches_scales_past_their_number():
+    designs = ["round-robin", "static-partition"]
+    shared, owned = rows_of("scaling", switches=4, dispatch=designs, workers=7)
+    assert (round(shared["busy_workers"]), round(owned["busy_workers"])) == (7, 4)
