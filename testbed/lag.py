@@ -47,10 +47,10 @@ class Lag(NamedTuple):
     def plus(self, other: "Lag") -> "Lag":
         return Lag(self.samples + other.samples, self.histogram + other.histogram)
 
-    def excess(self, dilation: float, finest_ms: float) -> float:
+    def excess(self, dilation: float, finest_ms: float, tolerance_ms: float) -> float:
         """Above 1 where it spoils a result."""
         least, most = _MEAN_LIMITS_MS
-        limit = max(least, most / dilation, min(most, _HARMLESS * finest_ms))
+        limit = max(least, tolerance_ms, most / dilation, min(most, _HARMLESS * finest_ms))
         return max(self.mean_ms, self.p99_ms / 5) / limit if self.samples >= _FEWEST_SAMPLES else 0
 
 
@@ -71,12 +71,14 @@ def since(before: Lags, now: Lags) -> dict[str, Lag]:
     return found
 
 
-def lag_warnings(lags: Mapping[str, Lag], dilation: float, finest_ms: float = 0) -> list[str]:
+def lag_warnings(
+    lags: Mapping[str, Lag], dilation: float, finest_ms: float = 0, tolerance_ms: float = 0
+) -> list[str]:
     return [
         f"the machine did not keep up: {KINDS[kind]} ran {lag.mean_ms:,.2f} ms behind the model on "
         f"average and {lag.p99_ms:,.1f} ms at the 99th percentile, so timings read too long"
         for kind, lag in lags.items()
-        if lag.excess(dilation, finest_ms) > 1
+        if lag.excess(dilation, finest_ms, tolerance_ms) > 1
     ]
 
 

@@ -11,7 +11,7 @@ from tcamlab.testbed.experiments.definition import Experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runs.data import FORMAT
-from tcamlab.testbed.terminal import cell, show, table
+from tcamlab.testbed.terminal import show, table, typed
 
 
 @click.command("experiment")
@@ -55,7 +55,11 @@ def _list(clock: Clock, as_json: bool) -> None:
     for experiment in experiments:
         fields = experiment.case.model_fields
         rows = [
-            (key, ", ".join(map(cell, values)), (fields[key].description or "").replace("\n", " "))
+            (
+                key,
+                ",".join(filter(None, map(typed, values))),
+                (fields[key].description or "").replace("\n", " "),
+            )
             for key, values in _defaults(experiment, clock).items()
         ]
         show(f"{experiment.name}: {experiment.description.splitlines()[0]}")

@@ -1,6 +1,7 @@
 """What `experiment`, `replay` and `sweep` share: their flags, progress, and printing the result."""
 
 import json
+import re
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -16,13 +17,14 @@ from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.runs.data import Row
 from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.terminal import cell, say, show, table
+from tcamlab.testbed.terminal import say, show, table, typed
 
 clock = click.option(
     "--clock",
-    type=click.Choice(["virtual", "live"]),
+    type=click.Choice(["virtual", "wall", "live"]),
     default="virtual",
-    help="`live` runs on Mininet, and needs root.",
+    help="`live` runs on Mininet, and needs root. `wall` is in memory and in real time, and takes "
+    "the place of `virtual` for a scenario with a controller_command.",
 )
 settings = click.option(
     "--set",
@@ -54,6 +56,8 @@ def chosen_values(given: Iterable[str]) -> dict[str, list[str]]:
         key, has_value, value = (part.strip() for part in item.partition("="))
         if not (key and has_value):
             raise TcamlabError(f"--set takes KEY=VALUE, not {item!r}")
+        if re.search(r"\d,0\d\d(?!\d)", value) and re.fullmatch(r"[\d,. ]+", value):
+            raise TcamlabError(f"--set {item}: a comma separates values, so write 1000 for 1,000")
         is_whole = key in _WITH_COMMAS or "/" in value or value.lower().endswith(".toml")
         values = [value] if is_whole else [each.strip() for each in value.split(",")]
         chosen.setdefault(key, []).extend(values)
@@ -77,7 +81,7 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
 
         def starting(columns: Row) -> None:
             nonlocal started
-            text = " ".join(f"{key}={cell(value)}" for key, value in columns.items())
+            text = " ".join(f"{key}={typed(value)}" for key, value in columns.items())
             bar.update(task, completed=started, description=text)
             started += 1
             if bar.disable:
@@ -101,7 +105,8 @@ def print_run(folder: RunFolder, as_json: bool) -> int:
     if as_json:
         click.echo(json.dumps(run.summary()))
     elif run.rows:
-        show(table(run.columns, ([row.get(c) for c in run.columns] for row in run.rows)))
+        rows = [row for row in run.rows if row.get("constant", "none") == "none"]  # of --assumed
+        show(table(run.columns, ([row.get(c) for c in run.columns] for row in rows)))
         if run.conclusions:
             show(
                 "", table(list(run.conclusions[0]), (list(row.values()) for row in run.conclusions))

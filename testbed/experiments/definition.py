@@ -13,10 +13,11 @@ from collections.abc import (
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from itertools import product
+from pathlib import Path
 from random import Random
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, Self, TypeVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from tcamlab.controller import App
 from tcamlab.core.clock.live_loop import run_live
@@ -32,7 +33,9 @@ from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.virtual.network import VirtualNetwork
+from tcamlab.testbed.virtual.wall import WallNetwork
 
+MOST_PACKETS = 100_000_000
 STOCK = "stock"
 """In place of a profile: BMv2 as it comes, with no agent."""
 
@@ -49,6 +52,11 @@ Rate = Annotated[float, Field(gt=0, le=1e6)]
 Delay = Annotated[float, Field(ge=0, le=10_000)]
 
 
+def check_packets(count: float) -> None:
+    if count > MOST_PACKETS:
+        raise ValueError(f"that is {count:,.0f} packets, and a row's limit is {MOST_PACKETS:,}")
+
+
 class Case(Settings):
     """One row's settings."""
 
@@ -56,6 +64,19 @@ class Case(Settings):
     """Virtual or dilated time: one way between a switch and the controller. By default 0.15."""
     link_delay_ms: Delay | None = None
     """Virtual or dilated time: across a link. By default 0.02."""
+
+    @model_validator(mode="after")
+    def _ends_in_time(self) -> Self:
+        rates = [
+            value for name, value in self if name.endswith("_per_s") and isinstance(value, float)
+        ]
+        check_packets(max(rates, default=0) * getattr(self, "duration_s", 0))
+        return self
+
+    @property
+    def runs_a_command(self) -> bool:
+        """Then time has to be real."""
+        return False
 
 
 T = TypeVar("T")
@@ -70,6 +91,11 @@ class Lab:
     seed: int = 1
     target: TargetName = "auto"
     dilation: float = 1
+    trace: Path | None = None
+    """Where its first network is recorded. Later ones are beside it."""
+    networks: int = 0
+    tolerance_ms: float = 0
+    """A mean lag that is harmless to this measurement, if that is more than usual."""
     lags: dict[str, Lag] = field(default_factory=dict)
     """Of all that the case has measured live."""
     model_s: float = 0
@@ -77,14 +103,19 @@ class Lab:
 
     @property
     def is_live(self) -> bool:
-        return self.clock == "live"
+        return self.clock != "virtual"
 
     def run(self, measuring: Coroutine[Any, Any, T]) -> T:
         """On a loop of its own, so that no measurement depends on another."""
 
         async def timed() -> T:
             time = asyncio.get_running_loop().time
-            start, result = time(), await measuring
+            try:
+                start, result = time(), await measuring
+            except ExceptionGroup as group:  # of a TaskGroup, which would hide a clear error
+                if all(isinstance(each, TcamlabError) for each in group.exceptions):
+                    raise group.exceptions[0] from None
+                raise
             self.model_s += time() - start
             return result
 
@@ -94,13 +125,9 @@ class Lab:
         return Random(f"{self.seed}/{purpose}")
 
     def options(self, case: Case, repeat: int = 0, **values: Any) -> NetworkOptions:
-        return NetworkOptions(
-            seed=self.seed + 1_000_003 * repeat,
-            target=self.target,
-            control_delay_ms=case.control_delay_ms,
-            link_delay_ms=case.link_delay_ms,
-            **values,
-        )
+        ours = {"seed": self.seed + 1_000_003 * repeat, "target": self.target}
+        delays = {"control_delay_ms": case.control_delay_ms, "link_delay_ms": case.link_delay_ms}
+        return NetworkOptions.check({**ours, **delays, **values}, "the network")
 
     @asynccontextmanager
     async def network(
@@ -109,6 +136,10 @@ class Lab:
         topology: Topology | None = None,
         apps: Sequence[App] | None = None,
     ) -> AsyncIterator[Network]:
+        if self.trace and options.profile != STOCK:
+            self.networks += 1
+            name = self.trace.name + f"-{self.networks}" * (self.networks > 1)
+            options = options.model_copy(update={"trace": self.trace.with_name(name)})
         network = new_network(self.clock, options, topology)
         network.apps = apps
         async with network, self.watching(network.lags):
@@ -127,7 +158,7 @@ class Lab:
         times = [
             value
             for column, value in result.row.items()
-            if column.endswith("_ms") and column != "planning_ms" and isinstance(value, float)
+            if column.endswith("_ms") and "planning" not in column and isinstance(value, float)
         ]
         for kind in KINDS:
             lag = self.lags.get(kind)
@@ -137,7 +168,9 @@ class Lab:
             for kind, lag in self.lags.items()
             for lag_ms, count in sorted(lag.histogram.items())
         ]
-        warnings = lag_warnings(self.lags, self.dilation, min(filter(None, times), default=0))
+        warnings = lag_warnings(
+            self.lags, self.dilation, min(filter(None, times), default=0), self.tolerance_ms
+        )
         result.row |= {"dilation": self.dilation, "spoiled": bool(warnings)}
         result.warnings += warnings
 
@@ -145,6 +178,8 @@ class Lab:
 def new_network(clock: Clock, options: NetworkOptions, topology: Topology | None = None) -> Network:
     if clock == "virtual":
         return VirtualNetwork(options, topology)
+    if clock == "wall":
+        return WallNetwork(options, topology)
     # Imported here, so that the virtual clock runs where Mininet cannot.
     from tcamlab.testbed.live.network import LiveNetwork
     from tcamlab.testbed.live.stock import StockNetwork
@@ -169,12 +204,15 @@ class Experiment(Generic[C]):
     live_defaults: Row = field(default_factory=dict)
     defaults: Row = field(default_factory=dict)
     """Of every case, in place of the model's own."""
+    is_recorded: bool = True
     needs_mininet: bool = True
     """False if its live form is only gRPC on loopback, and so needs no root."""
     calls: float = CALLS_IN_A_SETUP
     """How many calls to a switch lie in the finest time that it measures, for `--dilate auto`."""
     implied: Mapping[str, Row] = field(default_factory=dict)
     """Choosing one of these settings narrows the columns given here, unless they are chosen too."""
+    headline: Sequence[str] = ("setup_p99_ms", "outage_ms")
+    """The columns that `sweep --assumed` judges by. If it has none of them, its first."""
     conclude: Callable[[Run], list[Row]] = lambda run: []
     """A short table that is worked out from the rows, and shown after them."""
 

@@ -160,4 +160,5 @@ EXPERIMENT = Experiment(
     measure,
     plots,
     clocks=("virtual",),
+    headline=("setup_gain_median", "outage_gain_median"),
 )

@@ -2,6 +2,7 @@
 
 import logging
 import platform
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -24,7 +25,7 @@ from tcamlab.testbed.processes import process_pool
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder
 from tcamlab.testbed.runs.report import write_report
-from tcamlab.testbed.sweep import summary
+from tcamlab.testbed.sweep import assumed, summary
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,25 @@ class Plan:
         dilate: Dilate | None = None,
     ) -> "Plan":
         cases, varied = experiment.plan(chosen, clock)
+        if clock == "virtual" and any(case.runs_a_command for case in cases):
+            clock = "wall"
         if clock == "live" and not experiment.needs_mininet:
             target = "embedded"
         elif clock == "live":
             check_live()
             target = "bmv2" if bmv2.choose_target(target) == "bmv2" else "embedded"
         elif target == "bmv2":
-            raise TcamlabError("BMv2 cannot run on the virtual clock: add --clock live")
+            raise TcamlabError(f"BMv2 cannot run on the {clock} clock: add --clock live")
         else:
             target = "embedded"
         if target != "bmv2" and any(map(_is_stock, cases)):
             raise TcamlabError(f"profile {STOCK} is BMv2 with no agent: it needs live BMv2")
         if clock == "virtual" and dilate is not None:
             raise TcamlabError("dilate slows the live clock, and this is the virtual one")
-        dilate = 1 if clock == "virtual" else dilation.parse("auto" if dilate is None else dilate)
+        # A command is not slowed, so by default nothing else is.
+        has_command = any(case.runs_a_command for case in cases)
+        usual = "auto" if clock == "live" and not has_command else 1
+        dilate = dilation.parse(usual if dilate is None else dilate)
         if dilate not in (1, "auto") and any(map(_is_stock, cases)):
             raise TcamlabError(f"profile {STOCK} is BMv2 with no agent, and cannot be slowed")
         return cls(experiment, cases, varied, clock, seed, target, dilate)
@@ -89,11 +95,13 @@ class Plan:
         values = case.model_dump(mode="json")
         return {column: values[column] for column in self.varied}
 
-    def measure(self, case: Case, say: Callable[[str], None] = lambda line: None) -> Result:
-        if self.clock == "live":
-            result = self._measure_live(case, say)
+    def measure(
+        self, case: Case, say: Callable[[str], None] = lambda line: None, trace: Path | None = None
+    ) -> Result:
+        if self.clock != "virtual":
+            result = self._measure_live(case, say, trace)
         else:
-            result = self._measure(case, Lab(self.clock, self.seed, self.target))
+            result = self._measure(case, Lab(self.clock, self.seed, self.target, trace=trace))
         result.row = {**self.columns(case), **result.row}
         name = " ".join(f"{key}={value}" for key, value in self.columns(case).items())
         result.warnings = [f"{name}: {each}" if name else each for each in result.warnings]
@@ -101,7 +109,7 @@ class Plan:
 
     def new_run(self) -> Run:
         settings: dict[str, Any] = {"clock": self.clock, "seed": self.seed, "target": self.target}
-        if self.clock == "live":
+        if self.clock != "virtual":
             settings["dilate"] = self.dilate
         dumps = [case.model_dump(mode="json") for case in self.cases]
         for key in dumps[0]:
@@ -127,12 +135,14 @@ class Plan:
         warnings: Iterable[str] = (),
         jobs: int = 1,
         say: Callable[[str], None] = lambda line: None,
+        is_check: bool = False,
     ) -> RunFolder:
         """Measure every case into a new run folder. If interrupted, its status says so."""
         folder = RunFolder.create(self.new_run(), out)
         folder.run.warnings += warnings
+        folder.run.settings |= {"check": True} if is_check else {}
         try:
-            with self._results(jobs, say) as results:
+            with self._results(jobs, say, folder) as results:
                 for case in self.cases:
                     starting(self.columns(case))
                     folder.add(next(results))
@@ -144,14 +154,15 @@ class Plan:
             raise
         finally:
             folder.save()
-            report(folder, self.experiment)
+            if not is_check:  # which has a page of its own
+                report(folder, self.experiment)
         return folder
 
     def _measure(self, case: Case, lab: Lab) -> Result:
         measuring = self.experiment.measure(case, lab)
         return measuring if isinstance(measuring, Result) else lab.run(measuring)
 
-    def _measure_live(self, case: Case, say: Callable[[str], None]) -> Result:
+    def _measure_live(self, case: Case, say: Callable[[str], None], trace: Path | None) -> Result:
         """Under `auto`, a spoiled row is measured again, more slowly."""
         factor, repeats = (
             self._factor(case),
@@ -161,7 +172,7 @@ class Plan:
             if factor > 1:
                 wall_s = factor * self._rehearse(case).model_s
                 say(f"  at dilation {factor:g}, about {dilation.in_words(wall_s)}")
-            lab, ticks = Lab(self.clock, self.seed, self.target, factor), processor_ticks()
+            lab, ticks = Lab(self.clock, self.seed, self.target, factor, trace), processor_ticks()
             result = self._measure(case, lab)
             lab.add_lag(result)
             if not result.row["spoiled"]:
@@ -172,6 +183,8 @@ class Plan:
                 return result
             say(f"  {result.warnings[-1]}")
             factor, repeats = slower, repeats - 1
+            for spoiled in (trace, *trace.parent.glob(f"{trace.name}-*")) if trace else ():
+                shutil.rmtree(spoiled, ignore_errors=True)
 
     def _factor(self, case: Case) -> float:
         if self.dilate != "auto" or _is_stock(case):
@@ -183,7 +196,9 @@ class Plan:
             lab, start = Lab("virtual", self.seed), time.process_time()
             logging.disable(logging.WARNING)  # the real run will say it all
             try:
-                if not _is_stock(case):
+                if case.runs_a_command:
+                    lab.model_s = getattr(case, "duration_s", 0)
+                elif not _is_stock(case):
                     self._measure(case, lab)
             finally:
                 logging.disable(logging.NOTSET)
@@ -191,15 +206,18 @@ class Plan:
         return self._rehearsals[key]
 
     @contextmanager
-    def _results(self, jobs: int, say: Callable[[str], None]) -> Iterator[Iterator[Result]]:
+    def _results(
+        self, jobs: int, say: Callable[[str], None], folder: RunFolder
+    ) -> Iterator[Iterator[Result]]:
         """Virtual rows depend on nothing but their settings, so several can be made at once."""
-        jobs = min(jobs, len(self.cases))
-        if jobs < 2 or self.clock == "live" or sys.platform != "linux":
-            yield (self.measure(case, say) for case in self.cases)
+        jobs, rows = min(jobs, len(self.cases)), range(len(self.cases))
+        traces = [folder.trace(row) if self.experiment.is_recorded else None for row in rows]
+        if jobs < 2 or self.clock != "virtual" or sys.platform != "linux":
+            yield (self.measure(self.cases[row], say, traces[row]) for row in rows)
             return
         # Forked, so that the workers have this plan, and any trace that it has read.
         with process_pool(jobs, "fork", _PLAN.append, self) as pool:
-            yield pool.map(_measure_case, range(len(self.cases)))
+            yield pool.map(_measure_case, rows, traces)
 
 
 def _is_stock(case: Case) -> bool:
@@ -209,13 +227,16 @@ def _is_stock(case: Case) -> bool:
 _PLAN: list[Plan] = []
 
 
-def _measure_case(index: int) -> Result:
-    return _PLAN[0].measure(_PLAN[0].cases[index])
+def _measure_case(index: int, trace: Path | None) -> Result:
+    return _PLAN[0].measure(_PLAN[0].cases[index], trace=trace)
 
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
     draw = summary.plots if "seeds" in folder.run.settings else experiment.plots
     good = folder.run.unspoiled()
     plots = draw(good) if good.rows else ()
-    folder.run.conclusions = experiment.conclude(good)
+    if "assumed" in folder.run.settings:
+        plots, folder.run.conclusions = (), assumed.conclude(good, experiment.headline)
+    else:
+        folder.run.conclusions = experiment.conclude(good)
     return write_report(folder, experiment.description, plots)

@@ -8,6 +8,8 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tests.support import now
 
+pytestmark = pytest.mark.alone
+
 
 async def test_virtual_time_jumps_and_equal_timers_keep_their_order():
     order = []

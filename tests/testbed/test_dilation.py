@@ -12,6 +12,8 @@ from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions
 from tests.support import assert_refused, inserts, nth_frame, nth_rule, profile_file, tcamlab, until
 
+pytestmark = pytest.mark.alone
+
 SMALL = Scenario(topo="linear:2", duration_s=0.3, traffic=[Traffic(packets_per_s=200)])
 TOPO = """from mininet.topo import Topo
 class Long(Topo):

@@ -7,6 +7,8 @@ import subprocess
 
 import pytest
 
+from tcamlab.core.errors import Code, RpcError
+from tcamlab.testbed import run
 from tcamlab.testbed.experiments import MODULES
 from tests.support import ROOT, TCAMLAB, assert_refused, profile_file, rows_of, tcamlab
 
@@ -33,7 +35,7 @@ def test_a_run_is_repeatable_complete_and_never_overwritten(tmp_path):
     result = json.loads(first.stdout)
     assert list(result) == ["format", "experiment", "settings", "rows"]
     assert [row["order"] for row in result["rows"]] == ["same", "increasing", "decreasing"]
-    [inner] = [path for path in tmp_path.iterdir() if path.is_dir()]
+    [inner] = [path for path in tmp_path.iterdir() if (path / "run.json").exists()]
     for name in ("run.json", "rows.csv", "samples-rules.csv", "report.html", "cdf-1.svg"):
         assert (tmp_path / name).read_bytes() == (inner / name).read_bytes()
     assert "http" not in (inner / "report.html").read_text()
@@ -51,12 +53,12 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path):
     command = [*TCAMLAB, "experiment", "write-latency", "--out", tmp_path]
     with subprocess.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    ) as run:
-        assert any(line.startswith("[3/") for line in run.stderr)
-        run.send_signal(signal.SIGINT)
-        assert "Traceback" not in run.stderr.read()
+    ) as process:
+        assert any(line.startswith("[3/") for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
     stored = json.loads((tmp_path / "run.json").read_text())
-    assert (run.returncode, stored["status"], len(stored["rows"]) >= 2) == (
+    assert (process.returncode, stored["status"], len(stored["rows"]) >= 2) == (
         130,
         "interrupted",
         True,
@@ -127,3 +129,12 @@ def test_writes_give_punts_a_long_tail_and_the_proxy_takes_it_away():
         assert row["mean_ms"] == pytest.approx(row["published_mean_ms"], rel=0.25)
         assert row["median_ms"] == pytest.approx(row["published_median_ms"], rel=0.25)
     assert proxied["p99_ms"] < 1 < 100 < busy["p99_ms"]
+
+
+def test_an_error_among_a_measurements_tasks_is_reported_as_itself(tmp_path, monkeypatch):
+    async def cut_off(*_):
+        raise RpcError(Code.UNAVAILABLE, "the switch has gone")
+
+    monkeypatch.setattr("tcamlab.testbed.pings.Pinger.ping", cut_off)
+    with pytest.raises(RpcError, match="the switch has gone"):
+        run("line-setup", out=tmp_path, hops=1, cores=1, hosts=4, flows_per_s=3)

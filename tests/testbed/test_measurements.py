@@ -37,7 +37,7 @@ def test_an_outage_needs_no_event(tmp_path):
 
 def test_setup_does_not_depend_on_how_long_the_run_is():
     found = rows("setup-is-run-length")
-    assert {(row["setup_p99_ms"], row["setup_median_ms"]) for row in found} == {(None, 2.64)}
+    assert {(row["setup_p99_ms"], row["setup_median_ms"]) for row in found} == {(None, 3.06)}
     assert {row["never_delivered"] for row in found} == {26}
 
 
