@@ -4,6 +4,7 @@
 BIN := .venv/bin
 SHELL_VENV := .venv/p4runtime-shell
 LINKS := .venv/links
+PYTEST := $(BIN)/pytest -p no:cacheprovider
 SOURCES := core agent controller testbed
 
 # Under sudo, the environment and the caches stay the property of whoever owns the checkout.
@@ -16,7 +17,7 @@ endif
 # Looked up when used: the `system` target may have only just installed it.
 PYTHON ?= $(shell tools/find-python)
 
-.PHONY: install system run demo failover test lint shell p4 clean
+.PHONY: install system run demo failover figures test lint shell p4 clean
 
 install: .venv/installed
 
@@ -48,6 +49,9 @@ demo: install
 failover: install
 	@$(BIN)/python scripts/failover.py $(ARGS)
 
+figures: install
+	@$(BIN)/python -m benchmarks.figures $(ARGS)
+
 shell: $(SHELL_VENV)/installed
 	@$(BIN)/tcamlab shell $(SWITCH) $(ARGS)
 
@@ -58,7 +62,12 @@ lint: install
 	$(AS_OWNER) env PYTHONPATH=$(LINKS) $(BIN)/lint-imports --no-cache
 
 test: lint $(SHELL_VENV)/installed
-	$(BIN)/pytest -p no:cacheprovider $(ARGS)
+ifdef ARGS
+	$(PYTEST) $(ARGS)
+else
+	$(PYTEST) -m "not alone" -n auto --maxprocesses 4
+	$(PYTEST) -m alone
+endif
 
 p4:
 	@tools/compile-p4 p4/switch.p4 p4/compiled
