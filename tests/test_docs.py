@@ -1,5 +1,6 @@
 """The manual: its walkthrough runs, and its links lead somewhere."""
 
+import asyncio
 import os
 import re
 import subprocess
@@ -9,8 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.figures import ours, papers
+from benchmarks.figures.pages import BLOCK, PAGES, Runs, block
 from tcamlab.testbed import run
-from tests.support import ROOT
+from tests.support import ROOT, running
 
 WALKTHROUGH = (ROOT / "docs/walkthrough.md").read_text()
 
@@ -46,18 +49,47 @@ def test_the_walkthrough(command, tmp_path):
 def test_the_examples_of_the_api(tcamlab_network, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in blocks((ROOT / "docs/api.md").read_text(), "python"):
-        exec(block, names)
+    for source in blocks((ROOT / "docs/api.md").read_text(), "python"):
+        exec(source, names)
     names["test_a_ring_survives_a_cut"](tcamlab_network)
     assert names["outcome"].report.exists()
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), re.M)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
     pages = sorted(ROOT.glob("docs/*.md"))
-    for page in (ROOT / "README.md", *pages):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in (*ROOT.glob("*.md"), *pages):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
     assert [p.name for p in pages if f"docs/{p.name}" not in (ROOT / "README.md").read_text()] == []
+
+
+FIGURES = dict(found for page in PAGES for found in BLOCK.findall(page.read_text()))
+
+
+@pytest.mark.parametrize("name", ["punts", "shadow_install", "line_setup", "microte"])
+def test_a_sample_of_the_figures_is_up_to_date(name, tmp_path):
+    assert block(getattr(papers, name), Runs(tmp_path)) == FIGURES[name], "run `make figures`"
+
+
+def test_every_block_of_figures_is_filled_and_has_its_maker():
+    assert all(text and (hasattr(papers, n) or hasattr(ours, n)) for n, text in FIGURES.items())
+
+
+async def test_the_example_of_steering(tmp_path):
+    names = {}
+    exec(blocks((ROOT / "docs/apps.md").read_text(), "python")[-1], names)
+    async with running("leafspine:2,2", names["WebAside"]()) as network:
+        await asyncio.sleep(1)
+        tables = network.controller.view.tables
+        assert len(tables["s1"].of("WebAside")) == len(tables["s2"].of("WebAside")) == 2
+        assert network.app_errors() == {}
 
 
 def test_the_wheel_would_hold_every_package():
