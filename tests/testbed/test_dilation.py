@@ -55,12 +55,18 @@ def test_a_run_that_would_take_too_long_is_refused_before_anything_is_made(tmp_p
     assert list(tmp_path.iterdir()) == []
 
 
-def test_auto_grows_with_the_load_as_far_as_its_limit():
-    light, heavy, huge = (
-        dilation.choose("auto", "embedded", dilation.Rehearsal(1, processor_s))
-        for processor_s in (0, 3, 1000)
-    )
-    assert 1 <= light < heavy < huge == dilation.MOST_AUTO
+def test_auto_grows_with_the_load_and_the_machines_latency_as_far_as_its_limit(monkeypatch):
+    def factor(round_trip_s, processor_s):
+        monkeypatch.setattr(dilation, "_round_trip_s", lambda: round_trip_s)
+        return dilation.choose("auto", "embedded", dilation.Rehearsal(1, processor_s))
+
+    most = dilation.MOST_AUTO
+    assert 1 < factor(0.0003, 0) < factor(0.0003, 3) < factor(0.0003, 1000) == most
+    assert 1 == factor(0, 0) < factor(0.0003, 0) < factor(0.003, 0) < factor(1, 0) == most
+
+
+def test_auto_measures_this_machine():
+    assert 1 < dilation.choose("auto", "embedded") <= dilation.MOST_AUTO
 
 
 @pytest.mark.mininet
