@@ -26,13 +26,13 @@ from tcamlab.core.p4runtime.grpc_wire import (
     DETAILS_KEY,
     OPTIONS,
     Outbox,
+    unanswered,
+    unavailable,
     unpack_details,
 )
 from tcamlab.core.p4runtime.tls import Tls
 
 _ASK_EVERY_S, _PATIENCE_S = 3, 10
-_NEVER_CONNECTED = "failed to connect", "resolving", "resolution"
-"""In gRPC's own account of a failure, which is then too long to be of use."""
 _CLIENT_OPTIONS = (
     *OPTIONS,
     ("grpc.enable_http_proxy", 0),
@@ -149,9 +149,9 @@ class GrpcDevice:
         details = error.details() or ""
         if error.code() is not Code.UNAVAILABLE:
             return RpcError(error.code(), details)
-        if any(words in details.lower() for words in _NEVER_CONNECTED):
-            return RpcError(Code.UNAVAILABLE, f"no P4Runtime server answers at {self.address}")
-        return RpcError(Code.UNAVAILABLE, f"lost the connection to {self.address}: {details}")
+        if self._channel.get_state() is grpc.ChannelConnectivity.TRANSIENT_FAILURE:
+            return unanswered(self.address)  # gRPC's own account is too long to be of use
+        return unavailable(self.address, details)
 
     async def _run_stream(
         self, outbox: Outbox[p4r.StreamMessageRequest], stream: GrpcStream, listener: Listener

@@ -20,7 +20,13 @@ from h2.settings import SettingCodes
 
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import Listener
-from tcamlab.core.p4runtime.grpc_wire import CODES, MAX_MESSAGE_BYTES, Outbox
+from tcamlab.core.p4runtime.grpc_wire import (
+    CODES,
+    MAX_MESSAGE_BYTES,
+    Outbox,
+    unanswered,
+    unavailable,
+)
 from tcamlab.core.p4runtime.tls import Tls
 
 _PREFIX = struct.Struct(">?I")  # whether the message is compressed, and its length
@@ -44,6 +50,7 @@ class GrpcStream:
         self._http = H2Connection(H2Configuration(header_encoding="utf-8"))
         self._incoming, self._outgoing = bytearray(), bytearray()
         self._unacknowledged = 0
+        self._has_answered = False
         self._window_grew = asyncio.Event()
         self._writer: asyncio.StreamWriter
 
@@ -52,7 +59,7 @@ class GrpcStream:
         try:
             reader = await self._connect()
         except (OSError, ValueError, OverflowError):
-            return self._unavailable()
+            return unanswered(self._address)
         sender = asyncio.create_task(self._send_all())
         try:
             while data := await reader.read(4 * _CHUNK):
@@ -63,12 +70,12 @@ class GrpcStream:
             return error
         except DecodeError:
             return RpcError(Code.INTERNAL, f"{self._address} sent a malformed message")
-        except (OSError, H2Error):
-            pass
+        except (OSError, H2Error) as error:
+            return self._cut(str(error))
         finally:
             sender.cancel()
             self._writer.transport.abort()
-        return self._unavailable()
+        return self._cut("it closed the connection")
 
     async def _connect(self) -> asyncio.StreamReader:
         context = self._tls.for_http2() if self._tls else None
@@ -102,11 +109,15 @@ class GrpcStream:
             case events.DataReceived():
                 self._receive(event.data, event.flow_controlled_length)
             case events.WindowUpdated() | events.RemoteSettingsChanged():
+                self._has_answered = True
                 self._window_grew.set()
             case events.ResponseReceived() | events.TrailersReceived():
                 self._check_status({str(name): str(value) for name, value in event.headers})
-            case events.StreamEnded() | events.StreamReset() | events.ConnectionTerminated():
-                raise self._unavailable()
+            case events.StreamEnded() | events.StreamReset():
+                raise self._cut("it closed the stream")
+            case events.ConnectionTerminated():
+                reason = (event.additional_data or b"").decode(errors="replace")
+                raise self._cut(reason or "it closed the connection")
 
     def _receive(self, data: bytes, charged: int) -> None:
         incoming = self._incoming
@@ -127,13 +138,13 @@ class GrpcStream:
 
     def _check_status(self, headers: Mapping[str, str]) -> None:
         if (status := headers.get("grpc-status")) == "0":
-            raise RpcError(Code.UNAVAILABLE, f"{self._address} closed the stream")
+            raise self._cut("it closed the stream")
         if status is not None:
             code = CODES.get(int(status) if status.isdecimal() else -1, Code.UNKNOWN)
             message = unquote(headers.get("grpc-message", ""))
-            raise self._unavailable() if code is Code.UNAVAILABLE else RpcError(code, message)
+            raise self._cut(message) if code is Code.UNAVAILABLE else RpcError(code, message)
         if headers.get(":status", "200") != "200":
-            raise self._unavailable()
+            raise unanswered(self._address)
 
     async def _send_all(self) -> None:
         with suppress(OSError, H2Error):  # the reader has the cause, and reports it
@@ -156,5 +167,7 @@ class GrpcStream:
         if (data := self._http.data_to_send()) and not self._writer.is_closing():
             self._writer.write(data)
 
-    def _unavailable(self) -> RpcError:
-        return RpcError(Code.UNAVAILABLE, f"no P4Runtime server answers at {self._address}")
+    def _cut(self, reason: str) -> RpcError:
+        """What takes a connection and never speaks HTTP/2 is no server."""
+        address = self._address
+        return unavailable(address, reason) if self._has_answered else unanswered(address)

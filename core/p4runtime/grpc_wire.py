@@ -52,6 +52,16 @@ def unpack_details(data: bytes) -> WriteError:
     )
 
 
+def unanswered(address: str) -> RpcError:
+    """No connection could be made."""
+    return RpcError(Code.UNAVAILABLE, f"no P4Runtime server answers at {address}")
+
+
+def unavailable(address: str, reason: str) -> RpcError:
+    """One was made, and then it or the server failed."""
+    return RpcError(Code.UNAVAILABLE, f"{address} is unavailable: {reason}")
+
+
 def interface_path(name: str, leaf: str) -> gnmi.Path:
     """OpenConfig's `interfaces/interface[name=NAME]/state/LEAF`."""
     return gnmi.Path(

@@ -1,18 +1,21 @@
 """An agent in front of another switch, behind TLS, and under finsy."""
 
 import asyncio
+import re
 
 import finsy as fy
 import pytest
 import trustme
 
+from tcamlab.agent.proxy import Proxy
+from tcamlab.agent.service.server import serving
 from tcamlab.core import program
-from tcamlab.core.errors import RpcError, TcamlabError
+from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.core.rules import Change, Op
-from tests.support import ROOT, assert_refused, deletes, inserts, nth_rule, served, tcamlab
+from tests.support import ROOT, assert_refused, deletes, inserts, nth_rule, served, tcamlab, until
 
 pytestmark = pytest.mark.live
 
@@ -109,15 +112,39 @@ async def test_finsy_drives_a_full_session(target):
 async def test_a_call_that_is_cut_off_says_why_and_not_that_nobody_answered():
     async with served("embedded", "bcm-1.0") as device:
         other = GrpcDevice(device.address)
-        client = await primary(other)
+        client, lost = await primary(other), []
+        client.on_lost = lost.append
         await client.set_pipeline(program.pipeline())
         rising = inserts(nth_rule(n, priority=n + 1) for n in range(600))
         write = asyncio.create_task(client.write(rising))
         while not (await device.stats())["writes_waiting"]:
             await asyncio.sleep(0.01)
-    with pytest.raises(RpcError, match=r"lost the connection to 127\.0\.0\.1:\d+: \w"):
+    cut_off = rf"{device.address} is unavailable: \w"
+    with pytest.raises(RpcError, match=cut_off):
         await write
+    assert re.match(cut_off, (await until(lambda: lost))[0].message)
     await other.close()
-    with pytest.raises(RpcError, match="no P4Runtime server answers"):
-        await (late := GrpcDevice(device.address)).stats()
+    late = GrpcDevice(device.address)
+    for call in (late.stats(), primary(late)):
+        with pytest.raises(RpcError, match="no P4Runtime server answers"):
+            await call
     await late.close()
+
+
+async def test_a_switch_that_says_it_is_unavailable_is_quoted_whatever_its_words():
+    class Cut(Proxy):
+        error = RpcError(Code.UNAVAILABLE, "failed to connect to the chip")
+
+        async def write(self, request):
+            raise self.error
+
+        def open_stream(self, listener):
+            listener.on_end(self.error)
+            return super().open_stream(listener)
+
+    async with serving(Cut(), "127.0.0.1:0", {}) as address:
+        device = GrpcDevice(address)
+        for call in (device.write(Client(device, 1).write_request()), primary(device)):
+            with pytest.raises(RpcError, match="is unavailable: failed to connect to the chip"):
+                await call
+        await device.close()
