@@ -13,6 +13,7 @@ from finsy.proto import gnmi_grpc, p4r, p4r_grpc
 
 from tcamlab.agent.service.gnmi import Counters, GnmiService
 from tcamlab.core.clock.delay import sleep_until
+from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import ReadError, RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Device, Stream
@@ -24,14 +25,11 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 API_VERSION = "1.5.0"
 _REPLY_BYTES = 1 << 19  # well inside the 4 MiB that clients accept by default
+_PING_EVERY_S, _PING_PATIENCE_S = 4, 8
 _SERVER_OPTIONS = (
     *OPTIONS,
     # gRPC shares a busy port by default, and would hand half the clients to the other server.
     ("grpc.so_reuseport", 0),
-    # A primary that has frozen is dropped, so that another can know.
-    ("grpc.keepalive_time_ms", 4000),
-    ("grpc.keepalive_timeout_ms", 8000),
-    ("grpc.http2.ping_timeout_ms", 8000),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.max_ping_strikes", 0),  # and a client may ping as often as it likes
 )
@@ -50,7 +48,7 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
-    server = grpc.aio.server(options=_SERVER_OPTIONS)
+    server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive()))
     services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces, counters)
     p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
     gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
@@ -67,6 +65,17 @@ async def serving(
         yield address if address.startswith("unix:") else f"{address.rpartition(':')[0]}:{port}"
     finally:
         await server.stop(None)
+
+
+def _keepalive() -> list[tuple[str, int]]:
+    """A primary that has frozen is dropped, so that another can know. This is a switch's timer like
+    any other, so it is dilated: or a stall of the machine could cut a Write that takes minutes."""
+    every_ms, patience_ms = (int(1000 * dilation() * s) for s in (_PING_EVERY_S, _PING_PATIENCE_S))
+    return [
+        ("grpc.keepalive_time_ms", every_ms),
+        ("grpc.keepalive_timeout_ms", patience_ms),
+        ("grpc.http2.ping_timeout_ms", patience_ms),
+    ]
 
 
 def check_address(address: str, *, remote: bool = False) -> None:

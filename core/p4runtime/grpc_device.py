@@ -32,7 +32,7 @@ from tcamlab.core.p4runtime.grpc_wire import (
 )
 from tcamlab.core.p4runtime.tls import Tls
 
-_ASK_EVERY_S, _PATIENCE_S = 3, 10
+_ASK_EVERY_S, _PATIENCE_S, _STEPS = 3, 10, 10
 _CLIENT_OPTIONS = (
     *OPTIONS,
     ("grpc.enable_http_proxy", 0),
@@ -187,12 +187,23 @@ class GrpcDevice:
         """By a cheap call, since a stock server hangs up on a client that pings this often."""
         while True:
             await asyncio.sleep(_ASK_EVERY_S / dilation())
-            try:
-                if self._calls:
-                    await self._p4.Capabilities(p4r.CapabilitiesRequest(), timeout=_PATIENCE_S)
-            except grpc.aio.AioRpcError as error:
-                while error.code() is Code.DEADLINE_EXCEEDED and self._calls:
+            if self._calls and await self._is_frozen():
+                while self._calls:
                     self._calls.pop().cancel()
+
+    async def _is_frozen(self) -> bool:
+        """We wait in steps, so that a stall of our own machine uses up only one."""
+        answer = self._tasks.spawn(self._greet())
+        for _ in range(_STEPS):
+            await asyncio.wait([answer], timeout=_PATIENCE_S / _STEPS / dilation())
+            if answer.done():
+                return False
+        answer.cancel()
+        return True
+
+    async def _greet(self) -> None:
+        with suppress(grpc.aio.AioRpcError):  # a refusal is an answer too
+            await self._p4.Capabilities(p4r.CapabilitiesRequest())
 
 
 class _Stream:

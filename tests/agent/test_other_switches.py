@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 import subprocess
+import time
 from contextlib import asynccontextmanager
 from random import Random
 
@@ -12,6 +13,7 @@ import pytest
 from finsy.proto import gnmi, gnmi_grpc, p4r_grpc
 
 from tcamlab.agent.agent import Agent
+from tcamlab.agent.service import server
 from tcamlab.agent.service.server import _P4RuntimeService
 from tcamlab.agent.targets import bmv2
 from tcamlab.agent.targets.embedded import EmbeddedTarget
@@ -19,6 +21,7 @@ from tcamlab.controller import ControllerOptions
 from tcamlab.controller.controller import Controller
 from tcamlab.controller.switch.connection import Switch
 from tcamlab.core import program
+from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import Code
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime import grpc_device
@@ -133,6 +136,38 @@ async def test_a_frozen_switch_is_noticed(monkeypatch):
             await device.close()
         finally:
             process.kill()
+
+
+async def test_a_stall_of_the_whole_machine_is_not_taken_for_a_frozen_switch(monkeypatch):
+    monkeypatch.setattr(grpc_device, "_ASK_EVERY_S", 0.05)
+    monkeypatch.setattr(grpc_device, "_PATIENCE_S", 4)
+    command = [*TCAMLAB, "switch", "--listen", "127.0.0.1:0", "--target", "embedded"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            device = GrpcDevice(process.stdout.readline().split()[-1])
+            await device.ready()
+            process.send_signal(signal.SIGSTOP)
+            call = asyncio.create_task(device.stats())
+            await asyncio.sleep(0.2)
+            time.sleep(4.1)
+            process.send_signal(signal.SIGCONT)
+            assert (await call)["profile"]
+            await device.close()
+        finally:
+            process.kill()
+
+
+def test_a_switch_waits_for_a_frozen_primary_in_model_time(monkeypatch):
+    monkeypatch.setattr(server, "_PING_EVERY_S", 0.1)
+    monkeypatch.setattr(server, "_PING_PATIENCE_S", 0.2)
+
+    async def is_primary_after_freezing():
+        async with served("embedded") as device:
+            await (client := Client(device, 1)).become_primary()
+            time.sleep(2)
+            return await status(client.set_pipeline(program.pipeline())) is Code.OK
+
+    assert run_live(is_primary_after_freezing(), dilation=500)
 
 
 async def test_a_frozen_primary_is_noticed():
