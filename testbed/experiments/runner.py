@@ -83,6 +83,8 @@ class Plan:
             stated_s = sum(getattr(case, "duration_s", 0) for case in self.cases)
             dilation.check_length(repeats * self.dilate * stated_s)
         factors = [self._factor(case) for case in self.cases]
+        if max(factors) == 1:
+            return []
         wall_s = repeats * sum(
             n * self._rehearse(case).model_s for n, case in zip(factors, self.cases, strict=True)
         )

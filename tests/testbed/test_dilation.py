@@ -144,3 +144,14 @@ async def test_packets_sent_into_a_failed_link_are_counted(target):
             network.nic("h1").send(nth_frame(1))
         await until(lambda: network.cabling.unsent() == 7)
         assert await network.drops() == {"failed_link": 7}
+
+
+@pytest.mark.mininet
+@pytest.mark.bmv2
+def test_stock_bmv2_is_not_slowed_and_nothing_says_that_it_is(tmp_path):
+    settings = "--set=profile=stock", "--set=burst=20", "--set=order=same", "--set=operation=insert"
+    done = tcamlab(
+        "experiment", "write-latency", "--clock=live", *settings, "--json", "--out", tmp_path
+    )
+    assert {row["dilation"] for row in json.loads(done.stdout)["rows"]} == {1}
+    assert "dilation 1" not in done.stderr
