@@ -7,7 +7,7 @@ ends with the last rule's packet, and `acknowledged_ms` with the Write's answer.
 
 import asyncio
 from collections.abc import Iterator, Sequence
-from itertools import cycle, pairwise
+from itertools import pairwise
 from random import Random
 from statistics import pstdev
 from typing import Annotated, Literal, Self
@@ -22,6 +22,7 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
+from tcamlab.testbed.experiments.mazu.probing import probe_order
 from tcamlab.testbed.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.runs.plots import Plot
@@ -178,7 +179,7 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
             network.targets["s1"].on_applied = probe
         else:
             tries_after_write = 0
-            for number in _probe_order(case.burst, landed):
+            for number in probe_order(case.burst, landed):
                 send(probes[number])
                 await asyncio.sleep(
                     rng.uniform(0, _PROBE_EVERY_S if dilation() == 1 else _SLOWLY_S / dilation())
@@ -208,25 +209,6 @@ async def _prepare(case: WriteCase, client: Client) -> list[Change]:
     await client.write([Change(Op.MODIFY, program.default(miss)), *before])
     await asyncio.sleep(0.02)
     return [Change(Op[case.operation.upper()], rule(n, _NEW_PORT)) for n in range(case.burst)]
-
-
-def _probe_order(burst: int, landed: dict[int, float]) -> Iterator[int]:
-    """The rules to send packets for, until all have landed.
-
-    Trying every rule in turn would time each only to within a round. So most packets go to
-    the neighbour of the latest to land, in whichever order the switch is working.
-    """
-    sweep = cycle(range(burst))
-    for turn in cycle(range(8)):
-        if len(landed) == burst:
-            return
-        latest = next(reversed(landed), -1)
-        waiting = (n for n in sweep if n not in landed)
-        near = [n for n in (latest + 1, latest - 1) if 0 <= n < burst and n not in landed]
-        if near and turn % 4:
-            yield near[turn % len(near)]
-        else:
-            yield burst - 1 if turn == 0 and burst - 1 not in landed else next(waiting)
 
 
 async def _poll(client: Client, after_s: float) -> None:
