@@ -1,23 +1,33 @@
 """Which rule of a burst to send the next packet for, so that each is seen soon after it lands."""
 
+from collections import deque
 from collections.abc import Iterator
-from itertools import cycle
+from itertools import cycle, islice
+
+_ORDERLY = 2
+"""The most neighbours that a switch leaves open if it works through runs of rules."""
 
 
-def probe_order(burst: int, landed: dict[int, float]) -> Iterator[int]:
-    """The rules to send packets for, until all have landed.
+def probe_order(burst: int, landed: dict[int, float], first_group: int | None) -> Iterator[int]:
+    """The rules to send packets for, until all are in `landed`, which the caller fills.
 
-    Trying every rule in turn would time each only to within a round. So most packets go to
-    the neighbour of the latest to land, in whichever order the switch is working.
+    Trying every rule in turn times each only to within a round. So while the switch works in
+    some order, most packets go to the neighbours of rules that have landed. A few go to where
+    it may start: either end of the burst, or of the first group that its firmware sorts.
     """
-    sweep = cycle(range(burst))
-    for turn in cycle(range(8)):
-        if len(landed) == burst:
-            return
-        latest = next(reversed(landed), -1)
-        waiting = (n for n in sweep if n not in landed)
-        near = [n for n in (latest + 1, latest - 1) if 0 <= n < burst and n not in landed]
-        if near and turn % 4:
-            yield near[turn % len(near)]
-        else:
-            yield burst - 1 if turn == 0 and burst - 1 not in landed else next(waiting)
+    every, neighbours = deque(range(burst)), deque[int]()
+    starts = deque(sorted({0, min(first_group or burst, burst) - 1, burst - 1}))
+    turns = cycle([starts, *[neighbours] * 3, every, *[neighbours] * 3])
+    known = 0
+    while len(landed) < burst:
+        if news := list(islice(reversed(landed), len(landed) - known)):
+            known = len(landed)
+            near = {*neighbours, *(number + step for number in news for step in (-1, 1))}
+            neighbours.clear()
+            neighbours.extend(sorted(n for n in near if 0 <= n < burst and n not in landed))
+        queue = next(turns) if len(neighbours) <= _ORDERLY else every
+        while queue and queue[0] in landed:
+            queue.popleft()
+        if queue:
+            yield queue[0]
+            queue.rotate(-1)

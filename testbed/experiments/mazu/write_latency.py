@@ -144,7 +144,8 @@ async def measure(case: WriteCase, lab: Lab) -> Result:
 async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[float], float]:
     """The milliseconds from the Write to each rule's first packet, in order, and to its answer."""
     client = await network.client("s1")
-    changes, plane = await _prepare(case, client), network.profiles["s1"].data_plane
+    changes, profile = await _prepare(case, client), network.profiles["s1"]
+    plane = profile.data_plane
     trail_s = (plane.lag_ms + plane.per_rule_ms * (case.occupancy + case.burst)) / 1000
     await asyncio.sleep(trail_s)
     probes = [traffic.stamped(traffic.synthetic_headers(n), n) for n in range(case.burst)]
@@ -179,7 +180,7 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
             network.targets["s1"].on_applied = probe
         else:
             tries_after_write = 0
-            for number in probe_order(case.burst, landed):
+            for number in probe_order(case.burst, landed, profile.tcam.first_group):
                 send(probes[number])
                 await asyncio.sleep(
                     rng.uniform(0, _PROBE_EVERY_S if dilation() == 1 else _SLOWLY_S / dilation())
