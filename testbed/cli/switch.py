@@ -1,3 +1,4 @@
+import signal
 from functools import lru_cache
 from typing import Any
 
@@ -95,4 +96,7 @@ async def _serve(options: SwitchOptions) -> None:
             f"device {options.device_id}, target {switch.target}, profile {options.profile.name}, "
             f"listening on {switch.address}"
         )
-        raise await switch.failure
+        failure = await switch.failure
+        # A testbed that sees the switch go asks it to end, and would cut short its account of why.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise failure

@@ -40,11 +40,7 @@ class Child:
         self._loop.add_reader(reading, self._read)
 
     def has_ended(self, patience_s: float | None = 0) -> bool:
-        if self._process.closed:
-            return True
-        waiting = select.poll()
-        waiting.register(self._process, select.POLLIN)
-        return bool(waiting.poll(patience_s and 1000 * patience_s))
+        return self._process.closed or _is_readable(self._process, patience_s)
 
     async def address(self) -> str:
         await asyncio.wait([self._ready], timeout=_START_TIMEOUT_S / dilation())
@@ -63,6 +59,8 @@ class Child:
         self._signal(signal.SIGKILL)
         self.has_ended(None)
         self._process.close()
+        while not self._output.closed and _is_readable(self._output):  # its last words
+            self._read()
         self._close_output()
 
     def _signal(self, number: int) -> None:
@@ -92,3 +90,9 @@ class Child:
                 self._ready.set_result(None)
             elif not self._expected_to_end:
                 log.warning("%s has died", self.name)
+
+
+def _is_readable(file: io.FileIO, patience_s: float | None = 0) -> bool:
+    waiting = select.poll()
+    waiting.register(file, select.POLLIN)
+    return bool(waiting.poll(patience_s and 1000 * patience_s))
