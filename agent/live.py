@@ -22,6 +22,7 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.agent.targets.grafted import Bmv2Target
 from tcamlab.agent.targets.queues import NO_QUEUES, QueueSpec
+from tcamlab.agent.targets.target import DataPlaneLostError
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import RpcError, TcamlabError
@@ -82,7 +83,7 @@ async def running_switch(options: SwitchOptions) -> AsyncIterator[RunningSwitch]
 
     def lost(error: RpcError) -> None:
         if not failure.done():
-            failure.set_result(TcamlabError(f"lost the data plane: {error.message}"))
+            failure.set_result(DataPlaneLostError(error.message))
 
     rng = Random(f"{options.seed}/{options.device_id}")
     async with AsyncExitStack() as stack:

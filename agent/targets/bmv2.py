@@ -7,11 +7,12 @@ import subprocess
 import tempfile
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 from tcamlab.agent.linux import netns
+from tcamlab.agent.targets.target import DataPlaneLostError
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 
@@ -19,6 +20,7 @@ BINARY = "simple_switch_grpc"
 INSTALL_PAGE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
 
 _START_TIMEOUT_S = 30
+_DYING_S = 1  # its sockets close a little before it has ended
 
 
 def installed() -> bool:
@@ -66,6 +68,11 @@ async def running_bmv2(
         try:
             await _await_socket(process, path, log)
             yield f"unix:{path}"
+        except DataPlaneLostError:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_DYING_S)
+                raise DataPlaneLostError(_fate(process, log)) from None
+            raise
         finally:
             process.kill()
             process.wait()
@@ -78,11 +85,17 @@ async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path)
             if probe.connect_ex(str(path)) == 0:
                 return
         if process.poll() is not None:
-            said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
-            raise TcamlabError(f"{BINARY} exited with status {process.returncode}: {said[-1]}")
+            raise TcamlabError(_fate(process, log))
         if time.monotonic() > deadline:
             raise TcamlabError(f"{BINARY} did not start within {_START_TIMEOUT_S} s")
         await asyncio.sleep(0.01 / dilation())
+
+
+def _fate(process: subprocess.Popen[bytes], log: Path) -> str:
+    said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
+    if (status := process.returncode) < 0:
+        return f"{BINARY} died of signal {-status}; its log ends: {said[-1]}"
+    return f"{BINARY} exited with status {status}: {said[-1]}"
 
 
 def _build_flags(folder: Path) -> list[str]:

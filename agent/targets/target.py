@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 from finsy.proto import p4d, p4r
 
 from tcamlab.core.clock.lag import LagMeter
-from tcamlab.core.errors import RpcError
+from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Rule
 
@@ -16,6 +16,11 @@ PacketSink: TypeAlias = Callable[[p4r.PacketIn, float], None]
 
 DigestSink: TypeAlias = Callable[[int, p4d.P4Data, float], None]
 """The same for a digest, after its id."""
+
+
+class DataPlaneLostError(TcamlabError):
+    def __str__(self) -> str:
+        return f"lost the data plane: {super().__str__()}"
 
 
 class Usage(NamedTuple):

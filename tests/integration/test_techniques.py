@@ -14,6 +14,7 @@ import pytest
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.core import program
+from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.options import NetworkOptions
@@ -156,6 +157,21 @@ async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(tar
         assert await hosts.unreachable(wait_s=0.7) == []
         real, believed = await in_switches(network)
         assert real == believed
+
+
+@pytest.mark.bmv2
+async def test_a_crash_of_bmv2_is_named_even_if_it_ends_the_run(caplog):
+    async def run():
+        async with bench("bcm-1.0", LiveNetwork, target="bmv2") as switch:
+            writing = asyncio.create_task(switch.client.write(inserts(map(nth_rule, range(800)))))
+            await asyncio.sleep(0.1)
+            pid = switch.network.children["s1"].pid
+            os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGKILL)
+            await writing
+
+    with pytest.raises(RpcError, match="UNAVAILABLE"):
+        await run()
+    assert "s1: lost the data plane: simple_switch_grpc died of signal 9" in caplog.text
 
 
 @contextmanager
