@@ -11,6 +11,7 @@ from tcamlab.agent.targets.externs import cell_value, select_cells, show_cell
 from tcamlab.agent.targets.graft import DROP_PORT, DROPPED, LIMITS, Graft, Kind, Shim
 from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
 from tcamlab.agent.targets.slow_meters import SlowMeters
+from tcamlab.agent.targets.unswept import unswept
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import extras
@@ -122,6 +123,9 @@ class Bmv2Target(UpstreamTarget):
             for index, value in zip(indexes, values, strict=True):
                 found.append(show_cell("register", declared, index, value))
         return found
+
+    def _to_send(self, pipeline: Pipeline) -> Pipeline:
+        return unswept(super()._to_send(pipeline))
 
     async def _write_register(self, update: p4r.Update) -> None:
         entry = update.entity.register_entry

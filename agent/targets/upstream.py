@@ -80,7 +80,7 @@ class UpstreamTarget:
         return found
 
     async def verify(self, pipeline: Pipeline) -> None:
-        await self._client.verify_pipeline(_unwrapped(pipeline))
+        await self._client.verify_pipeline(self._to_send(pipeline))
 
     async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
         self._known.clear()
@@ -89,7 +89,7 @@ class UpstreamTarget:
         if await self._client.load_schema() is not None:
             for entity in await self.objects(["packet_replication_engine_entry"]):
                 await self.write_other(p4r.Update(type=p4r.Update.DELETE, entity=entity))
-        await self._client.set_pipeline(_unwrapped(pipeline))
+        await self._client.set_pipeline(self._to_send(pipeline))
         self._runs_ours = pipeline.json_text == program.pipeline().json_text
         if not pipeline.is_json:
             return [entry.rule for entry in await self._client.read()]
@@ -211,6 +211,9 @@ class UpstreamTarget:
                 found[key].update(entry, read)
         return found
 
+    def _to_send(self, pipeline: Pipeline) -> Pipeline:
+        return pipeline.without_entries() if pipeline.is_json else pipeline
+
     def _wall(self) -> float:
         return self._time() * self._dilation
 
@@ -252,7 +255,3 @@ class UpstreamTarget:
             return change._replace(rule=rule._replace(metadata=b""))
         timeout = NEVER_NS if self._client.schema.tables[rule.table].has_idle_timeout else 0
         return change._replace(rule=Rule(*rule.key, rule.action, timeout))
-
-
-def _unwrapped(pipeline: Pipeline) -> Pipeline:
-    return pipeline.without_entries() if pipeline.is_json else pipeline
