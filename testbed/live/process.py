@@ -77,7 +77,8 @@ class Child:
     def _read(self) -> None:
         data = os.read(self._output.fileno(), 1 << 16)
         *lines, self._unfinished = (self._unfinished + data).split(b"\n")
-        for line in (each.decode(errors="replace").removeprefix("Error: ") for each in lines):
+        for raw in filter(None, lines):  # an interrupted command prints an empty one
+            line = raw.decode(errors="replace").removeprefix("Error: ")
             if self._ready.done():
                 log.warning("%s: %s", self.name, line)
             elif found := _READY.search(line):

@@ -159,6 +159,12 @@ async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(tar
         assert real == believed
 
 
+async def test_a_run_that_ends_well_logs_nothing(target, caplog):
+    async with bench("ideal", LiveNetwork, target=target):
+        pass
+    assert caplog.text == ""
+
+
 @pytest.mark.bmv2
 async def test_a_crash_of_bmv2_is_named_even_if_it_ends_the_run(caplog):
     async def run():
