@@ -90,6 +90,16 @@ class _PreciseLoop(uvloop.Loop):
             self._arm()
         return handle
 
+    def call_soon_threadsafe(  # type: ignore[override]
+        self, callback: Callable[..., Any], *args: Any, context: Context | None = None
+    ) -> asyncio.Handle:
+        """gRPC finishes a cancelled call in its own time, and gives no way to wait for that. If we
+        have closed by then, nobody wants the result, and a refusal would surface on the next loop.
+        """
+        if self.is_closed() and str(getattr(callback, "__module__", "")).startswith("grpc."):
+            return asyncio.Handle(callback, args, self, context)
+        return super().call_soon_threadsafe(callback, *args, context=context)
+
     def close(self) -> None:
         if not self.is_closed():
             super().close()

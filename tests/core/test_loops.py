@@ -3,9 +3,12 @@ import time
 
 import pytest
 
+from tcamlab.agent.proxy import Proxy
+from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.delay import DelayLine
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
+from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tests.support import now
 
 pytestmark = pytest.mark.alone
@@ -51,3 +54,30 @@ def test_a_dilated_loop_sleeps_longer_and_agrees_with_any_other_of_its_factor():
     assert wall >= 0.08
     assert 0.01 <= slept <= wall / 8 + 1e-3
     assert first + slept <= second <= time.monotonic() / 8
+
+
+@pytest.mark.parametrize("run_next", [run_live, asyncio.run])
+def test_a_call_that_outlives_its_loop_does_not_trouble_the_next(run_next, tmp_path, caplog):
+    async def give_up():
+        device = GrpcDevice(f"unix:{tmp_path}/nobody")
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(device.ready(), 0.1)
+        return device
+
+    async def next_row(old):
+        async with serving(Proxy(), "127.0.0.1:0", {}) as address:
+            await old.close()
+            new = GrpcDevice(address)
+            await new.one_way_delay()
+            await new.close()
+
+    run_next(next_row(run_live(give_up())))
+    assert caplog.text == ""
+
+
+def test_a_closed_loop_refuses_any_other_callback():
+    async def its_loop():
+        return asyncio.get_running_loop()
+
+    with pytest.raises(RuntimeError, match="closed"):
+        run_live(its_loop()).call_soon_threadsafe(print)
