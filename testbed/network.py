@@ -26,13 +26,13 @@ from tcamlab.core.record import Recorder, check_unused
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.addresses import reserve
 from tcamlab.testbed.cable import Cable
+from tcamlab.testbed.formats.commands import Interpreter
+from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.lag import Lags, lag_warnings, since
 from tcamlab.testbed.options import NetworkOptions
 from tcamlab.testbed.outsider import Outsider
 from tcamlab.testbed.provision import provisions
-from tcamlab.testbed.readers.commands import Interpreter
 from tcamlab.testbed.switch_plan import apply_choices, plan_switches
-from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Link, Shape, Topology
 from tcamlab.testbed.wiring import drops_of, new_controller
 

@@ -12,11 +12,11 @@ from tcamlab.core.p4runtime import extras
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.testbed.formats.commands import Interpreter
+from tcamlab.testbed.formats.programs import load_program
+from tcamlab.testbed.formats.tutorials_runtime import Runtime
 from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.readers.commands import Interpreter
-from tcamlab.testbed.readers.programs import Compiling, load_program
-from tcamlab.testbed.readers.tutorials_runtime import Runtime
-from tcamlab.testbed.topo.model import SwitchSetup, Topology
+from tcamlab.testbed.topo.model import Compiling, SwitchSetup, Topology
 
 
 class Provision(NamedTuple):

@@ -5,8 +5,8 @@ import click
 import networkx as nx
 
 from tcamlab.testbed.cli import flags
+from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.terminal import show, table
-from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Shape
 
 

@@ -17,10 +17,10 @@ from pydantic import Field
 
 from tcamlab.testbed.experiments import scenario
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.scenario.model import Scenario
-from tcamlab.testbed.topo import load_topology
 
 _PAIRS: dict[str, tuple[Row, Row]] = {
     "shadow": ({}, {"shadow": True}),

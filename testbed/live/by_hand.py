@@ -12,8 +12,8 @@ from tcamlab.core.errors import TcamlabError, WriteError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed import inspection
+from tcamlab.testbed.formats.commands import QUERIES, Interpreter, Order
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.readers.commands import QUERIES, Interpreter, Order
 
 COMMANDS = (*Interpreter.commands(), *QUERIES)
 

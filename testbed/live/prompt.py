@@ -15,10 +15,10 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.textfile import read_text
 from tcamlab.testbed import inspection
 from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.formats import command_words
 from tcamlab.testbed.live.by_hand import COMMANDS, ByHand
 from tcamlab.testbed.live.iperf import iperf
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.readers import command_words
 from tcamlab.testbed.terminal import show
 
 _PING_TIMEOUT_S = "3"

@@ -22,8 +22,8 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     check_packets,
 )
+from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.options import Command, NetworkOptions
-from tcamlab.testbed.topo import load_topology
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1

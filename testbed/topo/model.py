@@ -7,15 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 from zlib import crc32
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.program import CPU_PORT, LAST_PORT
-
-if TYPE_CHECKING:
-    from tcamlab.testbed.readers.programs import Compiling
 
 MAX_SWITCHES = 5_000
 MAX_HOSTS = 50_000
@@ -103,11 +100,20 @@ class SwitchSetup(NamedTuple):
     grpc_port: int | None = None
 
 
+class Compiling(NamedTuple):
+    """p4c's options."""
+
+    includes: tuple[Path, ...] = ()
+    defines: tuple[str, ...] = ()
+    """Each is NAME, or NAME=VALUE."""
+    is_p4_14: bool = False
+
+
 class Project(NamedTuple):
     """What a p4-utils project has besides."""
 
     folder: Path
-    compiling: "Compiling"
+    compiling: Compiling
     scripts: tuple[str, ...]
     thrift_ports: dict[str, int]
     links: list[dict[str, Any]]

@@ -9,7 +9,7 @@ from tcamlab.controller.fabric.app import REDIRECT_S
 from tcamlab.controller.fabric.core import Core
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.topo.model import Topology
 from tests.support import Hosts, nth_frame, rows_of, running, shared_data, virtual
 

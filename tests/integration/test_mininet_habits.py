@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.formats.topologies import load_topology
 from tests.support import ROOT, assert_refused, tcamlab
 
 TOPOLOGIES = ROOT / "tests/data/topologies"

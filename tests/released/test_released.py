@@ -16,7 +16,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Action, Change, Match, Op
 from tcamlab.testbed import run
-from tcamlab.testbed.readers.programs import load_program
+from tcamlab.testbed.formats.programs import load_program
 from tests.released.surface import surface
 from tests.support import Hosts, in_switches, running
 

@@ -9,7 +9,7 @@ import pytest
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Testbed
-from tcamlab.testbed.topo import load_topology
+from tcamlab.testbed.formats.topologies import load_topology
 from tests.support import ROOT, TCAMLAB, as_people_save, assert_refused, isolated, tcamlab
 
 COMPILED = ROOT / "tests/p4/compiled"

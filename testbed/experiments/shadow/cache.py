@@ -27,7 +27,7 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.readers import classbench
+from tcamlab.testbed.formats import classbench
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 

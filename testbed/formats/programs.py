@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 from finsy.proto import p4i
 from google.protobuf import json_format, message, text_format
@@ -13,6 +12,7 @@ from google.protobuf import json_format, message, text_format
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.files.textfile import read_json, read_text
 from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.testbed.topo.model import Compiling
 
 P4C = "p4c-bm2-ss"
 P4C_PAGE = "https://github.com/p4lang/p4c#getting-started"
@@ -22,15 +22,6 @@ _P4INFO_NAMES = [
     for ending in (".txtpb", ".txt", ".pb.txt", ".json", ".bin", ".binpb", "")
 ]
 _DEFINE = re.compile(r"([A-Za-z_]\w*)(?:=([^\r\n]*[^\r\n\\])?)?", re.ASCII)
-
-
-class Compiling(NamedTuple):
-    """p4c's options."""
-
-    includes: tuple[Path, ...] = ()
-    defines: tuple[str, ...] = ()
-    """Each is NAME, or NAME=VALUE."""
-    is_p4_14: bool = False
 
 
 def load_program(

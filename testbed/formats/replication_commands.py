@@ -9,7 +9,7 @@ from finsy.proto import p4r
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.rules import Rule, RuleKey
-from tcamlab.testbed.readers import command_words as words
+from tcamlab.testbed.formats import command_words as words
 
 _INSERT, _MODIFY, _DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 Updates = Iterator[p4r.Update]

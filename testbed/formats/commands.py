@@ -19,8 +19,8 @@ from tcamlab.core.p4runtime import codec, extras
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import TableSchema, as_table, full_name
 from tcamlab.core.rules import INDIRECT, NO_ACTION, Action, Change, Match, Op, Rule
-from tcamlab.testbed.readers import command_words as words
-from tcamlab.testbed.readers.replication_commands import Made, ReplicationCommands, Updates, known
+from tcamlab.testbed.formats import command_words as words
+from tcamlab.testbed.formats.replication_commands import Made, ReplicationCommands, Updates, known
 
 log = logging.getLogger(__name__)
 
