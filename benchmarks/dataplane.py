@@ -13,7 +13,7 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.live.iperf import iperf
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 
 RULES, FLOWS = 2000, 1000

@@ -10,7 +10,7 @@ from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 
 BUSY, IDLE = 10, 200

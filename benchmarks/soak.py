@@ -18,7 +18,7 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import traffic
 from tcamlab.testbed.live.cabling import PANEL
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 
 PACKETS_PER_S, FLOWS_PER_S, FLAP_S = 400, 40, 3

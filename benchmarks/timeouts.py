@@ -13,7 +13,7 @@ from statistics import fmean
 from tcamlab.controller import DROP, ControllerOptions, Install, Removal, rule
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.pings import Pinger
 from tcamlab.testbed.terminal import show, table
 from tcamlab.testbed.virtual.wall import WallNetwork

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
-from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runs.data import Row
 from tcamlab.testbed.scenario.model import Scenario
 from tcamlab.testbed.terminal import say, show, table

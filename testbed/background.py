@@ -8,7 +8,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import dilation
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 
 T = TypeVar("T")
 N = TypeVar("N", bound=Network)

@@ -13,8 +13,8 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed import dilation
 from tcamlab.testbed.background import BackgroundNetwork
 from tcamlab.testbed.experiments.definition import new_network
-from tcamlab.testbed.network import Network
-from tcamlab.testbed.options import Clock, NetworkOptions
+from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import Clock, NetworkOptions
 from tcamlab.testbed.pings import Pinger
 from tcamlab.testbed.virtual.network import VirtualNetwork
 

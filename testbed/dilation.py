@@ -10,7 +10,7 @@ from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.options import MOST_DILATION, Dilate
+from tcamlab.testbed.network.options import MOST_DILATION, Dilate
 
 LONGEST_RUN_S = 6 * 3600
 MOST_AUTO = 200

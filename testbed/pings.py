@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 
 from tcamlab.testbed import traffic
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 
 
 class Pinger:

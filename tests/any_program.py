@@ -28,7 +28,7 @@ from tcamlab.core.p4runtime.schema import Kind
 from tcamlab.core.rules import INDIRECT, Action, Change, Op, Rule
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.virtual.network import VirtualNetwork
 
 PORTS = (1, 2, 3)

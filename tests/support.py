@@ -26,7 +26,7 @@ from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.formats.programs import load_program
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.runs.data import tidy
 from tcamlab.testbed.virtual.network import VirtualNetwork
 

@@ -8,8 +8,8 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.experiments import scenario
 from tcamlab.testbed.experiments.definition import Lab
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, Dilate, TargetName
-from tcamlab.testbed.outsider import ControllerFailed
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.outsider import ControllerFailed
 from tcamlab.testbed.runs.data import Result
 from tcamlab.testbed.scenario.model import Scenario
 

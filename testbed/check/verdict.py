@@ -16,7 +16,7 @@ from tcamlab.testbed.check.explain import explain
 from tcamlab.testbed.check.finding import Finding, counted
 from tcamlab.testbed.check.record import Record, find_records
 from tcamlab.testbed.check.timeline import LANES, bars, write_perfetto
-from tcamlab.testbed.outsider import LOG
+from tcamlab.testbed.network.outsider import LOG
 from tcamlab.testbed.runs.data import Row, tidy
 from tcamlab.testbed.runs.folder import RunFolder
 from tcamlab.testbed.terminal import cell

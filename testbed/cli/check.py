@@ -9,7 +9,7 @@ from tcamlab.testbed.check.run import PROFILES, plan_check
 from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
-from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.terminal import say
 

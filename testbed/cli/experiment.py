@@ -9,7 +9,7 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
 from tcamlab.testbed.experiments.definition import Experiment
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runs.data import FORMAT
 from tcamlab.testbed.terminal import show, table, typed
 

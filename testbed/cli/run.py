@@ -13,7 +13,7 @@ from tcamlab.testbed.dilation import NOT_SLOWED
 from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.live.prompt import Prompt
 from tcamlab.testbed.modelling import modelling
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 
 log = logging.getLogger(__name__)

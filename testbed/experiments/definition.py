@@ -26,9 +26,9 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.dilation import CALLS_IN_A_SETUP
-from tcamlab.testbed.lag import KINDS, Lag, Lags, lag_warnings, since
-from tcamlab.testbed.network import Network
-from tcamlab.testbed.options import Clock, NetworkOptions, TargetName
+from tcamlab.testbed.network.lag import KINDS, Lag, Lags, lag_warnings, since
+from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import Clock, NetworkOptions, TargetName
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.model import Topology

@@ -18,9 +18,9 @@ from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed import dilation
 from tcamlab.testbed.dilation import Rehearsal
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
-from tcamlab.testbed.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.live.requirements import check_live
-from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.folder import RunFolder

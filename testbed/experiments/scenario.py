@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.runs.data import Result, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.scenario import results

@@ -18,18 +18,18 @@ from tcamlab.controller import Port
 from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.channel import DelayedChannel
-from tcamlab.testbed.lag import Lags
 from tcamlab.testbed.live.cabling import PANEL, Cabling
 from tcamlab.testbed.live.janitor import Janitor
 from tcamlab.testbed.live.nursery import Nursery
 from tcamlab.testbed.live.process import Child
 from tcamlab.testbed.live.relay import Relay
 from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
-from tcamlab.testbed.network import Network, Nic, Receiver
-from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.project import publish, start_scripts
-from tcamlab.testbed.switch_plan import TAKEN
+from tcamlab.testbed.network.channel import DelayedChannel
+from tcamlab.testbed.network.lag import Lags
+from tcamlab.testbed.network.network import Network, Nic, Receiver
+from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.project import publish, start_scripts
+from tcamlab.testbed.network.switch_plan import TAKEN
 from tcamlab.testbed.topo.model import HostSpec, Link, Topology, interface
 
 _QUIET_S, _START_S, _LONGEST_S = 0.5, 3, 20

@@ -8,7 +8,7 @@ from functools import partial
 
 from tcamlab.agent.linux.wire import Wire
 from tcamlab.core.drops import Drops
-from tcamlab.testbed.cable import Cable
+from tcamlab.testbed.network.cable import Cable
 from tcamlab.testbed.topo.model import Shape
 
 

@@ -5,7 +5,7 @@ from tcamlab.controller import Port
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.topo.model import Topology, interface
 
 

@@ -20,7 +20,7 @@ from tcamlab.core import frames, program
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule
 from tcamlab.testbed import traffic
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.replay.trace import Trace
 from tcamlab.testbed.runs.data import Result, Row
 from tcamlab.testbed.virtual.network import VirtualNetwork

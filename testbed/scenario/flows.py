@@ -11,7 +11,7 @@ from random import Random
 from typing import NamedTuple
 
 from tcamlab.testbed import traffic
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.scenario.model import Traffic
 
 UNEXPLAINED = "unexplained"

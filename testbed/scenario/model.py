@@ -23,7 +23,7 @@ from tcamlab.testbed.experiments.definition import (
     check_packets,
 )
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.options import Command, NetworkOptions
+from tcamlab.testbed.network.options import Command, NetworkOptions
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1

@@ -8,7 +8,7 @@ from tcamlab.controller.flows import Flow
 from tcamlab.controller.routing import underlay
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.scenario.flows import Flows, TimedFlow
 from tcamlab.testbed.scenario.model import Event
 

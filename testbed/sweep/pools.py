@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool
 
 

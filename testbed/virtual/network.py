@@ -13,10 +13,10 @@ from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import Port
 from tcamlab.core import frames
-from tcamlab.testbed.cable import Cable
-from tcamlab.testbed.channel import DelayedChannel
-from tcamlab.testbed.network import Network, Nic, Receiver
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.cable import Cable
+from tcamlab.testbed.network.channel import DelayedChannel
+from tcamlab.testbed.network.network import Network, Nic, Receiver
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from tcamlab.controller.validation import checked
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Scenario, Traffic
 from tcamlab.testbed.experiments.definition import new_network
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.scenario.flows import Flows
 from tests.support import Hosts, now, rows_of, running, until
 

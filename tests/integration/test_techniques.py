@@ -18,7 +18,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.formats import classbench
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tests.agent.test_shadow import PORTS, scan, tangled_rules
 from tests.support import (
     TCAMLAB,

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed import Testbed, outsider, run
+from tcamlab.testbed import Testbed, run
+from tcamlab.testbed.network import outsider
 from tests.support import ROOT, assert_refused, tcamlab, wait_for
 from tests.testbed.test_findings import checked
 

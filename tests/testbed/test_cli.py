@@ -44,7 +44,7 @@ def test_no_root():
     script = (
         "import os, sys, tcamlab.testbed.cli.run, tcamlab.testbed.cli as cli\n"
         "from tcamlab.core.model.profile import load_profile; load_profile('bcm-1.3')\n"
-        "from tcamlab.testbed.options import NetworkOptions; NetworkOptions()\n"
+        "from tcamlab.testbed.network.options import NetworkOptions; NetworkOptions()\n"
         "if not os.geteuid(): os.seteuid(65534)\n"
         "cli.main()"
     )
@@ -80,4 +80,4 @@ def test_a_switch_does_not_import_the_network():
     code = "import sys; from tcamlab.testbed.cli import proxy, switch; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "tcamlab.agent.live" in modules
-    assert not {"networkx", "tcamlab.testbed.network"} & set(modules)
+    assert not {"networkx", "tcamlab.testbed.network.network"} & set(modules)

@@ -7,9 +7,10 @@ import time
 
 import pytest
 
-from tcamlab.testbed import Scenario, TcamlabError, Testbed, Traffic, dilation, lag, run
+from tcamlab.testbed import Scenario, TcamlabError, Testbed, Traffic, dilation, run
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network import lag
+from tcamlab.testbed.network.options import NetworkOptions
 from tests.support import assert_refused, inserts, nth_frame, nth_rule, profile_file, tcamlab, until
 
 pytestmark = pytest.mark.alone

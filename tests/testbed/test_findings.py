@@ -12,7 +12,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Scenario, Traffic, run
 from tcamlab.testbed.check.explain import explain
 from tcamlab.testbed.check.record import Record
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.scenario.flows import Flows
 from tcamlab.testbed.virtual.network import VirtualNetwork
 from tests.planted import PROFILES, Planted

@@ -3,7 +3,7 @@
 import pytest
 
 from tcamlab.core.clock.lag import LagMeter
-from tcamlab.testbed.lag import lag_warnings, since, steal_warnings
+from tcamlab.testbed.network.lag import lag_warnings, since, steal_warnings
 
 
 def warnings(earlier_ms, later_ms, dilation=1, finest_ms=0):

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.virtual.network import VirtualNetwork
 from tests.support import ROOT, Hosts, now, until
 

@@ -23,8 +23,8 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.network import Network
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.pings import Pinger
 from tcamlab.testbed.runs.data import Result, Run, quantile
 from tcamlab.testbed.runs.plots import Plot

@@ -22,7 +22,7 @@ from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.model import Topology

@@ -23,7 +23,7 @@ from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.experiments.mazu.probing import probe_order
-from tcamlab.testbed.network import Network
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.virtual.network import VirtualNetwork

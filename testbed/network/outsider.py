@@ -14,9 +14,9 @@ from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.model.profile import profile_names
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.warden import Ward
 from tcamlab.testbed.topo.model import Topology
-from tcamlab.testbed.warden import Ward
 
 NETWORK_VARIABLE, PROFILES_VARIABLE = "TCAMLAB_NETWORK", "TCAMLAB_PROFILES"
 DILATION_VARIABLE = "TCAMLAB_DILATION"

@@ -24,17 +24,17 @@ from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.record import Recorder, check_unused
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.addresses import reserve
-from tcamlab.testbed.cable import Cable
 from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.lag import Lags, lag_warnings, since
-from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.outsider import Outsider
-from tcamlab.testbed.provision import provisions
-from tcamlab.testbed.switch_plan import apply_choices, plan_switches
+from tcamlab.testbed.network.addresses import reserve
+from tcamlab.testbed.network.cable import Cable
+from tcamlab.testbed.network.lag import Lags, lag_warnings, since
+from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.outsider import Outsider
+from tcamlab.testbed.network.provision import provisions
+from tcamlab.testbed.network.switch_plan import apply_choices, plan_switches
+from tcamlab.testbed.network.wiring import drops_of, new_controller
 from tcamlab.testbed.topo.model import Link, Shape, Topology
-from tcamlab.testbed.wiring import drops_of, new_controller
 
 Receiver = Callable[[bytes, float], None]
 

@@ -15,7 +15,7 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.formats.tutorials_runtime import Runtime
-from tcamlab.testbed.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.topo.model import Compiling, SwitchSetup, Topology
 
 

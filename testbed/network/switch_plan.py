@@ -8,8 +8,8 @@ from tcamlab.agent.targets.queues import QueueSpec
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.schema import Schema
-from tcamlab.testbed.options import NetworkOptions
-from tcamlab.testbed.provision import Provision
+from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.provision import Provision
 from tcamlab.testbed.topo.model import SwitchSetup, Topology
 
 TAKEN = "tcamlab's own controller has this switch; to use yours, run with --controller none"

@@ -8,10 +8,10 @@ from tcamlab.controller.controller import Controller
 from tcamlab.controller.switch.connection import Switch
 from tcamlab.controller.switch.proxy_link import Attachment
 from tcamlab.core.drops import DropListener
-from tcamlab.testbed.options import STATED_MS
+from tcamlab.testbed.network.options import STATED_MS
 
 if TYPE_CHECKING:
-    from tcamlab.testbed.network import Network
+    from tcamlab.testbed.network.network import Network
 
 
 def new_controller(

@@ -17,8 +17,8 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.files.textfile import read_json, read_text
 from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.testbed.network.warden import Ward
 from tcamlab.testbed.topo.model import Project, Topology, cpu_interface_names
-from tcamlab.testbed.warden import Ward
 
 log = logging.getLogger(__name__)
 
