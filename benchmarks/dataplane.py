@@ -11,8 +11,8 @@ from benchmarks.common import TARGETS
 from tcamlab.core import frames, program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.live.iperf import iperf
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 

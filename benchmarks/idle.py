@@ -9,7 +9,7 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed import traffic
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 

@@ -16,8 +16,8 @@ from tcamlab.agent.linux import netns
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed import traffic
-from tcamlab.testbed.live.cabling import PANEL
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.cabling import PANEL
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 

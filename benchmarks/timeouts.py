@@ -13,10 +13,10 @@ from statistics import fmean
 from tcamlab.controller import DROP, ControllerOptions, Install, Removal, rule
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.core.clock.live_loop import run_live
+from tcamlab.testbed.backends.wall import WallNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.pings import Pinger
 from tcamlab.testbed.terminal import show, table
-from tcamlab.testbed.virtual.wall import WallNetwork
 
 PINGS, HOSTS, ENTRIES = 600, 40, 200
 

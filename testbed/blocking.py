@@ -10,13 +10,13 @@ from tcamlab.controller.switch.owners import unsigned
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.client import Client
-from tcamlab.testbed import dilation
-from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.backends import dilation
+from tcamlab.testbed.backends.background import BackgroundNetwork
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments.definition import new_network
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import Clock, NetworkOptions
 from tcamlab.testbed.pings import Pinger
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 T = TypeVar("T")
 

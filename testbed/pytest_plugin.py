@@ -22,8 +22,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture
 def tcamlab_network(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Testbed"]]:
     """Call it with the settings of a `Testbed` to start one. It stops when the test ends."""
+    from tcamlab.testbed.backends.live.requirements import live_obstacle
     from tcamlab.testbed.blocking import Testbed
-    from tcamlab.testbed.live.requirements import live_obstacle
 
     with ExitStack() as stack:
 

@@ -26,10 +26,10 @@ from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import Kind
 from tcamlab.core.rules import INDIRECT, Action, Change, Op, Rule
+from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.formats.programs import load_program
-from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 PORTS = (1, 2, 3)
 _UNREPEATABLE = ("_timestamp", "_qdepth", "_timedelta")

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
-from tcamlab.testbed.live.requirements import live_obstacle
+from tcamlab.testbed.backends.live.requirements import live_obstacle
 
 settings.register_profile(
     "seeded",

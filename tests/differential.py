@@ -13,7 +13,7 @@ from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tests.support import ROOT, deletes, inserts
 

@@ -22,13 +22,13 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed import Scenario
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.runs.data import tidy
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 ROOT = Path(__file__).parent.parent
 TCAMLAB = [sys.executable, "-P", "-m", "tcamlab.testbed.cli"]

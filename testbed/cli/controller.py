@@ -20,7 +20,7 @@ from tcamlab.core.model.profile import Profile, load_profile
 from tcamlab.core.p4runtime.client import find_device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
-from tcamlab.testbed import dilation
+from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.network.options import STATED_MS

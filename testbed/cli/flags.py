@@ -10,7 +10,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.p4runtime.tls import Tls
-from tcamlab.testbed import dilation
+from tcamlab.testbed.backends import dilation
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -6,13 +6,13 @@ import click
 
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.backends.background import BackgroundNetwork
+from tcamlab.testbed.backends.dilation import NOT_SLOWED
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
-from tcamlab.testbed.dilation import NOT_SLOWED
-from tcamlab.testbed.live.network import LiveNetwork
-from tcamlab.testbed.live.prompt import Prompt
-from tcamlab.testbed.modelling import modelling
+from tcamlab.testbed.cli.modelling import modelling
+from tcamlab.testbed.cli.prompt.prompt import Prompt
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.terminal import show, table
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.testbed.live.requirements import running_testbeds
+from tcamlab.testbed.backends.live.requirements import running_testbeds
 
 SHELL_PYTHON = Path(sys.prefix) / "p4runtime-shell" / "bin" / "python"
 """Where `make shell` installs it, apart from us: it needs an older protobuf."""

@@ -11,9 +11,9 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.program import CPU_PORT, LAST_PORT
-from tcamlab.testbed import dilation
+from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.modelling import modelling
+from tcamlab.testbed.cli.modelling import modelling
 from tcamlab.testbed.terminal import say
 
 

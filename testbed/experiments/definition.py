@@ -25,15 +25,15 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import load_profile
-from tcamlab.testbed.dilation import CALLS_IN_A_SETUP
+from tcamlab.testbed.backends.dilation import CALLS_IN_A_SETUP
+from tcamlab.testbed.backends.virtual import VirtualNetwork
+from tcamlab.testbed.backends.wall import WallNetwork
 from tcamlab.testbed.network.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import Clock, NetworkOptions, TargetName
 from tcamlab.testbed.runs.data import Result, Row, Run
 from tcamlab.testbed.runs.plots import Plot
 from tcamlab.testbed.topo.model import Topology
-from tcamlab.testbed.virtual.network import VirtualNetwork
-from tcamlab.testbed.virtual.wall import WallNetwork
 
 MOST_PACKETS = 100_000_000
 STOCK = "stock"
@@ -181,8 +181,8 @@ def new_network(clock: Clock, options: NetworkOptions, topology: Topology | None
     if clock == "wall":
         return WallNetwork(options, topology)
     # Imported here, so that the virtual clock runs where Mininet cannot.
-    from tcamlab.testbed.live.network import LiveNetwork
-    from tcamlab.testbed.live.stock import StockNetwork
+    from tcamlab.testbed.backends.live.network import LiveNetwork
+    from tcamlab.testbed.backends.live.stock import StockNetwork
 
     return (StockNetwork if options.profile == STOCK else LiveNetwork)(options, topology)
 

@@ -15,10 +15,10 @@ from typing import Any
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile, profile_names
-from tcamlab.testbed import dilation
-from tcamlab.testbed.dilation import Rehearsal
+from tcamlab.testbed.backends import dilation
+from tcamlab.testbed.backends.dilation import Rehearsal
+from tcamlab.testbed.backends.live.requirements import check_live
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
-from tcamlab.testbed.live.requirements import check_live
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool

@@ -20,10 +20,10 @@ from tcamlab.core import frames, program
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule
 from tcamlab.testbed import traffic
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.replay.trace import Trace
 from tcamlab.testbed.runs.data import Result, Row
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 _MOST_SAMPLES = 2000
 _TEMPLATE = frames.udp_headers("10.0.0.0", "198.18.0.0", 18) + bytes(18)

@@ -7,7 +7,7 @@ import pytest
 
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tests.agent.text_session import session
 from tests.support import bench, inserts, now, nth_frame, own_program, profile_file, until
 

@@ -7,7 +7,7 @@ from tcamlab.agent.engine import Engine
 from tcamlab.agent.engine.memo import Memo
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.testbed.virtual.network import VirtualNetwork
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tests import differential
 from tests.support import nth_frame, nth_rule
 

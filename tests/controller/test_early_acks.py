@@ -7,7 +7,7 @@ import pytest
 from tcamlab.controller import InOrder, Install
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.virtual.network import VirtualNetwork
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tests.support import Hosts, running, virtual
 
 FLOWS = 6

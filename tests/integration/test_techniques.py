@@ -16,8 +16,8 @@ from tcamlab.controller import ControllerOptions
 from tcamlab.core import program
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.formats import classbench
-from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tests.agent.test_shadow import PORTS, scan, tangled_rules
 from tests.support import (

@@ -7,8 +7,8 @@ import re
 import pytest
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.formats.commands import Interpreter
-from tcamlab.testbed.live.network import LiveNetwork
 from tests.agent.text_session import FEATURES, session
 from tests.support import ROOT, bench, nth_frame, own_program, profile_file, tcamlab
 

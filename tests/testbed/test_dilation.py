@@ -7,8 +7,9 @@ import time
 
 import pytest
 
-from tcamlab.testbed import Scenario, TcamlabError, Testbed, Traffic, dilation, run
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed import Scenario, TcamlabError, Testbed, Traffic, run
+from tcamlab.testbed.backends import dilation
+from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network import lag
 from tcamlab.testbed.network.options import NetworkOptions
 from tests.support import assert_refused, inserts, nth_frame, nth_rule, profile_file, tcamlab, until

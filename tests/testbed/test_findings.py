@@ -10,11 +10,11 @@ import pytest
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Scenario, Traffic, run
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.check.explain import explain
 from tcamlab.testbed.check.record import Record
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.scenario.flows import Flows
-from tcamlab.testbed.virtual.network import VirtualNetwork
 from tests.planted import PROFILES, Planted
 from tests.support import ROOT, tcamlab
 

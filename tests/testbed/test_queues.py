@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from tcamlab.testbed.live.network import LiveNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.virtual.network import VirtualNetwork
 from tests.support import ROOT, Hosts, now, until
 
 SIZE = 1250  # bytes: 10 ms at 1 Mbit/s

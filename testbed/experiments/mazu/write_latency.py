@@ -21,12 +21,12 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed import traffic
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.experiments.mazu.probing import probe_order
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.runs.plots import Plot
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import Any, Generic, Self, TypeVar
 
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.testbed import dilation
+from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.network.network import Network
 
 T = TypeVar("T")

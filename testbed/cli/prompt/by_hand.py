@@ -11,9 +11,9 @@ from rich.console import RenderableType
 from tcamlab.core.errors import TcamlabError, WriteError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed import inspection
+from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.cli.prompt import inspection
 from tcamlab.testbed.formats.commands import QUERIES, Interpreter, Order
-from tcamlab.testbed.live.network import LiveNetwork
 
 COMMANDS = (*Interpreter.commands(), *QUERIES)
 

@@ -18,12 +18,12 @@ from tcamlab.controller import Port
 from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.live.cabling import PANEL, Cabling
-from tcamlab.testbed.live.janitor import Janitor
-from tcamlab.testbed.live.nursery import Nursery
-from tcamlab.testbed.live.process import Child
-from tcamlab.testbed.live.relay import Relay
-from tcamlab.testbed.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
+from tcamlab.testbed.backends.live.cabling import PANEL, Cabling
+from tcamlab.testbed.backends.live.janitor import Janitor
+from tcamlab.testbed.backends.live.nursery import Nursery
+from tcamlab.testbed.backends.live.process import Child
+from tcamlab.testbed.backends.live.relay import Relay
+from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
 from tcamlab.testbed.network.channel import DelayedChannel
 from tcamlab.testbed.network.lag import Lags
 from tcamlab.testbed.network.network import Network, Nic, Receiver

@@ -13,12 +13,12 @@ from mininet.log import lg
 
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.textfile import read_text
-from tcamlab.testbed import inspection
-from tcamlab.testbed.background import BackgroundNetwork
+from tcamlab.testbed.backends.background import BackgroundNetwork
+from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.cli.prompt import inspection
+from tcamlab.testbed.cli.prompt.by_hand import COMMANDS, ByHand
+from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.formats import command_words
-from tcamlab.testbed.live.by_hand import COMMANDS, ByHand
-from tcamlab.testbed.live.iperf import iperf
-from tcamlab.testbed.live.network import LiveNetwork
 from tcamlab.testbed.terminal import show
 
 _PING_TIMEOUT_S = "3"

@@ -5,7 +5,7 @@ import subprocess
 from typing import Any
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.live.requirements import find_tool
+from tcamlab.testbed.backends.live.requirements import find_tool
 
 _PORT = "5201"
 

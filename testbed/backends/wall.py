@@ -4,9 +4,9 @@ from tcamlab.agent.service.server import serving
 from tcamlab.controller import Port
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
+from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.project import publish
 from tcamlab.testbed.topo.model import interface
-from tcamlab.testbed.virtual.network import VirtualNetwork
 
 
 class WallNetwork(VirtualNetwork):

@@ -1,1 +1,0 @@
-"""Networks on the virtual clock: the real agents and controller, on links made of timers."""
