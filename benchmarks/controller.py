@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import TCAMLAB, resident_mb
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 SWITCHES = 16
 BUSY = str(Path(__file__).with_name("busy_app.py"))

@@ -14,7 +14,7 @@ from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 RULES, FLOWS = 2000, 1000
 OFFERED = (5_000, 10_000, 20_000, 40_000, 80_000, 120_000)

@@ -8,7 +8,7 @@ from pathlib import Path
 import finsy as fy
 import uvloop
 
-from tcamlab.testbed.loadgen import PORTS
+from tcamlab.testbed.traffic.loadgen import PORTS
 
 
 async def learn(switch: fy.Switch) -> None:

@@ -8,10 +8,10 @@ from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Change, Op, expiry
-from tcamlab.testbed import traffic
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic import datagrams
 
 BUSY, IDLE = 10, 200
 
@@ -19,7 +19,7 @@ BUSY, IDLE = 10, 200
 async def lateness(target: str) -> tuple[object, ...]:
     time, sent, noticed = asyncio.get_running_loop().time, {}, {}
     matches = [
-        program.rule(program.forward(2), ipv4_dst=traffic.synthetic_address(n))
+        program.rule(program.forward(2), ipv4_dst=datagrams.synthetic_address(n))
         for n in range(BUSY + IDLE)
     ]
 
@@ -34,9 +34,9 @@ async def lateness(target: str) -> tuple[object, ...]:
             if number < BUSY + IDLE:
                 await client.write([Change(Op.INSERT, expiry.expiring(matches[number], 0.1))])
                 sent[matches[number].key] = time()
-                send(traffic.synthetic_headers(number))
+                send(datagrams.synthetic_headers(number))
             for busy in range(BUSY):
-                send(traffic.synthetic_headers(busy))
+                send(datagrams.synthetic_headers(busy))
             await asyncio.sleep(0.02)
         wrongly = sum(rule.key in noticed for rule in matches[:BUSY])
     late = [1000 * (noticed[key] - at - 0.1) for key, at in sent.items()]

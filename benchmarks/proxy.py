@@ -15,11 +15,11 @@ from benchmarks.common import TCAMLAB
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed import traffic
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic import datagrams
 
 OFFERED, SECONDS = (1_000, 2_000, 5_000, 10_000, 20_000, 40_000), 3
-MISS = bytes(12) + b"\x88\xb6\0\1" + traffic.synthetic_headers(1) + bytes(18)
+MISS = bytes(12) + b"\x88\xb6\0\1" + datagrams.synthetic_headers(1) + bytes(18)
 
 
 def processor_s(pid: int) -> float:

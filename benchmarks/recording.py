@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from tcamlab.testbed import Scenario, Traffic
 from tcamlab.testbed.experiments import scenario
 from tcamlab.testbed.experiments.definition import Lab
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 RUNS = 5
 

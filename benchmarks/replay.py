@@ -11,15 +11,15 @@ from pathlib import Path
 from random import Random
 
 from benchmarks.common import TCAMLAB
-from tcamlab.testbed import traffic
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic import datagrams
 
 FLOWS, PACKETS_PER_S = 1000, 5000
 
 
 def write_capture(path: Path, packets: int) -> None:
     """Zipf traffic at the rate of SmartTime's data-centre trace."""
-    frames = [traffic.synthetic_headers(number) for number in range(FLOWS)]
+    frames = [datagrams.synthetic_headers(number) for number in range(FLOWS)]
     weights = [1 / rank for rank in range(1, FLOWS + 1)]
     with path.open("wb") as file:
         file.write(struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, 1))

@@ -15,8 +15,8 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.formats import classbench
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic import classbench
 
 
 async def burst(target: str) -> tuple[object, ...]:

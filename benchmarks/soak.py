@@ -15,11 +15,11 @@ from benchmarks.common import resident_mb
 from tcamlab.agent.linux import netns
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.testbed import traffic
 from tcamlab.testbed.backends.live.cabling import PANEL
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic import datagrams
 
 PACKETS_PER_S, FLOWS_PER_S, FLAP_S = 400, 40, 3
 
@@ -46,14 +46,16 @@ async def soak(seconds: float, target: str) -> bool:
 
         def heard(frame: bytes, _: float) -> None:
             nonlocal received
-            received += traffic.read_stamp(frame) is not None
+            received += datagrams.read_stamp(frame) is not None
 
         def send(number: int) -> None:
             nonlocal sent
             if number % (PACKETS_PER_S // FLOWS_PER_S) == 0:
                 active[:] = [*active[-19:], rng.sample(hosts, 2)]
             source, far = rng.choice(active)
-            network.nic(source.name).send(traffic.stamped(traffic.headers_between(source, far), 0))
+            network.nic(source.name).send(
+                datagrams.stamped(datagrams.headers_between(source, far), 0)
+            )
             sent += 1
 
         async def flap() -> None:
@@ -69,7 +71,7 @@ async def soak(seconds: float, target: str) -> bool:
         for host in hosts:
             network.nic(host.name).listen(heard)
         await network.announce_hosts()
-        await asyncio.gather(traffic.play(traffic.evenly(PACKETS_PER_S, seconds), send), flap())
+        await asyncio.gather(datagrams.play(datagrams.evenly(PACKETS_PER_S, seconds), send), flap())
         await network.settle(1)
         drops = await network.drops()
         drops["failed_link"] = max(drops.pop("transmit_failed", 0), lost_on_links(network))

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.common import TARGETS, TCAMLAB
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 RUNS = 3
 TOPOLOGIES = ("single:2", "fattree:4", "fattree:8")

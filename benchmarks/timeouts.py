@@ -15,8 +15,8 @@ from tcamlab.controller.timeouts import policy_factory
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.testbed.backends.wall import WallNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.pings import Pinger
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic.pings import Pinger
 
 PINGS, HOSTS, ENTRIES = 600, 40, 200
 

@@ -4,7 +4,7 @@ import time
 from tempfile import TemporaryDirectory
 
 from tcamlab.testbed import Scenario, Traffic, run
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 FLOWS, PACKETS_PER_S, SECONDS = 100, 200, 10
 

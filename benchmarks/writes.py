@@ -9,7 +9,7 @@ from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 RUNS = 3
 LARGE, LARGE_RUNS = 2000, 15

@@ -7,9 +7,9 @@ from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
-from tcamlab.testbed.runs.data import Row
+from tcamlab.testbed.results.data import Row
+from tcamlab.testbed.results.terminal import say, show, table
 from tcamlab.testbed.scenario.model import Scenario
-from tcamlab.testbed.terminal import say, show, table
 
 
 class Outcome(NamedTuple):

@@ -16,7 +16,7 @@ from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments.definition import new_network
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import Clock, NetworkOptions
-from tcamlab.testbed.pings import Pinger
+from tcamlab.testbed.traffic.pings import Pinger
 
 T = TypeVar("T")
 

@@ -28,7 +28,7 @@ from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.runs.data import tidy
+from tcamlab.testbed.results.data import tidy
 
 ROOT = Path(__file__).parent.parent
 TCAMLAB = [sys.executable, "-P", "-m", "tcamlab.testbed.cli"]

@@ -16,11 +16,11 @@ from tcamlab.core.errors import RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed import Scenario
 from tcamlab.testbed.cli.results import chosen_values
-from tcamlab.testbed.formats.classbench import parse_rules
 from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.replay.trace import Trace
-from tcamlab.testbed.runs.plots import Plot, to_svg
+from tcamlab.testbed.results.plots import Plot, to_svg
+from tcamlab.testbed.traffic.classbench import parse_rules
+from tcamlab.testbed.traffic.replay.trace import Trace
 from tests import any_program
 from tests.support import ROOT, bench, nth_frame, own_program, tcamlab
 

@@ -18,9 +18,9 @@ from tcamlab.controller import Port
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import CPU_PORT
-from tcamlab.testbed import traffic
 from tcamlab.testbed.check.record import Event, Loaded, Record, change_of
 from tcamlab.testbed.topo.model import HostSpec
+from tcamlab.testbed.traffic import datagrams
 
 _MOST_HOPS = 500
 
@@ -65,7 +65,7 @@ class Replay:
 
     def walk(self, source: str, target: str) -> Walk:
         hosts, lookups = self._hosts, dict[str, list[tuple[str, int]]]()
-        frame = traffic.stamped(traffic.headers_between(hosts[source], hosts[target]), 0)
+        frame = datagrams.stamped(datagrams.headers_between(hosts[source], hosts[target]), 0)
         copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
         copies.append((hosts[source].port, frame, ()))
         ends: dict[str, tuple[str, ...]] = {}

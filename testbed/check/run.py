@@ -10,7 +10,7 @@ from tcamlab.testbed.experiments.definition import Lab
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.network.outsider import ControllerFailed
-from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.scenario.model import Scenario
 
 PROFILES = ("bcm-1.3", "tofino", "hp-5406zl")

@@ -17,9 +17,9 @@ from tcamlab.testbed.check.finding import Finding, counted
 from tcamlab.testbed.check.record import Record, find_records
 from tcamlab.testbed.check.timeline import LANES, bars, write_perfetto
 from tcamlab.testbed.network.outsider import LOG
-from tcamlab.testbed.runs.data import Row, tidy
-from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.terminal import cell
+from tcamlab.testbed.results.data import Row, tidy
+from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.results.terminal import cell
 
 MOST_BARS = 250_000
 """Of one record, on the page."""

@@ -11,7 +11,7 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import default_jobs
-from tcamlab.testbed.terminal import say
+from tcamlab.testbed.results.terminal import say
 
 
 @click.command("check")

@@ -9,7 +9,7 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.testbed.backends.live.requirements import TOOLS, find_tool, root_obstacle
 from tcamlab.testbed.cli.shell import SHELL_PYTHON
 from tcamlab.testbed.formats.programs import P4C, P4C_PAGE
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 
 @click.command("doctor")

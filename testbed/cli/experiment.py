@@ -10,8 +10,8 @@ from tcamlab.testbed.experiments import MODULES, find_experiment
 from tcamlab.testbed.experiments.definition import Experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
-from tcamlab.testbed.runs.data import FORMAT
-from tcamlab.testbed.terminal import show, table, typed
+from tcamlab.testbed.results.data import FORMAT
+from tcamlab.testbed.results.terminal import show, table, typed
 
 
 @click.command("experiment")

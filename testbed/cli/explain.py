@@ -8,7 +8,7 @@ import click
 
 from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 PAGE = "findings.html"
 

@@ -9,8 +9,8 @@ from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.loadgen import PORTS, LoadGenerator, deviations, spread
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.traffic.loadgen import PORTS, LoadGenerator, deviations, spread
 
 _POSITIVE = click.FloatRange(0, 1e6, min_open=True)
 

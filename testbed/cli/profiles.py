@@ -2,7 +2,7 @@ import click
 
 from tcamlab.core import program
 from tcamlab.core.model.profile import load_profile, profile_names
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 
 @click.command("profiles")

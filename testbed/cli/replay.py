@@ -8,7 +8,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.smarttime.replay import EXPERIMENT, read_trace
-from tcamlab.testbed.replay.trace import FlowKind
+from tcamlab.testbed.traffic.replay.trace import FlowKind
 
 _UNLIMITED = 131_072
 

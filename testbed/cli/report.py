@@ -8,7 +8,7 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
 from tcamlab.testbed.experiments import experiment_kind
 from tcamlab.testbed.experiments.runner import report
-from tcamlab.testbed.runs.folder import RunFolder
+from tcamlab.testbed.results.folder import RunFolder
 
 
 @click.command("report")

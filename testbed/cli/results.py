@@ -15,9 +15,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.processes import default_jobs
-from tcamlab.testbed.runs.data import Row
-from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.terminal import say, show, table, typed
+from tcamlab.testbed.results.data import Row
+from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.results.terminal import say, show, table, typed
 
 clock = click.option(
     "--clock",

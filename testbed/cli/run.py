@@ -14,7 +14,7 @@ from tcamlab.testbed.cli.controller_flags import controller_flags, take_controll
 from tcamlab.testbed.cli.modelling import modelling
 from tcamlab.testbed.cli.prompt.prompt import Prompt
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import default_jobs
+from tcamlab.testbed.results.terminal import say
 from tcamlab.testbed.sweep.pools import on_dask, on_processes
 from tcamlab.testbed.sweep.run import Pool, Sweep
-from tcamlab.testbed.terminal import say
 
 
 @click.command("sweep")

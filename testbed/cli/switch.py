@@ -14,7 +14,7 @@ from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.modelling import modelling
-from tcamlab.testbed.terminal import say
+from tcamlab.testbed.results.terminal import say
 
 
 @click.command("switch")

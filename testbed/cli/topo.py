@@ -6,7 +6,7 @@ import networkx as nx
 
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.terminal import show, table
+from tcamlab.testbed.results.terminal import show, table
 from tcamlab.testbed.topo.model import Shape
 
 

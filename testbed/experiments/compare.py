@@ -17,8 +17,8 @@ from tcamlab.core.errors import unknown
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.experiments import scenario
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Rate, grid
-from tcamlab.testbed.runs.data import Result, Row, Run, tidy
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Row, Run, tidy
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.scenario.model import Scenario
 
 _NONE = {"timeouts": "static:5s", "dispatch": "first-come"}

@@ -31,8 +31,8 @@ from tcamlab.testbed.backends.wall import WallNetwork
 from tcamlab.testbed.network.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import Clock, NetworkOptions, TargetName
-from tcamlab.testbed.runs.data import Result, Row, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.topo.model import Topology
 
 MOST_PACKETS = 100_000_000

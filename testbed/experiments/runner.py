@@ -22,10 +22,11 @@ from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.processes import process_pool
-from tcamlab.testbed.runs.data import Result, Row, Run
-from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.runs.report import write_report
-from tcamlab.testbed.sweep import assumed, summary
+from tcamlab.testbed.results import intervals
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.results.report import write_report
+from tcamlab.testbed.sweep import assumed
 
 
 @dataclass(frozen=True)
@@ -234,7 +235,7 @@ def _measure_case(index: int, trace: Path | None) -> Result:
 
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
-    draw = summary.plots if "seeds" in folder.run.settings else experiment.plots
+    draw = intervals.plots if "seeds" in folder.run.settings else experiment.plots
     good = folder.run.unspoiled()
     plots = draw(good) if good.rows else ()
     if "assumed" in folder.run.settings:

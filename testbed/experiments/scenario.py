@@ -13,8 +13,8 @@ from typing import Any
 
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.runs.data import Result, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.scenario import results
 from tcamlab.testbed.scenario.flows import UNEXPLAINED, Flows
 from tcamlab.testbed.scenario.model import Scenario

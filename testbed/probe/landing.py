@@ -22,8 +22,8 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.program import LAST_PORT
 from tcamlab.core.rules import INDIRECT, Action, Change, Match, Op, Rule
-from tcamlab.testbed import traffic
 from tcamlab.testbed.probe.subject import HIGH, LOW, Entries
+from tcamlab.testbed.traffic import datagrams
 
 _GAP_S, _LONGEST_S, _QUIET_S = 0.002, 30, 0.5
 _RULES, _BURSTS = 24, 3
@@ -162,7 +162,7 @@ class Landing:
         await asyncio.sleep(_GAP_S)
 
     def _heard(self, packet: p4r.PacketIn) -> None:
-        if (stamp := traffic.find_stamp(packet.payload)) and self._first <= stamp[1] < len(
+        if (stamp := datagrams.find_stamp(packet.payload)) and self._first <= stamp[1] < len(
             self._sent
         ):
             self._returned.setdefault(stamp[0], self._sent[stamp[1]])
@@ -181,7 +181,7 @@ def _forms(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
 
 
 def _packet(form: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
-    payload = traffic.stamped(traffic.synthetic_headers(flow), flow, number)
+    payload = datagrams.stamped(datagrams.synthetic_headers(flow), flow, number)
     return p4r.PacketOut(payload=payload, metadata=form.metadata)
 
 

@@ -10,9 +10,9 @@ from itertools import groupby
 from random import Random
 from typing import NamedTuple
 
-from tcamlab.testbed import traffic
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.scenario.model import Traffic
+from tcamlab.testbed.traffic import datagrams
 
 UNEXPLAINED = "unexplained"
 _DOWN_AFTER_GAPS = 1.5
@@ -104,7 +104,7 @@ class Flows:
             if at >= end_s:
                 return
             most = int((end_s - at) / period) + 1
-            headers = traffic.headers_between(hosts[source], hosts[target])
+            headers = datagrams.headers_between(hosts[source], hosts[target])
             self.all.append(
                 TimedFlow(source, target, headers, at, period, min(most, given.packets or most))
             )
@@ -118,7 +118,7 @@ class Flows:
 
         self.start = self._time()
         self._network.record("traffic")
-        return await traffic.play(
+        return await datagrams.play(
             heapq.merge(*(times(*each) for each in enumerate(self.all))), self._send
         )
 
@@ -162,10 +162,10 @@ class Flows:
             flow.started = flow.ended
         flow.missing[flow.sent] = UNEXPLAINED
         flow.sent += 1
-        self._network.nic(flow.source).send(traffic.stamped(flow.headers, number, flow.sent - 1))
+        self._network.nic(flow.source).send(datagrams.stamped(flow.headers, number, flow.sent - 1))
 
     def _heard(self, host: str, frame: bytes, at: float) -> None:
-        stamp = traffic.read_stamp(frame)
+        stamp = datagrams.read_stamp(frame)
         if stamp and stamp[0] < len(self.all) and (flow := self.all[stamp[0]]).target == host:
             self.arrivals += 1
             flow.heard(stamp[1], at - self.start)
@@ -173,7 +173,7 @@ class Flows:
             self._dropped("misdelivered", frame)
 
     def _dropped(self, cause: str, frame: bytes) -> None:
-        stamp = traffic.find_stamp(frame)
+        stamp = datagrams.find_stamp(frame)
         if (
             stamp
             and stamp[0] < len(self.all)

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from tcamlab.testbed.runs.data import Result, Row, quantile
+from tcamlab.testbed.results.data import Result, Row, quantile
 from tcamlab.testbed.scenario.flows import UNEXPLAINED, TimedFlow
 
 _MOST_NAMED = 8

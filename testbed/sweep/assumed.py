@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
-from tcamlab.testbed.runs.data import Row, Run
-from tcamlab.testbed.sweep.summary import INTERVAL
+from tcamlab.testbed.results.data import Row, Run
+from tcamlab.testbed.results.intervals import INTERVAL
 
 FACTORS = (0.5, 2)
 _CLEARLY = 1.1

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.runner import Plan, report
-from tcamlab.testbed.runs.data import Result, Row, Run
-from tcamlab.testbed.runs.folder import RunFolder
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.results.intervals import summarise
 from tcamlab.testbed.sweep.assumed import Doubt, doubts
 from tcamlab.testbed.sweep.pools import Outcome, Point
-from tcamlab.testbed.sweep.summary import summarise
 
 Pool = Callable[[Sequence[Point]], Iterator[tuple[int, Outcome]]]
 

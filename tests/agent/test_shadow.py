@@ -9,7 +9,7 @@ from tcamlab.agent.shadow.placement import Placement
 from tcamlab.core import program
 from tcamlab.core.errors import Code, WriteError
 from tcamlab.core.rules import Action, Change, Op, expiry
-from tcamlab.testbed.formats import classbench
+from tcamlab.testbed.traffic import classbench
 from tests.support import (
     bench,
     deletes,

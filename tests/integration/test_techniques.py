@@ -17,8 +17,8 @@ from tcamlab.core import program
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.backends.live.network import LiveNetwork
-from tcamlab.testbed.formats import classbench
 from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.traffic import classbench
 from tests.agent.test_shadow import PORTS, scan, tangled_rules
 from tests.support import (
     TCAMLAB,

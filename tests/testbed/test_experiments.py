@@ -135,6 +135,6 @@ def test_an_error_among_a_measurements_tasks_is_reported_as_itself(tmp_path, mon
     async def cut_off(*_):
         raise RpcError(Code.UNAVAILABLE, "the switch has gone")
 
-    monkeypatch.setattr("tcamlab.testbed.pings.Pinger.ping", cut_off)
+    monkeypatch.setattr("tcamlab.testbed.traffic.pings.Pinger.ping", cut_off)
     with pytest.raises(RpcError, match="the switch has gone"):
         run("line-setup", out=tmp_path, hops=1, cores=1, hosts=4, flows_per_s=3)

@@ -10,8 +10,8 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrHopByHop
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.replay.belady import fewest_misses
-from tcamlab.testbed.replay.trace import Trace
+from tcamlab.testbed.traffic.replay.belady import fewest_misses
+from tcamlab.testbed.traffic.replay.trace import Trace
 from tests.support import TCAMLAB, assert_refused, rows_of, shared_data, tcamlab
 
 V4, V6 = IP(src="10.0.0.1", dst="10.0.0.2"), IPv6(src="2001:db8::1", dst="2001:db8::2")

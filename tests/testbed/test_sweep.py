@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tcamlab.testbed.sweep.summary import summarise
+from tcamlab.testbed.results.intervals import summarise
 from tests.support import TCAMLAB, tcamlab, wait_for
 
 SWEEP = [

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.formats import classbench
 from tcamlab.testbed.formats.topologies import load_topology
+from tcamlab.testbed.traffic import classbench
 from tests.support import as_people_save, shared_data, tcamlab
 
 GRAPHML = """<?xml version="1.0" encoding="utf-8"?>

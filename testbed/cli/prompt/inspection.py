@@ -11,7 +11,7 @@ from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Match, Range, Rule, RuleKey
 from tcamlab.testbed.cli.modelling import modelling
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.terminal import table
+from tcamlab.testbed.results.terminal import table
 
 
 async def rules(

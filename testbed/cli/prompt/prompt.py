@@ -19,7 +19,7 @@ from tcamlab.testbed.cli.prompt import inspection
 from tcamlab.testbed.cli.prompt.by_hand import COMMANDS, ByHand
 from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.formats import command_words
-from tcamlab.testbed.terminal import show
+from tcamlab.testbed.results.terminal import show
 
 _PING_TIMEOUT_S = "3"
 _PING_SUMMARY = re.compile(r"(\d+) packets transmitted, (\d+) (?:packets )?received")

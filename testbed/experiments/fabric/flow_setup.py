@@ -13,7 +13,6 @@ from pydantic import Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
@@ -25,10 +24,11 @@ from tcamlab.testbed.experiments.definition import (
 )
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.pings import Pinger
-from tcamlab.testbed.runs.data import Result, Run, quantile
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run, quantile
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.topo.model import Topology
+from tcamlab.testbed.traffic import datagrams
+from tcamlab.testbed.traffic.pings import Pinger
 
 _SECOND_PING_AFTER_S = 0.5
 _PUBLISHED_MS = {
@@ -107,7 +107,7 @@ async def time_flows(
             delays.append((first - second) / 2)
 
     async with asyncio.TaskGroup() as tasks:
-        await traffic.play(arrivals, lambda number: tasks.create_task(flow(number)))
+        await datagrams.play(arrivals, lambda number: tasks.create_task(flow(number)))
     writes, core_packet_ins = (new - old for new, old in zip(totals(network), before, strict=True))
     row = {
         "median_ms": quantile(delays, 0.5),
@@ -122,7 +122,7 @@ async def time_flows(
 
 
 async def measure(case: SetupCase, lab: Lab) -> Result:
-    arrivals = list(traffic.poisson(case.flows_per_s, case.duration_s, rng := lab.rng()))
+    arrivals = list(datagrams.poisson(case.flows_per_s, case.duration_s, rng := lab.rng()))
     published = _PUBLISHED_MS.get((case.routing, case.k)) if case.profile == "software" else None
     async with lab.network(case.options(lab)) as network:
         pairs = distant_pairs(network.topology, case.k, len(arrivals), rng)

@@ -9,11 +9,11 @@ import math
 from collections import Counter
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import Experiment, Lab, Rate, Seconds, grid
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES, BackhaulCase, plots, totals
-from tcamlab.testbed.pings import Pinger
-from tcamlab.testbed.runs.data import Result, quantile
+from tcamlab.testbed.results.data import Result, quantile
+from tcamlab.testbed.traffic import datagrams
+from tcamlab.testbed.traffic.pings import Pinger
 
 _RETRY_S = 0.005
 _MOST_TRIES = 1000
@@ -26,7 +26,7 @@ class HandoverCase(BackhaulCase):
 
 async def measure(case: HandoverCase, lab: Lab) -> Result:
     rng, delays, time = lab.rng(), list[float](), asyncio.get_running_loop().time
-    moves = list(traffic.poisson(case.handovers_per_s, case.duration_s, rng))
+    moves = list(datagrams.poisson(case.handovers_per_s, case.duration_s, rng))
     if 2 * len(moves) > case.hosts:
         raise TcamlabError(f"{len(moves)} handovers need {2 * len(moves)} hosts, not {case.hosts}")
     spares = math.ceil(len(moves) / min(case.hosts, 5 * case.k**2 // 2)) + 1
@@ -60,7 +60,7 @@ async def measure(case: HandoverCase, lab: Lab) -> Result:
                     return
 
         async with asyncio.TaskGroup() as tasks:
-            await traffic.play(moves, lambda number: tasks.create_task(hand_over(*pairs[number])))
+            await datagrams.play(moves, lambda number: tasks.create_task(hand_over(*pairs[number])))
         writes = totals(network)[0] - before
     is_papers = (case.routing, case.k, case.profile) == ("fabric", 12, "software")
     row = {

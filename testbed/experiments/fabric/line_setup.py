@@ -11,7 +11,6 @@ from pydantic import Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
@@ -22,8 +21,9 @@ from tcamlab.testbed.experiments.definition import (
     grid,
 )
 from tcamlab.testbed.experiments.fabric.flow_setup import Cores, plots, time_flows
-from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.topo.model import Topology
+from tcamlab.testbed.traffic import datagrams
 
 _PUBLISHED_MS = {1: (0.75, 2.0), 4: (1.22, 3.7), 8: (1.8, 12.0)}
 """As measured. From the spread of one switch alone, the paper predicts medians of 1.25 and 1.55."""
@@ -45,7 +45,7 @@ async def measure(case: LineCase, lab: Lab) -> Result:
     ends = [[topology.add_host(s).name for _ in range(case.hosts)] for s in (line[0], line[-1])]
     for near, far in pairwise(line):
         topology.add_link(near, far)
-    arrivals = list(traffic.poisson(case.flows_per_s, case.duration_s, rng))
+    arrivals = list(datagrams.poisson(case.flows_per_s, case.duration_s, rng))
     if len(arrivals) > case.hosts**2:
         raise TcamlabError(f"{len(arrivals)} flows need more hosts: these allow {case.hosts**2}")
     pairs = rng.sample(list(product(ends[0], ends[1])), len(arrivals))

@@ -20,8 +20,8 @@ from tcamlab.controller.fabric.core import Core
 from tcamlab.core import program
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
-from tcamlab.testbed.runs.data import Result, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.topo.shapes import backhaul
 
 _QUIET_S = 0.001

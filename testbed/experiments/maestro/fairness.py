@@ -11,9 +11,9 @@ from pydantic import Field
 from tcamlab.controller.options import Dispatch
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
-from tcamlab.testbed.loadgen import deviations, spread
-from tcamlab.testbed.runs.data import Result, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic.loadgen import deviations, spread
 
 
 class FairnessCase(LoadCase):

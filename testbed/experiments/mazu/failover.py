@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from tcamlab.controller import Bundle, priorities
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.mazu import updates, wan
-from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.results.data import Result
 
 _PUBLISHED_MS = {
     ("bcm-1.0", "s1", "base"): 720.0,

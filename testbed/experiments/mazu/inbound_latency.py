@@ -16,7 +16,6 @@ from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import (
     Case,
     Delay,
@@ -26,8 +25,9 @@ from tcamlab.testbed.experiments.definition import (
     Rate,
     grid,
 )
-from tcamlab.testbed.runs.data import Result, Run, average, quantile
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run, average, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic import datagrams
 
 _RULE_LIFE_S = 3  # rules time out, at no cost, so that a run of any length fits the TCAM
 
@@ -66,12 +66,12 @@ async def measure(case: InboundCase, lab: Lab) -> Result:
         nic = network.nic("h1")
 
         def send(flow: int) -> None:
-            frame = traffic.stamped(traffic.synthetic_headers(flow), flow)
+            frame = datagrams.stamped(datagrams.synthetic_headers(flow), flow)
             sent.append(time())
             nic.send(frame)
 
         async def answer(flow: int, frame: bytes) -> None:
-            rule = program.rule(program.forward(2), ipv4_dst=traffic.synthetic_address(flow))
+            rule = program.rule(program.forward(2), ipv4_dst=datagrams.synthetic_address(flow))
             packets.packet_out(2, frame)
             try:
                 await switch.write([Change(Op.INSERT, expiry.expiring(rule, _RULE_LIFE_S))])
@@ -80,15 +80,17 @@ async def measure(case: InboundCase, lab: Lab) -> Result:
 
         def punted(packet: p4r.PacketIn) -> None:
             now = time()
-            if stamp := traffic.read_stamp(packet.payload):
+            if stamp := datagrams.read_stamp(packet.payload):
                 delays[stamp[0]] = 1000 * (now - sent[stamp[0]])
                 if case.writes:
                     tasks.spawn(answer(stamp[0], packet.payload))
 
         packets.on_packet = punted
-        await traffic.play(traffic.evenly(case.flows_per_s, case.flows / case.flows_per_s), send)
+        await datagrams.play(
+            datagrams.evenly(case.flows_per_s, case.flows / case.flows_per_s), send
+        )
         if len(delays) < len(sent):
-            await traffic.until_quiet(delays.__len__, 1)
+            await datagrams.until_quiet(delays.__len__, 1)
         await tasks.close()
     values = list(delays.values())
     key = case.flows_per_s, case.writes, case.proxy

@@ -16,7 +16,7 @@ from tcamlab.controller.steer import Mesh, Way
 from tcamlab.core import program
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.mazu import updates
-from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.topo.shapes import fattree
 
 _PUBLISHED_MS = {

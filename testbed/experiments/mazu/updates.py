@@ -23,8 +23,8 @@ from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.runs.data import Result, Row, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.topo.model import Topology
 
 PROFILES = ("bcm-1.0", "intel")

@@ -20,13 +20,13 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
-from tcamlab.testbed import traffic
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.experiments.mazu.probing import probe_order
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.runs.data import Result, Row, Run, average, quantile
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Row, Run, average, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic import datagrams
 
 _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000
@@ -148,12 +148,12 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
     plane = profile.data_plane
     trail_s = (plane.lag_ms + plane.per_rule_ms * (case.occupancy + case.burst)) / 1000
     await asyncio.sleep(trail_s)
-    probes = [traffic.stamped(traffic.synthetic_headers(n), n) for n in range(case.burst)]
+    probes = [datagrams.stamped(datagrams.synthetic_headers(n), n) for n in range(case.burst)]
     send, loop = network.nic("h1").send, asyncio.get_running_loop()
     landed: dict[int, float] = {}
 
     def heard(frame: bytes, at: float) -> None:
-        if stamp := traffic.read_stamp(frame):
+        if stamp := datagrams.read_stamp(frame):
             landed.setdefault(stamp[0], at)
 
     network.nic(f"h{_NEW_PORT}").listen(heard)
@@ -188,7 +188,7 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
                 tries_after_write += write.done() and loop.time() > write.result() + trail_s
                 if tries_after_write > 20 * case.burst:
                     break
-    await traffic.until_quiet(landed.__len__, 0.05 + trail_s)
+    await datagrams.until_quiet(landed.__len__, 0.05 + trail_s)
     if len(landed) < case.burst:
         raise TcamlabError(f"no packet showed {case.burst - len(landed)} of the rules")
     return sorted(1000 * (at - start) for at in landed.values()), 1000 * (write.result() - start)
@@ -201,7 +201,7 @@ async def _prepare(case: WriteCase, client: Client) -> list[Change]:
 
     def rule(number: int, port: int) -> Rule:
         priority = _MIDDLE + step * number if number < case.burst else other
-        address = traffic.synthetic_address(number)
+        address = datagrams.synthetic_address(number)
         return program.rule(program.forward(port), priority=priority, ipv4_dst=address)
 
     first = case.burst if case.operation == "insert" else 0

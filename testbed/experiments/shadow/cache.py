@@ -17,7 +17,6 @@ from pydantic import AfterValidator, Field
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.core.rules.classifier import Classifier
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
@@ -27,9 +26,9 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.formats import classbench
-from tcamlab.testbed.runs.data import Result, Row, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic import classbench, datagrams
 
 _PORTS = 8
 
@@ -105,7 +104,7 @@ async def measure(case: CacheCase, lab: Lab) -> Result:
                     ranking, cum_weights=weights, k=max(1, int(case.packets_per_s))
                 )
                 hits.update(winners[frame] for frame in frames)
-                await traffic.play(((n / len(frames), f) for n, f in enumerate(frames, 1)), send)
+                await datagrams.play(((n / len(frames), f) for n, f in enumerate(frames, 1)), send)
                 stats = await client.device.stats()
                 before, in_software = (
                     in_software,

@@ -12,10 +12,10 @@ from pydantic import Field
 
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
-from tcamlab.testbed.runs.data import Result, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic import datagrams
 
 _MIDDLE = 100_000
 
@@ -37,7 +37,7 @@ async def measure(case: InstallCase, lab: Lab) -> Result:
         return program.rule(
             program.forward(2),
             priority=_MIDDLE + 1 + step * number,
-            ipv4_dst=traffic.synthetic_address(number),
+            ipv4_dst=datagrams.synthetic_address(number),
             l4_dst=1 + (number < case.overlapping),
         )
 

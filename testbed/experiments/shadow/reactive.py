@@ -14,7 +14,6 @@ from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed import traffic
 from tcamlab.testbed.experiments.definition import (
     Case,
     Experiment,
@@ -24,8 +23,9 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.runs.data import Result, Run, quantile
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic import datagrams
 
 
 class ReactiveCase(Case):
@@ -46,12 +46,12 @@ async def measure(case: ReactiveCase, lab: Lab) -> Result:
         client, nic = await network.client("s1"), network.nic("h1")
 
         def send(flow: int) -> None:
-            frame = traffic.stamped(traffic.synthetic_headers(flow), flow)
+            frame = datagrams.stamped(datagrams.synthetic_headers(flow), flow)
             sent.append(time())
             nic.send(frame)
 
         def heard(frame: bytes, at: float) -> None:
-            if stamp := traffic.read_stamp(frame):
+            if stamp := datagrams.read_stamp(frame):
                 delays[stamp[0]] = 1000 * (at - sent[stamp[0]])
 
         def punted(packet: p4r.PacketIn) -> None:
@@ -59,8 +59,8 @@ async def measure(case: ReactiveCase, lab: Lab) -> Result:
 
         client.on_packet = punted
         network.nic("h2").listen(heard)
-        await traffic.play(traffic.evenly(case.flows_per_s, case.duration_s), send)
-        await traffic.until_quiet(delays.__len__, 0.5)
+        await datagrams.play(datagrams.evenly(case.flows_per_s, case.duration_s), send)
+        await datagrams.until_quiet(delays.__len__, 0.5)
         await tasks.close()
     is_papers = (case.profile, case.flows_per_s, case.duration_s) == ("shadowswitch-hw", 1000, 10)
     row = {
@@ -75,8 +75,8 @@ async def measure(case: ReactiveCase, lab: Lab) -> Result:
 
 async def _answer(client: Client, packet: p4r.PacketIn) -> None:
     """Like the paper's POX, it writes at once, however much the switch has waiting."""
-    if stamp := traffic.read_stamp(packet.payload):
-        new = rule(forward(2), ipv4_dst=traffic.synthetic_address(stamp[0]))
+    if stamp := datagrams.read_stamp(packet.payload):
+        new = rule(forward(2), ipv4_dst=datagrams.synthetic_address(stamp[0]))
         try:
             await client.write([Change(Op.INSERT, new)])
         except RpcError:

@@ -9,8 +9,8 @@ from functools import lru_cache
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.smarttime.timeouts import PolicyCase, play, plots
-from tcamlab.testbed.replay.trace import FlowKind, Trace
-from tcamlab.testbed.runs.data import Result
+from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.traffic.replay.trace import FlowKind, Trace
 
 
 class ReplayCase(PolicyCase):

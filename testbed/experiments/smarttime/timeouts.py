@@ -11,12 +11,12 @@ from pydantic import AfterValidator, Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Seconds, grid
-from tcamlab.testbed.replay import player
-from tcamlab.testbed.replay.belady import fewest_misses
-from tcamlab.testbed.replay.trace import Trace
-from tcamlab.testbed.replay.workloads import WORKLOADS
-from tcamlab.testbed.runs.data import Result, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Result, Run
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.traffic.replay import player
+from tcamlab.testbed.traffic.replay.belady import fewest_misses
+from tcamlab.testbed.traffic.replay.trace import Trace
+from tcamlab.testbed.traffic.replay.workloads import WORKLOADS
 
 POLICIES = ("static:1s", "random:5s", "smarttime", "steered")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import accumulate
 from random import Random
 
-from tcamlab.testbed.traffic import poisson
+from tcamlab.testbed.traffic.datagrams import poisson
 
 Packets = Iterator[tuple[float, int]]
 

@@ -13,8 +13,8 @@ from itertools import islice
 from typing import Literal, Self
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.formats.captures import read_capture
-from tcamlab.testbed.replay.flow_keys import LINK_NAMES, LINK_TYPES, five_tuple, ip_pair
+from tcamlab.testbed.traffic.captures import read_capture
+from tcamlab.testbed.traffic.replay.flow_keys import LINK_NAMES, LINK_TYPES, five_tuple, ip_pair
 
 FlowKind = Literal["pair", "5-tuple"]
 

@@ -19,11 +19,11 @@ from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.core import frames, program
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.rules import Rule
-from tcamlab.testbed import traffic
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.replay.trace import Trace
-from tcamlab.testbed.runs.data import Result, Row
+from tcamlab.testbed.results.data import Result, Row
+from tcamlab.testbed.traffic import datagrams
+from tcamlab.testbed.traffic.replay.trace import Trace
 
 _MOST_SAMPLES = 2000
 _TEMPLATE = frames.udp_headers("10.0.0.0", "198.18.0.0", 18) + bytes(18)
@@ -81,8 +81,8 @@ async def play(trace: Trace, network: Network) -> Result:
             if packet[0] >= occupancy.due:
                 occupancy.sample(packet[0])
 
-        await traffic.play(((packet[0], packet) for packet in trace), act)
-    await traffic.until_quiet(lambda: network.controller.intake.handled, 0.3)
+        await datagrams.play(((packet[0], packet) for packet in trace), act)
+    await datagrams.until_quiet(lambda: network.controller.intake.handled, 0.3)
     await network.settle(timeout_s=3600)
 
     switch, ours = (await network.stats())["s1"], network.controller.stats()["switches"]["s1"]

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import jinja2
 
-from tcamlab.testbed.runs.folder import RunFolder
-from tcamlab.testbed.runs.plots import Plot, to_svg
-from tcamlab.testbed.terminal import cell
+from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.results.plots import Plot, to_svg
+from tcamlab.testbed.results.terminal import cell
 
 
 def write_report(folder: RunFolder, description: str, plots: Iterable[Plot]) -> Path:

@@ -14,7 +14,7 @@ from typing import Any
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import make_folder
-from tcamlab.testbed.runs.data import FORMAT, Result, Row, Run, tidy
+from tcamlab.testbed.results.data import FORMAT, Result, Row, Run, tidy
 
 _STORED = ("experiment", "settings", "varied", "versions", "status", "warnings", "rows")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")

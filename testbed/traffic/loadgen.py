@@ -22,14 +22,14 @@ from tcamlab.core import frames
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
 from tcamlab.core.p4runtime.schema import Schema
-from tcamlab.testbed import traffic
+from tcamlab.testbed.traffic import datagrams
 
 PROBE_RATE = 5
 PORTS = {1: "eth1", 2: "eth2"}
 
 _TICK_S = 0.00025
 _SOURCES, _TARGETS = 0x02_01 << 32, 0x02_02 << 32
-_AFTER_ADDRESSES = traffic.synthetic_headers(1)[12:]
+_AFTER_ADDRESSES = datagrams.synthetic_headers(1)[12:]
 _BROADCAST = frames.mac_bytes(frames.BROADCAST)
 _MICROS = 1 << 32
 
@@ -100,7 +100,7 @@ class LoadGenerator:
 
         start, switches = self._time(), [*self._loaded[: len(rates)], self._probe]
         streams = [times(*each) for each in enumerate([*rates, PROBE_RATE])]
-        await traffic.play(heapq.merge(*streams), lambda index: self._request(switches[index]))
+        await datagrams.play(heapq.merge(*streams), lambda index: self._request(switches[index]))
         await asyncio.sleep(max(0, start + duration_s - self._time()))
 
     async def saturate(self, window: int, duration_s: float, rng: Random) -> None:
@@ -170,11 +170,11 @@ class LoadGenerator:
             message = p4r.StreamMessageResponse()
             message.CopyFrom(switch.templates[1 if source else 2])
             stamp = switch.flow % _MICROS, int(now * 1e6) % _MICROS
-            message.packet.payload = traffic.stamped(addresses + _AFTER_ADDRESSES, *stamp)
+            message.packet.payload = datagrams.stamped(addresses + _AFTER_ADDRESSES, *stamp)
             primary.on_message(message)
 
     def _answered(self, switch: _Switch, packet: p4r.PacketOut) -> None:
-        if (stamp := traffic.read_stamp(packet.payload)) is None:
+        if (stamp := datagrams.read_stamp(packet.payload)) is None:
             return  # LLDP, for one
         delay = (int(self._time() * 1e6) - stamp[1]) % _MICROS / 1e6
         switch.tally.answered += 1

@@ -3,8 +3,8 @@
 import asyncio
 from functools import partial
 
-from tcamlab.testbed import traffic
 from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.traffic import datagrams
 
 
 class Pinger:
@@ -30,11 +30,11 @@ class Pinger:
 
     def _send(self, source: str, target: str, number: int) -> None:
         hosts = self._network.topology.hosts
-        headers = traffic.headers_between(hosts[source], hosts[target])
-        self._network.nic(source).send(traffic.stamped(headers, number))
+        headers = datagrams.headers_between(hosts[source], hosts[target])
+        self._network.nic(source).send(datagrams.stamped(headers, number))
 
     def _heard(self, host: str, frame: bytes, at: float) -> None:
-        if (stamp := traffic.read_stamp(frame)) and stamp[0] in self._open:
+        if (stamp := datagrams.read_stamp(frame)) and stamp[0] in self._open:
             source, target, _ = self._open[stamp[0]]
             if host == target:
                 self._send(target, source, stamp[0])

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from statistics import NormalDist, fmean, stdev
 
-from tcamlab.testbed.runs.data import Row, Run
-from tcamlab.testbed.runs.plots import Plot
+from tcamlab.testbed.results.data import Row, Run
+from tcamlab.testbed.results.plots import Plot
 
 INTERVAL = "_ci95"
 _SMALL_SAMPLES = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776}

@@ -1,1 +1,0 @@
-"""The results of a run: the folder that keeps them, and the report that shows them."""

@@ -1,0 +1,1 @@
+"""Traffic for a network: datagrams, pings, load, and traces read or generated."""
