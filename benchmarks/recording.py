@@ -7,9 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tcamlab.testbed import Scenario, Traffic
-from tcamlab.testbed.experiments import scenario
-from tcamlab.testbed.experiments.definition import Lab
 from tcamlab.testbed.results.terminal import show, table
+from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.scenario import experiment as scenario
 
 RUNS = 5
 

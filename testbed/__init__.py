@@ -13,16 +13,16 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 if TYPE_CHECKING:
     from tcamlab.core.errors import TcamlabError
-    from tcamlab.testbed.api import Outcome, run
-    from tcamlab.testbed.blocking import Testbed
+    from tcamlab.testbed.api.run import Outcome, run
+    from tcamlab.testbed.api.testbed import Testbed
     from tcamlab.testbed.scenario.model import Event, Scenario, Traffic
 
 __all__ = ["Event", "Outcome", "Scenario", "TcamlabError", "Testbed", "Traffic", "run"]
 
 _HOMES = {
     "TcamlabError": "core.errors",
-    "Testbed": "testbed.blocking",
-    **dict.fromkeys(("Outcome", "run"), "testbed.api"),
+    "Testbed": "testbed.api.testbed",
+    **dict.fromkeys(("Outcome", "run"), "testbed.api.run"),
     **dict.fromkeys(("Event", "Scenario", "Traffic"), "testbed.scenario.model"),
 }
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from tcamlab.testbed.blocking import Testbed
+    from tcamlab.testbed.api.testbed import Testbed
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -22,8 +22,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture
 def tcamlab_network(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Testbed"]]:
     """Call it with the settings of a `Testbed` to start one. It stops when the test ends."""
+    from tcamlab.testbed.api.testbed import Testbed
     from tcamlab.testbed.backends.live.requirements import live_obstacle
-    from tcamlab.testbed.blocking import Testbed
 
     with ExitStack() as stack:
 

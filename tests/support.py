@@ -24,11 +24,11 @@ from tcamlab.core.rules import Change, Op
 from tcamlab.testbed import Scenario
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments import find_experiment
-from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.results.data import tidy
+from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.scenario.experiment import from_scenario
 
 ROOT = Path(__file__).parent.parent
 TCAMLAB = [sys.executable, "-P", "-m", "tcamlab.testbed.cli"]

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from tcamlab.core.model.profile import load_profile
-from tcamlab.testbed.experiments import scenario
-from tcamlab.testbed.experiments.definition import Lab
-from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.network.outsider import ControllerFailed
 from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 
 PROFILES = ("bcm-1.3", "tofino", "hp-5406zl")

@@ -10,8 +10,8 @@ from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
-from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.results.terminal import say
+from tcamlab.testbed.runner.processes import default_jobs
 
 
 @click.command("check")

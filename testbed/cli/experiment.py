@@ -7,11 +7,11 @@ import click
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
-from tcamlab.testbed.experiments.definition import Experiment
-from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import FORMAT
 from tcamlab.testbed.results.terminal import show, table, typed
+from tcamlab.testbed.runner.definition import Experiment
+from tcamlab.testbed.runner.plan import Plan
 
 
 @click.command("experiment")

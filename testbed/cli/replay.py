@@ -6,8 +6,8 @@ import click
 from tcamlab.core import program
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.cli import flags, results
-from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.experiments.smarttime.replay import EXPERIMENT, read_trace
+from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.traffic.replay.trace import FlowKind
 
 _UNLIMITED = 131_072

@@ -7,8 +7,8 @@ from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
 from tcamlab.testbed.experiments import experiment_kind
-from tcamlab.testbed.experiments.runner import report
 from tcamlab.testbed.results.folder import RunFolder
+from tcamlab.testbed.runner.plan import report
 
 
 @click.command("report")

@@ -13,11 +13,11 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.processes import default_jobs
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import say, show, table, typed
+from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.runner.processes import default_jobs
 
 clock = click.option(
     "--clock",

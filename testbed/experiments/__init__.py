@@ -4,7 +4,7 @@ import importlib
 from typing import Any, cast
 
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.testbed.experiments.definition import Experiment
+from tcamlab.testbed.runner.definition import Experiment
 
 MODULES = {
     "compare": "compare",
@@ -33,7 +33,7 @@ def find_experiment(name: str) -> Experiment[Any]:
     """By its name, or from a scenario file."""
     if not name.lower().endswith(".toml"):
         return experiment_kind(name)
-    from tcamlab.testbed.experiments.scenario import from_scenario
+    from tcamlab.testbed.scenario.experiment import from_scenario
     from tcamlab.testbed.scenario.model import Scenario
 
     return from_scenario(Scenario.read(name), name)
@@ -41,9 +41,10 @@ def find_experiment(name: str) -> Experiment[Any]:
 
 def experiment_kind(name: str) -> Experiment[Any]:
     """What measures and plots it. A scenario's file need no longer exist."""
-    module = (
-        "scenario" if name == "scenario" or name.lower().endswith(".toml") else MODULES.get(name)
-    )
-    if module is None:
+    if name == "scenario" or name.lower().endswith(".toml"):
+        from tcamlab.testbed.scenario.experiment import EXPERIMENT
+
+        return EXPERIMENT
+    if name not in MODULES:
         raise TcamlabError(unknown("experiment", name, MODULES) + "; or give a scenario's .toml")
-    return cast(Experiment[Any], importlib.import_module(f"{__name__}.{module}").EXPERIMENT)
+    return cast(Experiment[Any], importlib.import_module(f"{__name__}.{MODULES[name]}").EXPERIMENT)

@@ -15,10 +15,10 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.core.errors import unknown
 from tcamlab.core.model.profile import DEFAULT_PROFILE
-from tcamlab.testbed.experiments import scenario
-from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Rate, grid
 from tcamlab.testbed.results.data import Result, Row, Run, tidy
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, Rate, grid
+from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 
 _NONE = {"timeouts": "static:5s", "dispatch": "first-come"}

@@ -15,11 +15,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from tcamlab.testbed.experiments import scenario
-from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 
 _PAIRS: dict[str, tuple[Row, Row]] = {

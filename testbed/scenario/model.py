@@ -14,7 +14,9 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.files.textfile import read_toml
 from tcamlab.core.model.profile import DEFAULT_PROFILE
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.formats.topologies import load_topology
+from tcamlab.testbed.network.options import Command, NetworkOptions
+from tcamlab.testbed.runner.definition import (
     Case,
     Lab,
     ProfileName,
@@ -22,8 +24,6 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     check_packets,
 )
-from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.network.options import Command, NetworkOptions
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments import experiment_kind
-from tcamlab.testbed.experiments.runner import Plan
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
-from tcamlab.testbed.processes import process_pool
+from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.runner.processes import process_pool
 
 
 class Point(NamedTuple):

@@ -7,10 +7,10 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.runner import Plan, report
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.intervals import summarise
+from tcamlab.testbed.runner.plan import Plan, report
 from tcamlab.testbed.sweep.assumed import Doubt, doubts
 from tcamlab.testbed.sweep.pools import Outcome, Point
 

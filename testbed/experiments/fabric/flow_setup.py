@@ -13,7 +13,11 @@ from pydantic import Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.results.data import Result, Run, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import (
     Case,
     Experiment,
     Lab,
@@ -22,10 +26,6 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.results.data import Result, Run, quantile
-from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.pings import Pinger

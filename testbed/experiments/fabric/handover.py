@@ -9,9 +9,9 @@ import math
 from collections import Counter
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.definition import Experiment, Lab, Rate, Seconds, grid
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES, BackhaulCase, plots, totals
 from tcamlab.testbed.results.data import Result, quantile
+from tcamlab.testbed.runner.definition import Experiment, Lab, Rate, Seconds, grid
 from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.pings import Pinger
 

@@ -11,7 +11,9 @@ from pydantic import Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.experiments.fabric.flow_setup import Cores, plots, time_flows
+from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.runner.definition import (
     Case,
     Experiment,
     Lab,
@@ -20,8 +22,6 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.experiments.fabric.flow_setup import Cores, plots, time_flows
-from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.traffic import datagrams
 

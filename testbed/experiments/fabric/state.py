@@ -18,10 +18,10 @@ from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import Core
 from tcamlab.core import program
-from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.topo.shapes import backhaul
 
 _QUIET_S = 0.001

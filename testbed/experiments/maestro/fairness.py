@@ -9,10 +9,10 @@ from typing import Annotated, get_args
 from pydantic import Field
 
 from tcamlab.controller.options import Dispatch
-from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Experiment, Lab, grid
 from tcamlab.testbed.traffic.loadgen import deviations, spread
 
 

@@ -15,10 +15,10 @@ from tcamlab.core.clock.live_loop import dilation, timer_lag
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.experiments.definition import Case, Delay, Lab, Seconds
 from tcamlab.testbed.network.channel import DelayedChannel, delayed
 from tcamlab.testbed.network.lag import Lags
 from tcamlab.testbed.network.options import STATED_MS
+from tcamlab.testbed.runner.definition import Case, Delay, Lab, Seconds
 from tcamlab.testbed.traffic.loadgen import PORTS, LoadGenerator
 
 _FLOWS = 16  # few, so that a long run measures dispatch and not the growth of tables

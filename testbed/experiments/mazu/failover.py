@@ -6,9 +6,9 @@ The base case puts each flow on the least used detour. The time is what the swit
 from collections.abc import Hashable
 
 from tcamlab.controller import Bundle, priorities
-from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.mazu import updates, wan
 from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.runner.definition import Experiment, Lab, grid
 
 _PUBLISHED_MS = {
     ("bcm-1.0", "s1", "base"): 720.0,

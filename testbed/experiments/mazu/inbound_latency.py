@@ -16,7 +16,9 @@ from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.results.data import Result, Run, average, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import (
     Case,
     Delay,
     Experiment,
@@ -25,8 +27,6 @@ from tcamlab.testbed.experiments.definition import (
     Rate,
     grid,
 )
-from tcamlab.testbed.results.data import Result, Run, average, quantile
-from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.traffic import datagrams
 
 _RULE_LIFE_S = 3  # rules time out, at no cost, so that a run of any length fits the TCAM

@@ -14,9 +14,9 @@ from pydantic import Field
 from tcamlab.controller import Bundle, Install, priorities
 from tcamlab.controller.steer import Mesh, Way
 from tcamlab.core import program
-from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.mazu import updates
 from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.runner.definition import Experiment, Lab, grid
 from tcamlab.testbed.topo.shapes import fattree
 
 _PUBLISHED_MS = {

@@ -21,10 +21,10 @@ from tcamlab.controller.steer import Mesh
 from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
-from tcamlab.testbed.experiments.definition import Case, Lab, ProfileName
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Lab, ProfileName
 from tcamlab.testbed.topo.model import Topology
 
 PROFILES = ("bcm-1.0", "intel")

@@ -14,7 +14,6 @@ from tcamlab.controller import Install, Port
 from tcamlab.controller.steer import Mesh, Path, Way
 from tcamlab.core import program
 from tcamlab.core.rules import Match
-from tcamlab.testbed.experiments.definition import grid
 from tcamlab.testbed.experiments.mazu.updates import (
     PRESENT,
     PROFILES,
@@ -24,6 +23,7 @@ from tcamlab.testbed.experiments.mazu.updates import (
     fields,
     ingress_rule,
 )
+from tcamlab.testbed.runner.definition import grid
 from tcamlab.testbed.topo.model import Topology
 
 _CORE_DEGREE, _UPLINKS = 3, 3

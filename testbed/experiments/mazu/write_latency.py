@@ -21,11 +21,11 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed.backends.virtual import VirtualNetwork
-from tcamlab.testbed.experiments.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.experiments.mazu.probing import probe_order
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.results.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import STOCK, Case, Experiment, Lab, ProfileName
 from tcamlab.testbed.traffic import datagrams
 
 _OLD_PORT, _NEW_PORT = 2, 3

@@ -17,7 +17,9 @@ from pydantic import AfterValidator, Field
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.core.rules.classifier import Classifier
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.results.data import Result, Row, Run
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import (
     Case,
     Experiment,
     Lab,
@@ -26,8 +28,6 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.results.data import Result, Row, Run
-from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.traffic import classbench, datagrams
 
 _PORTS = 8

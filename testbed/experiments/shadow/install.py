@@ -12,9 +12,9 @@ from pydantic import Field
 
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
-from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
 from tcamlab.testbed.traffic import datagrams
 
 _MIDDLE = 100_000

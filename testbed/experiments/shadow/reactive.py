@@ -14,7 +14,9 @@ from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
-from tcamlab.testbed.experiments.definition import (
+from tcamlab.testbed.results.data import Result, Run, quantile
+from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import (
     Case,
     Experiment,
     Lab,
@@ -23,8 +25,6 @@ from tcamlab.testbed.experiments.definition import (
     Seconds,
     grid,
 )
-from tcamlab.testbed.results.data import Result, Run, quantile
-from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.traffic import datagrams
 
 

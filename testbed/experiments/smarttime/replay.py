@@ -7,9 +7,9 @@ import atexit
 from functools import lru_cache
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.experiments.definition import Experiment, Lab, grid
 from tcamlab.testbed.experiments.smarttime.timeouts import PolicyCase, play, plots
 from tcamlab.testbed.results.data import Result
+from tcamlab.testbed.runner.definition import Experiment, Lab, grid
 from tcamlab.testbed.traffic.replay.trace import FlowKind, Trace
 
 

@@ -10,9 +10,9 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.timeouts import policy_factory
-from tcamlab.testbed.experiments.definition import Case, Experiment, Lab, ProfileName, Seconds, grid
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
+from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, Seconds, grid
 from tcamlab.testbed.traffic.replay import player
 from tcamlab.testbed.traffic.replay.belady import fewest_misses
 from tcamlab.testbed.traffic.replay.trace import Trace

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tcamlab.testbed.experiments import find_experiment
-from tcamlab.testbed.experiments.runner import Plan
-from tcamlab.testbed.experiments.scenario import from_scenario
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.terminal import say, show, table
+from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.scenario.experiment import from_scenario
 from tcamlab.testbed.scenario.model import Scenario
 
 

@@ -1,0 +1,1 @@
+"""The Python API: `run` for experiments and scenarios, and `Testbed` for a running network."""

@@ -1,0 +1,1 @@
+"""Running an experiment's cases, in this process, on a pool or on Dask."""
