@@ -22,7 +22,7 @@ from tcamlab.controller.mazu.engineering import (
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.testbed.experiments.mazu import failover, two_level_te, updates, wan
 from tcamlab.testbed.results.terminal import show, table
-from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.runner.lab import Lab
 
 EXPERIMENTS: dict[str, Any] = {
     "failover": (failover.FailoverCase, failover.workload),

@@ -8,7 +8,7 @@ from tcamlab.core import program
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.testbed.experiments.mazu import failover, updates
 from tcamlab.testbed.results.terminal import show, table
-from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.shapes import backhaul
 
 

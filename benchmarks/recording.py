@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from tcamlab.testbed import Scenario, Traffic
 from tcamlab.testbed.results.terminal import show, table
-from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario
 
 RUNS = 5

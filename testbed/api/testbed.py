@@ -12,10 +12,10 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.backends.background import BackgroundNetwork
+from tcamlab.testbed.backends.factory import new_network
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import Clock, NetworkOptions
-from tcamlab.testbed.runner.definition import new_network
 from tcamlab.testbed.traffic.pings import Pinger
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.network.outsider import ControllerFailed
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import Lab
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario

@@ -10,7 +10,7 @@ from tcamlab.testbed.experiments import MODULES, find_experiment
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import FORMAT
 from tcamlab.testbed.results.terminal import show, table, typed
-from tcamlab.testbed.runner.definition import Experiment
+from tcamlab.testbed.runner.experiment import Experiment
 from tcamlab.testbed.runner.plan import Plan
 
 

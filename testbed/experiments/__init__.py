@@ -4,7 +4,7 @@ import importlib
 from typing import Any, cast
 
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.testbed.runner.definition import Experiment
+from tcamlab.testbed.runner.experiment import Experiment
 
 MODULES = {
     "compare": "compare",

@@ -17,7 +17,9 @@ from tcamlab.core.errors import unknown
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.results.data import Result, Row, Run, tidy
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, Rate, grid
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 

@@ -18,7 +18,9 @@ from pydantic import Field
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 

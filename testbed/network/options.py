@@ -100,3 +100,7 @@ class NetworkOptions(Settings):
         if (given := getattr(self, name, None)) is not None:
             return float(given)
         return 0 if self.profile == "ideal" else STATED_MS[name]
+
+
+STOCK = "stock"
+"""In place of a profile: BMv2 as it comes, with no agent."""

@@ -19,12 +19,14 @@ from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.backends.dilation import Rehearsal
 from tcamlab.testbed.backends.live.requirements import check_live
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import STOCK, Clock, Dilate, TargetName
 from tcamlab.testbed.results import intervals
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.report import write_report
-from tcamlab.testbed.runner.definition import STOCK, Case, Experiment, Lab
+from tcamlab.testbed.runner.case import Case
+from tcamlab.testbed.runner.experiment import Experiment
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.runner.processes import process_pool
 from tcamlab.testbed.sweep import assumed
 

@@ -14,7 +14,8 @@ from typing import Any
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import results
 from tcamlab.testbed.scenario.flows import UNEXPLAINED, Flows
 from tcamlab.testbed.scenario.model import Scenario

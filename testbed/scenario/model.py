@@ -16,14 +16,8 @@ from tcamlab.core.files.textfile import read_toml
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.network.options import Command, NetworkOptions
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Lab,
-    ProfileName,
-    Rate,
-    Seconds,
-    check_packets,
-)
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds, check_packets
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1

@@ -14,8 +14,8 @@ from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.validation import checked
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Scenario, Traffic
+from tcamlab.testbed.backends.factory import new_network
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.runner.definition import new_network
 from tcamlab.testbed.scenario.flows import Flows
 from tests.support import Hosts, now, rows_of, running, until
 

@@ -17,15 +17,9 @@ from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.results.data import Result, Run, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Experiment,
-    Lab,
-    ProfileName,
-    Rate,
-    Seconds,
-    grid,
-)
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.pings import Pinger

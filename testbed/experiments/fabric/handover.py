@@ -11,7 +11,9 @@ from collections import Counter
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES, BackhaulCase, plots, totals
 from tcamlab.testbed.results.data import Result, quantile
-from tcamlab.testbed.runner.definition import Experiment, Lab, Rate, Seconds, grid
+from tcamlab.testbed.runner.case import Rate, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.pings import Pinger
 

@@ -13,15 +13,9 @@ from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.fabric.flow_setup import Cores, plots, time_flows
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Experiment,
-    Lab,
-    ProfileName,
-    Rate,
-    Seconds,
-    grid,
-)
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.traffic import datagrams
 

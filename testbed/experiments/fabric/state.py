@@ -21,7 +21,9 @@ from tcamlab.core import program
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.shapes import backhaul
 
 _QUIET_S = 0.001

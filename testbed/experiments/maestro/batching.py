@@ -13,7 +13,8 @@ from pydantic import Field
 from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.results.data import Result, Row, Run, average
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.loadgen import spread
 
 _STEPS = (1, 0.4, 0.25, 0.4, 1)

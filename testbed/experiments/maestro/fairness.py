@@ -12,7 +12,8 @@ from tcamlab.controller.options import Dispatch
 from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.loadgen import deviations, spread
 
 

@@ -13,7 +13,9 @@ from tcamlab.controller.options import Dispatch
 from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Experiment, Lab, Seconds, grid
+from tcamlab.testbed.runner.case import Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.loadgen import spread
 
 _DESIGNS = [each for each in get_args(Dispatch) if each != "first-come"]

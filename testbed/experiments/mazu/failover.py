@@ -8,7 +8,8 @@ from collections.abc import Hashable
 from tcamlab.controller import Bundle, priorities
 from tcamlab.testbed.experiments.mazu import updates, wan
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 
 _PUBLISHED_MS = {
     ("bcm-1.0", "s1", "base"): 720.0,

@@ -18,15 +18,9 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.results.data import Result, Run, average, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Delay,
-    Experiment,
-    Lab,
-    ProfileName,
-    Rate,
-    grid,
-)
+from tcamlab.testbed.runner.case import Case, Delay, ProfileName, Rate
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams
 
 _RULE_LIFE_S = 3  # rules time out, at no cost, so that a run of any length fits the TCAM

@@ -16,7 +16,8 @@ from tcamlab.controller.steer import Mesh, Way
 from tcamlab.core import program
 from tcamlab.testbed.experiments.mazu import updates
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.shapes import fattree
 
 _PUBLISHED_MS = {

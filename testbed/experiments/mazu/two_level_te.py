@@ -7,7 +7,8 @@ used. High-priority traffic has a rule for each flow, and takes the direct tunne
 from tcamlab.controller import Bundle, priorities
 from tcamlab.testbed.experiments.mazu import updates, wan
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 
 _DETOURS = 7
 """With the direct tunnel, the K candidates of a pair."""

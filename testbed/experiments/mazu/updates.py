@@ -24,7 +24,8 @@ from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Lab, ProfileName
+from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology
 
 PROFILES = ("bcm-1.0", "intel")

@@ -23,7 +23,7 @@ from tcamlab.testbed.experiments.mazu.updates import (
     fields,
     ingress_rule,
 )
-from tcamlab.testbed.runner.definition import grid
+from tcamlab.testbed.runner.experiment import grid
 from tcamlab.testbed.topo.model import Topology
 
 _CORE_DEGREE, _UPLINKS = 3, 3

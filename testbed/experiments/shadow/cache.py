@@ -19,15 +19,9 @@ from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.core.rules.classifier import Classifier
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Experiment,
-    Lab,
-    ProfileName,
-    Rate,
-    Seconds,
-    grid,
-)
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import classbench, datagrams
 
 _PORTS = 8

@@ -14,7 +14,9 @@ from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, grid
+from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams
 
 _MIDDLE = 100_000

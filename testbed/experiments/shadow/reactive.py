@@ -16,15 +16,9 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.results.data import Result, Run, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import (
-    Case,
-    Experiment,
-    Lab,
-    ProfileName,
-    Rate,
-    Seconds,
-    grid,
-)
+from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams
 
 

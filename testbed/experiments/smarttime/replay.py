@@ -9,7 +9,8 @@ from functools import lru_cache
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.smarttime.timeouts import PolicyCase, play, plots
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.definition import Experiment, Lab, grid
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.replay.trace import FlowKind, Trace
 
 

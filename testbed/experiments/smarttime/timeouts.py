@@ -12,7 +12,9 @@ from tcamlab.controller import ControllerOptions
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.definition import Case, Experiment, Lab, ProfileName, Seconds, grid
+from tcamlab.testbed.runner.case import Case, ProfileName, Seconds
+from tcamlab.testbed.runner.experiment import Experiment, grid
+from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.replay import player
 from tcamlab.testbed.traffic.replay.belady import fewest_misses
 from tcamlab.testbed.traffic.replay.trace import Trace
