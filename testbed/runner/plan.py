@@ -20,7 +20,7 @@ from tcamlab.testbed.backends.dilation import Rehearsal
 from tcamlab.testbed.backends.live.requirements import check_live
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
 from tcamlab.testbed.network.options import STOCK, Clock, Dilate, TargetName
-from tcamlab.testbed.results import intervals
+from tcamlab.testbed.results import intervals, sensitivity
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.report import write_report
@@ -28,7 +28,6 @@ from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.experiment import Experiment
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.runner.processes import process_pool
-from tcamlab.testbed.sweep import assumed
 
 
 @dataclass(frozen=True)
@@ -241,7 +240,7 @@ def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
     good = folder.run.unspoiled()
     plots = draw(good) if good.rows else ()
     if "assumed" in folder.run.settings:
-        plots, folder.run.conclusions = (), assumed.conclude(good, experiment.headline)
+        plots, folder.run.conclusions = (), sensitivity.conclude(good, experiment.headline)
     else:
         folder.run.conclusions = experiment.conclude(good)
     return write_report(folder, experiment.description, plots)
