@@ -19,8 +19,8 @@ from tcamlab.agent.linux.wire import Wires
 from tcamlab.agent.service import objects
 from tcamlab.agent.service.server import check_address, serving
 from tcamlab.agent.targets import bmv2
+from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.embedded import EmbeddedTarget
-from tcamlab.agent.targets.grafted import Bmv2Target
 from tcamlab.agent.targets.queues import NO_QUEUES, QueueSpec
 from tcamlab.agent.targets.target import DataPlaneLostError
 from tcamlab.agent.targets.upstream import UpstreamTarget

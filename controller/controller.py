@@ -25,7 +25,7 @@ from tcamlab.controller.routing.adoption import adopt
 from tcamlab.controller.routing.base import RoutingApp
 from tcamlab.controller.switch.connection import Connection, Switch
 from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.pacer import Pace
 from tcamlab.controller.switch.write_path import WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View

@@ -29,10 +29,10 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Activity, Flow
 from tcamlab.controller.steer import Steer
+from tcamlab.controller.steer_queue import Turns
 from tcamlab.controller.switch.connection import Connection
-from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.pacer import Pace
 from tcamlab.controller.switch.write_path import Done
-from tcamlab.controller.turns import Turns
 from tcamlab.controller.view import EditableView, View
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks

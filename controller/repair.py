@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from tcamlab.controller.commands import Command, count_rules
-from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.pacer import Pace
 from tcamlab.controller.switch.write_path import Done
 from tcamlab.core.errors import TcamlabError
 

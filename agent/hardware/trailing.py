@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from itertools import count
 from random import Random
 
-from tcamlab.agent.hardware.keeper import Keeper
+from tcamlab.agent.hardware.reconciler import Keeper
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.lag import LagMeter

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 
 from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.journal import Note
-from tcamlab.agent.hardware.keeper import Keeper
+from tcamlab.agent.hardware.reconciler import Keeper
 from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
 from tcamlab.agent.hardware.tables import Tables, only_counts, undoing
 from tcamlab.agent.hardware.trailing import Trailing

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from tcamlab.agent.engine import Engine
 from tcamlab.agent.shadow import contract
+from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.embedded import EmbeddedTarget
-from tcamlab.agent.targets.grafted import Bmv2Target
 from tcamlab.agent.targets.target import Target
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline

@@ -13,8 +13,8 @@ from tcamlab.agent.engine.table import DIVERTS, Entry, Table
 from tcamlab.agent.hardware.bucket import TokenBucket
 from tcamlab.agent.shadow.caching import Caching, Way
 from tcamlab.agent.shadow.contract import ingress_port, packet_out
+from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.embedded import EmbeddedTarget
-from tcamlab.agent.targets.grafted import Bmv2Target
 from tcamlab.agent.targets.target import PacketSink, Target
 from tcamlab.core import frames
 from tcamlab.core.clock.delay import DelayLine

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from tcamlab.controller.flows import Activity
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned, unsigned
-from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.pacer import Pace
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.cache import RuleCache

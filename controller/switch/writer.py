@@ -22,7 +22,7 @@ from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import Owned, signed
-from tcamlab.controller.switch.pace import Pace
+from tcamlab.controller.switch.pacer import Pace
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError

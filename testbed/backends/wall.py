@@ -5,7 +5,7 @@ from tcamlab.controller import Port
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.virtual import VirtualNetwork
-from tcamlab.testbed.network.project import publish
+from tcamlab.testbed.network.p4utils_project import publish
 from tcamlab.testbed.topo.model import interface
 
 

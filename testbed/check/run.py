@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from tcamlab.core.model.profile import load_profile
+from tcamlab.testbed.network.external_controller import ControllerFailed
 from tcamlab.testbed.network.options import Clock, Dilate, TargetName
-from tcamlab.testbed.network.outsider import ControllerFailed
 from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.runner.plan import Plan

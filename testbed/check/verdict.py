@@ -16,7 +16,7 @@ from tcamlab.testbed.check.explain import explain
 from tcamlab.testbed.check.finding import Finding, counted
 from tcamlab.testbed.check.record import Record, find_records
 from tcamlab.testbed.check.timeline import LANES, bars, write_perfetto
-from tcamlab.testbed.network.outsider import LOG
+from tcamlab.testbed.network.external_controller import LOG
 from tcamlab.testbed.results.data import Row, tidy
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import cell

@@ -23,13 +23,13 @@ from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
-from tcamlab.testbed.network.options import STATED_MS
-from tcamlab.testbed.network.outsider import (
+from tcamlab.testbed.network.external_controller import (
     DILATION_VARIABLE,
     FORMAT,
     NETWORK_VARIABLE,
     PROFILES_VARIABLE,
 )
+from tcamlab.testbed.network.options import STATED_MS
 from tcamlab.testbed.topo.model import MAX_SWITCHES
 
 _SWITCH = re.compile(r"(?:([\w.-]+)=)?(unix:[^@]+|[^@\s=]+:\d+)(?:@(\d{1,19})(?:-(\d{1,19}))?)?")

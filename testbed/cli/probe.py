@@ -13,7 +13,7 @@ from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.probe import Probe, Subject, as_profile
-from tcamlab.testbed.probe.subject import HIGH, LOW
+from tcamlab.testbed.probe.probed_table import HIGH, LOW
 
 _say = partial(click.echo, err=True)
 

@@ -16,7 +16,7 @@ from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import LAST_PORT
-from tcamlab.testbed.formats.p4utils_plan import End, Plan, PlannedLink
+from tcamlab.testbed.formats.p4utils_addressing import End, Plan, PlannedLink
 from tcamlab.testbed.topo.model import (
     Compiling,
     Project,

@@ -28,9 +28,9 @@ from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.network.addresses import reserve
 from tcamlab.testbed.network.cable import Cable
+from tcamlab.testbed.network.external_controller import Outsider
 from tcamlab.testbed.network.lag import Lags, lag_warnings, since
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.network.outsider import Outsider
 from tcamlab.testbed.network.provision import provisions
 from tcamlab.testbed.network.switch_plan import apply_choices, plan_switches
 from tcamlab.testbed.network.wiring import drops_of, new_controller

@@ -3,7 +3,7 @@
 import json
 
 from tcamlab.testbed.probe.costs import Constants, Probe
-from tcamlab.testbed.probe.subject import Subject
+from tcamlab.testbed.probe.probed_table import Subject
 
 __all__ = ["Constants", "Probe", "Subject", "as_profile"]
 

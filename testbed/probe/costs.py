@@ -8,7 +8,7 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Op, Rule
 from tcamlab.testbed.probe.landing import Blind, Landing
-from tcamlab.testbed.probe.subject import HIGH, LOW, MIDDLE, Entries, Subject
+from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, Entries, Subject
 
 _BURST, _LONG_BURST = 20, 100
 _LEVELS = (50, 100, 200, 400, 700)

@@ -22,7 +22,7 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.program import LAST_PORT
 from tcamlab.core.rules import INDIRECT, Action, Change, Match, Op, Rule
-from tcamlab.testbed.probe.subject import HIGH, LOW, Entries
+from tcamlab.testbed.probe.probed_table import HIGH, LOW, Entries
 from tcamlab.testbed.traffic import datagrams
 
 _GAP_S, _LONGEST_S, _QUIET_S = 0.002, 30, 0.5

@@ -9,7 +9,7 @@ import pytest
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Testbed, run
-from tcamlab.testbed.network import outsider
+from tcamlab.testbed.network import external_controller
 from tests.support import ROOT, assert_refused, tcamlab, wait_for
 from tests.testbed.test_findings import checked
 
@@ -71,7 +71,7 @@ def test_the_readmes_example_works_wherever_it_is_copied(tmp_path):
     ],
 )
 def test_a_command_that_fails_is_reported_with_its_output(tmp_path, monkeypatch, command, said):
-    monkeypatch.setattr(outsider, "CONNECT_S", 0.5 if "sh" in command else 20)
+    monkeypatch.setattr(external_controller, "CONNECT_S", 0.5 if "sh" in command else 20)
     with pytest.raises(TcamlabError, match=said):
         run(scenario(tmp_path, command), out=tmp_path / "run")
 

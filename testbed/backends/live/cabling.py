@@ -27,7 +27,7 @@ from tcamlab.agent.linux import netns
 from tcamlab.agent.linux.counters import read_counters
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.janitor import Janitor
+from tcamlab.testbed.backends.live.cleanup_watchdog import Janitor
 from tcamlab.testbed.topo.model import (
     UNSHAPED,
     HostSpec,

@@ -19,8 +19,8 @@ from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.live.cabling import PANEL, Cabling
-from tcamlab.testbed.backends.live.janitor import Janitor
-from tcamlab.testbed.backends.live.nursery import Nursery
+from tcamlab.testbed.backends.live.cleanup_watchdog import Janitor
+from tcamlab.testbed.backends.live.fork_server import Nursery
 from tcamlab.testbed.backends.live.process import Child
 from tcamlab.testbed.backends.live.relay import Relay
 from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
@@ -28,7 +28,7 @@ from tcamlab.testbed.network.channel import DelayedChannel
 from tcamlab.testbed.network.lag import Lags
 from tcamlab.testbed.network.network import Network, Nic, Receiver
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.network.project import publish, start_scripts
+from tcamlab.testbed.network.p4utils_project import publish, start_scripts
 from tcamlab.testbed.network.switch_plan import TAKEN
 from tcamlab.testbed.topo.model import HostSpec, Link, Topology, interface
 

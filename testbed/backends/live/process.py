@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.nursery import Nursery
+from tcamlab.testbed.backends.live.fork_server import Nursery
 
 log = logging.getLogger(__name__)
 

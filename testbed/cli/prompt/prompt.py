@@ -16,7 +16,7 @@ from tcamlab.core.files.textfile import read_text
 from tcamlab.testbed.backends.background import BackgroundNetwork
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli.prompt import inspection
-from tcamlab.testbed.cli.prompt.by_hand import COMMANDS, ByHand
+from tcamlab.testbed.cli.prompt.bmv2_commands import COMMANDS, ByHand
 from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.formats import command_words
 from tcamlab.testbed.results.terminal import show

@@ -7,11 +7,11 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from finsy.proto import p4r
 
 from tcamlab.agent.targets import cpu_port
+from tcamlab.agent.targets.bmv2_idle_sweep import unswept
+from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Graft, Kind, Shim
 from tcamlab.agent.targets.externs import cell_value, select_cells, show_cell
-from tcamlab.agent.targets.graft import DROP_PORT, DROPPED, LIMITS, Graft, Kind, Shim
 from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
 from tcamlab.agent.targets.slow_meters import SlowMeters
-from tcamlab.agent.targets.unswept import unswept
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import extras

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tcamlab.agent.targets import bmv2
-from tcamlab.agent.targets.grafted import Bmv2Target
+from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core import program
 from tcamlab.core.p4runtime.client import Client

@@ -15,7 +15,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.model.profile import profile_names
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.network.warden import Ward
+from tcamlab.testbed.network.supervisor import Ward
 from tcamlab.testbed.topo.model import Topology
 
 NETWORK_VARIABLE, PROFILES_VARIABLE = "TCAMLAB_NETWORK", "TCAMLAB_PROFILES"

@@ -17,7 +17,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.files.textfile import read_json, read_text
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed.network.warden import Ward
+from tcamlab.testbed.network.supervisor import Ward
 from tcamlab.testbed.topo.model import Project, Topology, cpu_interface_names
 
 log = logging.getLogger(__name__)
