@@ -307,8 +307,8 @@ class Agent:
                 await old.close()
             try:
                 cached = self._check(pipeline)[1]
-                is_grafted = cached and cached.way is caching.Way.GRAFTED
-                diverted = cached.tables if cached and is_grafted else ()
+                is_patched = cached and cached.way is caching.Way.PATCHED
+                diverted = cached.tables if cached and is_patched else ()
                 rules = await self._target.load(pipeline, diverted)
             except RpcError as error:
                 return error  # it passed verification, so the target is in no known state

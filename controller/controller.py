@@ -25,7 +25,7 @@ from tcamlab.controller.routing.adoption import adopt
 from tcamlab.controller.routing.base import RoutingApp
 from tcamlab.controller.switch.connection import Connection, Switch
 from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.switch.pacer import Pace
+from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view import EditableView, View
@@ -68,7 +68,7 @@ class Controller:
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
         self._trail_s = max((p.data_plane.lag_ms for p in profiles.values()), default=0) / 1000
-        self._pace = Pace(options.write_cost_ms / 1000, options.write_cores)
+        self._pacer = WritePacer(options.write_cost_ms / 1000, options.write_cores)
         self._drops = Drops(on_drop)
         self._view = view = EditableView(profiles, discovering=links is None)
         for link in links or ():
@@ -87,7 +87,7 @@ class Controller:
             view,
             self._tasks,
             self._connections,
-            self._pace,
+            self._pacer,
             self._drops,
             listeners,
             registry.steering(options),
@@ -198,7 +198,7 @@ class Controller:
         parts = WritePathParts(
             cache=RuleCache(policy, self._apps.errors.report),
             order=registry.write_order(options, profile),
-            pace=self._pace,
+            pacer=self._pacer,
             trail_s=self._trail_s,
             adopt=adopt,
             owners=frozenset(self._apps.owners),
@@ -217,7 +217,7 @@ class Controller:
             lambda: self._apps.ask(number, "on_topology", self._view_now()),
             partial(self._executor.run, self._apps.owners[number]),
             self._executor.report,
-            self._pace,
+            self._pacer,
             options.repair_cost_ms / 1000,
             overlaps=number in self._routers,
         )
@@ -275,7 +275,7 @@ class Controller:
             if self.intake.dispatcher.queued():  # it may be waiting for a core, or for a worker
                 busy *= 2
             if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
-                self._pace.strained_until = now + 2 * _STRAIN_WINDOW_S
+                self._pacer.strained_until = now + 2 * _STRAIN_WINDOW_S
 
     async def _tick(self, number: int) -> None:
         app, owner = self._apps.apps[number], self._apps.owners[number]

@@ -29,9 +29,9 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Activity, Flow
 from tcamlab.controller.steer import Steer
-from tcamlab.controller.steer_queue import Turns
+from tcamlab.controller.steer_queue import SteerQueue
 from tcamlab.controller.switch.connection import Connection
-from tcamlab.controller.switch.pacer import Pace
+from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import Done
 from tcamlab.controller.view import EditableView, View
 from tcamlab.core import program
@@ -121,7 +121,7 @@ class Executor:
         view: EditableView,
         tasks: Tasks,
         connections: Mapping[str, Connection],
-        pace: Pace,
+        pacer: WritePacer,
         drops: Drops,
         listeners: Listeners,
         steering: Callable[[Steer, str, View], Command],
@@ -129,11 +129,11 @@ class Executor:
         self._view = view
         self._tasks = tasks
         self._connections = connections
-        self._pace = pace
+        self._pacer = pacer
         self._drops = drops
         self._listeners = listeners
         self._steering = steering
-        self._turns: dict[str, Turns] = {}
+        self._steer_queues: dict[str, SteerQueue] = {}
         self._reported: set[str] = set()
 
     def run(self, owner: str, commands: Sequence[Command], done: Done | None = None) -> None:
@@ -150,13 +150,13 @@ class Executor:
 
     def _run(self, author: _Author, commands: Sequence[Command], done: Done) -> None:
         group = _Group(done)
-        self._pace.begin_plan()
+        self._pacer.begin_plan()
         is_outdated = author.basis is not None and not self._view.is_current(author.basis)
         for command in commands:
             match command:
-                case Send() if self._pace.is_writing:
+                case Send() if self._pacer.is_writing:
                     self._drops.unless_passed_on("controller_stopped", command.frame)
-                    self._pace.after_writes(self._send, *command)
+                    self._pacer.after_writes(self._send, *command)
                 case Send():
                     self._send(*command)
                 case Discard(cause, frame):
@@ -179,7 +179,7 @@ class Executor:
                 case InOrder():
                     self._run_stages(author, command, group.part())
                 case Steer():
-                    self._turns_of(author.owner).add(command, group.part())
+                    self._steer_queue_of(author.owner).add(command, group.part())
                 case Update():
                     self._update(author, command, group.part())
                 case Measure():
@@ -228,7 +228,7 @@ class Executor:
             rule, author.owner, done, background=author.background
         )
 
-    def _turns_of(self, owner: str) -> Turns:
+    def _steer_queue_of(self, owner: str) -> SteerQueue:
         def start(steer: Steer, hurry: asyncio.Event, done: Done) -> None:
             try:
                 plan = self._steering(steer, owner, self._view)
@@ -237,7 +237,7 @@ class Executor:
             else:
                 self._run(_Author(owner, hurry=hurry), [plan], done)
 
-        return self._turns.setdefault(owner, Turns(start, self._view.basis))
+        return self._steer_queues.setdefault(owner, SteerQueue(start, self._view.basis))
 
     def _update(self, author: _Author, update: Update, done: Done) -> None:
         def ended(error: TcamlabError | None) -> None:

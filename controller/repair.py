@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from tcamlab.controller.commands import Command, count_rules
-from tcamlab.controller.switch.pacer import Pace
+from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import Done
 from tcamlab.core.errors import TcamlabError
 
@@ -24,7 +24,7 @@ class RepairLoop:
         plan: Callable[[], list[Command]],
         carry_out: Callable[[list[Command], Done], None],
         report: Done,
-        pace: Pace,
+        pacer: WritePacer,
         rule_cost_s: float,
         *,
         overlaps: bool,
@@ -36,7 +36,7 @@ class RepairLoop:
         self._plan = plan
         self._carry_out = carry_out
         self._report = report
-        self._pace = pace
+        self._pacer = pacer
         self._rule_cost_s = rule_cost_s
         self._overlaps = overlaps
         self._wanted = asyncio.Event()
@@ -70,12 +70,12 @@ class RepairLoop:
             self._cancel_retry()
 
     def start(self, commands: list[Command]) -> None:
-        pace, rules, now = self._pace, count_rules(commands), self._loop.time()
+        pacer, rules, now = self._pacer, count_rules(commands), self._loop.time()
         if rules[False]:
-            pace.planning_until = max(pace.planning_until, now) + self._rule_cost_s * rules[False]
+            pacer.planning_until = max(pacer.planning_until, now) + self._rule_cost_s * rules[False]
         if rules[True]:
-            planned_at = max(pace.planning_until, pace.background_until, now)
-            pace.background_until = planned_at + self._rule_cost_s * rules[True]
+            planned_at = max(pacer.planning_until, pacer.background_until, now)
+            pacer.background_until = planned_at + self._rule_cost_s * rules[True]
         self._running += 1
         self._ended.clear()
         self._carry_out(commands, self._end)

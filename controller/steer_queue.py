@@ -9,7 +9,7 @@ from tcamlab.controller.switch.write_path import Done
 from tcamlab.core.errors import TcamlabError
 
 
-class Turns:
+class SteerQueue:
     def __init__(
         self, start: Callable[[Steer, asyncio.Event, Done], None], basis: Callable[[], Basis]
     ) -> None:

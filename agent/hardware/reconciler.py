@@ -21,7 +21,7 @@ _INSTEAD = {(Op.INSERT, Code.ALREADY_EXISTS): Op.MODIFY, (Op.MODIFY, Code.NOT_FO
 _LOST = RpcError(Code.DATA_LOSS, "it has lost an entry")
 
 
-class Keeper:
+class Reconciler:
     def __init__(self, target: TableTarget, tables: Tables) -> None:
         self.errors = 0
         self.lock = asyncio.Lock()

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from itertools import count
 from random import Random
 
-from tcamlab.agent.hardware.reconciler import Keeper
+from tcamlab.agent.hardware.reconciler import Reconciler
 from tcamlab.agent.hardware.tables import Tables
 from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.clock.lag import LagMeter
@@ -28,7 +28,7 @@ class Trailing:
         self, target: TableTarget, tables: Tables, profile: DataPlane, rng: Random, lag: LagMeter
     ) -> None:
         """`tables` is an empty copy of its own, for what has landed."""
-        self.keeper = Keeper(target, tables)
+        self.reconciler = Reconciler(target, tables)
         self.tables = tables
         self._profile = profile
         self._rng = rng
@@ -66,8 +66,8 @@ class Trailing:
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
         """An entry on which a change has yet to land reads as hit just now."""
-        async with self.keeper.lock:
-            found = await self.keeper.usage(rules)
+        async with self.reconciler.lock:
+            found = await self.reconciler.usage(rules)
         return [
             Usage(each.counts, self._loop.time()) if rule.key in self._chains else each
             for rule, each in zip(rules, found, strict=True)
@@ -75,7 +75,7 @@ class Trailing:
 
     async def hurry(self, rules: Iterable[Rule] | None = None) -> None:
         """Land now what waits for these entries, or for all."""
-        async with self.keeper.lock:
+        async with self.reconciler.lock:
             keys = list(self._chains) if rules is None else [rule.key for rule in rules]
             await self._give([change for key in keys for _, change in self._chains.pop(key, ())])
 
@@ -84,7 +84,7 @@ class Trailing:
             self._alarm.cancel()
         self._heap.clear()
         await self._tasks.close()
-        await self.keeper.close()
+        await self.reconciler.close()
 
     def _arm(self) -> None:
         if self._alarm:
@@ -94,7 +94,7 @@ class Trailing:
             self._alarm = self._loop.call_at(due, lambda: self._tasks.spawn(self._land(due)))
 
     async def _land(self, reached: float) -> None:
-        async with self.keeper.lock:
+        async with self.reconciler.lock:
             now, due = max(self._loop.time(), reached), []
             while self._heap and self._heap[0][0] <= now:
                 at, _, key = heapq.heappop(self._heap)
@@ -107,15 +107,15 @@ class Trailing:
             await self._give(due)
 
     async def _give(self, changes: Sequence[Change]) -> None:
-        """It is too late to refuse, so the keeper insists on whatever fails."""
+        """It is too late to refuse, so the reconciler insists on whatever fails."""
         batch: dict[RuleKey, Change] = {}
         for change in changes:
             if change.rule.key in batch:
-                await self.keeper.apply(list(batch.values()))
+                await self.reconciler.apply(list(batch.values()))
                 batch = {}
             batch[change.rule.key] = change
             if self.tables.find(change.rule) or change.op is not Op.DELETE:
                 self.tables.apply(change)
         if batch:
-            await self.keeper.apply(list(batch.values()))
-            await self.keeper.reconcile()
+            await self.reconciler.apply(list(batch.values()))
+            await self.reconciler.reconcile()

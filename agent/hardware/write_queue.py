@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 
 from tcamlab.agent.hardware.bus import Bus
 from tcamlab.agent.hardware.journal import Note
-from tcamlab.agent.hardware.reconciler import Keeper
+from tcamlab.agent.hardware.reconciler import Reconciler
 from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
 from tcamlab.agent.hardware.tables import Tables, only_counts, undoing
 from tcamlab.agent.hardware.trailing import Trailing
@@ -82,7 +82,7 @@ class WriteQueue:
             target = self._trailing = Trailing(
                 target, tables.empty_copy(), profile.data_plane, rng, self._lag
             )
-        self.keeper = Keeper(target, self.tables)
+        self.reconciler = Reconciler(target, self.tables)
         self._profile = profile
         self._has_noise = bool(profile.bus.transfer_ms or profile.variation != Variation())
         self._bus = bus
@@ -122,26 +122,26 @@ class WriteQueue:
             pass
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        async with self.keeper.lock:
-            return await self.keeper.usage(rules)
+        async with self.reconciler.lock:
+            return await self.reconciler.usage(rules)
 
     async def set_counts(self, rule: Rule, counts: Counts) -> None:
         await self._hurry([rule])
-        async with self.keeper.lock:
+        async with self.reconciler.lock:
             self.tables.resolve(Change(Op.MODIFY, rule))
             [error] = await self._target.apply([only_counts(rule, counts)])
         if error:
             raise error
 
     async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
-        async with self.keeper.lock:
-            found = await idle.still(self.tables, self.keeper.usage)
+        async with self.reconciler.lock:
+            found = await idle.still(self.tables, self.reconciler.usage)
             results = await self._discard([rule for rule, _ in found])
         return [each for each, error in zip(found, results, strict=True) if not error]
 
     async def discard(self, rule: Rule) -> None:
         """Remove a rule out of turn and at no cost, if it is there."""
-        async with self.keeper.lock:
+        async with self.reconciler.lock:
             present = self.tables.find(rule)
             if present and (error := (await self._discard([present]))[0]):
                 raise error
@@ -182,13 +182,13 @@ class WriteQueue:
             "writes_applied": self._applied,
             "writes_refused": self._refused,
             "writes_trailing": trailing.waiting if trailing else 0,
-            "target_errors": (trailing or self).keeper.errors,
+            "target_errors": (trailing or self).reconciler.errors,
             "write_lag": self._lag.summary(),
         }
 
     async def close(self) -> None:
         await self._tasks.close()
-        await self.keeper.close()
+        await self.reconciler.close()
         if self._trailing:
             await self._trailing.close()
 
@@ -320,17 +320,17 @@ class WriteQueue:
         return self.tables.apply(change)
 
     async def _discard(self, rules: Sequence[Rule]) -> Results:
-        """With the keeper's lock held. A rule stays ours until the target has let it go."""
+        """With the reconciler's lock held. A rule stays ours until the target has let it go."""
         changes = [Change(Op.DELETE, rule) for rule in rules]
-        results = await self.keeper.apply(changes) if changes else []
+        results = await self.reconciler.apply(changes) if changes else []
         for change, error in zip(changes, results, strict=True):
             # A Write may have changed it meanwhile. That reaches the target next, and decides.
             if not error and self.tables.find(change.rule) is change.rule:
                 self._record(change)
                 self.on_change(change)
             elif not error:
-                self.keeper.doubt(change.rule)
-        await self.keeper.reconcile()
+                self.reconciler.doubt(change.rule)
+        await self.reconciler.reconcile()
         await self._hurry(rules)
         return [
             error or (_REWRITTEN if self.tables.find(change.rule) else None)
@@ -341,15 +341,15 @@ class WriteQueue:
         if not self._due:
             return
         due, self._due, self._is_making_room = list(self._due.values()), {}, False
-        async with self.keeper.lock:
-            results = await self.keeper.apply([change for _, change, _, _ in due])
+        async with self.reconciler.lock:
+            results = await self.reconciler.apply([change for _, change, _, _ in due])
             now = self._loop.time()
             for (_, change, was, _), error in (
                 zip(due, results, strict=True) if any(results) else ()
             ):
                 if error:
                     self._record(undoing(change, was))
-            await self.keeper.reconcile()
+            await self.reconciler.reconcile()
         times: dict[float, int] = {}
         for (job, change, _, at), error in zip(due, results, strict=True):
             if not error:

@@ -33,8 +33,8 @@ _SEEN_TWICE = {
 class Way(Enum):
     PUNTED = auto()
     """The program itself sends them to the CPU port."""
-    GRAFTED = auto()
-    """BMv2 runs it with a graft that does."""
+    PATCHED = auto()
+    """BMv2 runs it with a patch that does."""
     IN_PLACE = auto()
     """The engine looks in the software layer's table, and goes on with the packet."""
 
@@ -63,14 +63,14 @@ def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Ca
     except contract.Broken as broken:
         if isinstance(target, EmbeddedTarget):
             return Caching(tables, DIVERT, Way.IN_PLACE)
-        reason = _against_a_graft(pipeline, tables) if isinstance(target, Bmv2Target) else broken
+        reason = _why_not_patched(pipeline, tables) if isinstance(target, Bmv2Target) else broken
     if reason:
         message = f"this program cannot run with --shadow on {target.name}: {reason}"
         raise RpcError(Code.INVALID_ARGUMENT, f"{message}; --target embedded can run it")
-    return Caching(tables, DIVERT, Way.GRAFTED)
+    return Caching(tables, DIVERT, Way.PATCHED)
 
 
-def _against_a_graft(pipeline: Pipeline, tables: Sequence[str]) -> str | None:
+def _why_not_patched(pipeline: Pipeline, tables: Sequence[str]) -> str | None:
     Engine(pipeline.json_text, Random(0))  # the software layer has to run it
     schema, [ingress] = pipeline.schema, pipeline.controls("ingress")
     for name in sorted(_SEEN_TWICE.keys() & pipeline.uses):

@@ -48,7 +48,7 @@ class Promoter:
             self.wanted.clear()
             try:
                 moved = await self._round()
-            except RpcError:  # the keeper has reported it
+            except RpcError:  # the reconciler has reported it
                 moved = False
                 self.wanted.set()
             if moved:

@@ -133,7 +133,7 @@ class SoftwareLayer:
         then(self._time())
 
     def _transmit(self, port: int, frame: bytes) -> None:
-        if self._caching.way is Way.GRAFTED and isinstance(self._hardware, Bmv2Target):
+        if self._caching.way is Way.PATCHED and isinstance(self._hardware, Bmv2Target):
             is_sent = self._hardware.emit(port, frame)
         else:
             is_sent = self._hardware.packet_out(packet_out(self._schema, port, frame))

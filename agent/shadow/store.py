@@ -112,7 +112,7 @@ class ShadowStore:
     async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
         gone = []
         for found in idle.found:
-            with suppress(RpcError):  # the keeper has reported it, and the timer will try again
+            with suppress(RpcError):  # the reconciler has reported it, and the timer will try again
                 gone += await self._expire(Idle([found], idle.read_at))
         return gone
 

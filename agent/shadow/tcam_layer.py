@@ -128,12 +128,12 @@ class TcamLayer:
             try:
                 found = await self._target.usage(entries) if entries else []
             except RpcError as error:
-                self.tcam.keeper.report(error)
+                self.tcam.reconciler.report(error)
                 raise
         ours = {}
         for held, entry, usage in zip(both, entries, found, strict=True):
             if usage is None:
-                self.tcam.keeper.lost(entry)
+                self.tcam.reconciler.lost(entry)
                 held.entry.last_hit = self._time()  # its last hit is lost with it
             ours[held] = usage
         return [self._summed(held, ours.get(held)) for held in rules]

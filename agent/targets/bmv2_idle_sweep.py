@@ -17,7 +17,7 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 _CONTROL = "tcamlab.unswept"
 
 
-def unswept(pipeline: Pipeline) -> Pipeline:
+def disable_idle_sweep(pipeline: Pipeline) -> Pipeline:
     controls = pipeline.controls() if pipeline.is_json else []
     tables = [table for control in controls for table in control["tables"]]
     if not (ids := dict.fromkeys(each.get("id") for each in tables if each.get("support_timeout"))):

@@ -1,9 +1,9 @@
-"""Code that is grafted onto a program's JSON, to give BMv2 what P4Runtime cannot ask of it.
+"""Code that is patched into a program's JSON, to give BMv2 what P4Runtime cannot ask of it.
 
-The graft and the agent talk through the CPU port, in frames that begin with a *shim*. Those never
+The patch and the agent talk through the CPU port, in frames that begin with a *shim*. Those never
 meet the user's parser, ingress or egress.
 
-| To have | The graft |
+| To have | The patch |
 |---|---|
 | A software layer | Resubmits a packet that misses, and so sends it up just as it came |
 | Queues | Recirculates a packet after the egress, and sends it up to wait. Registers keep each queue's length, for the program to read. |
@@ -54,7 +54,7 @@ class Shim(NamedTuple):
     value: int = 0
 
 
-class Graft:
+class Bmv2Patch:
     def __init__(
         self, original: Pipeline, mark: bytes, cpu: int, diverted: Collection[str], has_queues: bool
     ) -> None:

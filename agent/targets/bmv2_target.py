@@ -1,4 +1,4 @@
-"""A BMv2 of our own as a target. Where a program needs it, it runs with a `Graft`."""
+"""A BMv2 of our own as a target. Where a program needs it, it runs with a `Bmv2Patch`."""
 
 import asyncio
 import secrets
@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from finsy.proto import p4r
 
 from tcamlab.agent.targets import cpu_port
-from tcamlab.agent.targets.bmv2_idle_sweep import unswept
-from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Graft, Kind, Shim
+from tcamlab.agent.targets.bmv2_idle_sweep import disable_idle_sweep
+from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Bmv2Patch, Kind, Shim
 from tcamlab.agent.targets.externs import cell_value, select_cells, show_cell
 from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
 from tcamlab.agent.targets.slow_meters import SlowMeters
@@ -41,7 +41,7 @@ class Bmv2Target(UpstreamTarget):
         self.on_miss: Callable[[int, bytes, float], None] = lambda port, frame, arrived: None
         """Takes what misses a diverted table, as it came in."""
         self._spec = queues
-        self._graft: Graft | None = None
+        self._patch: Bmv2Patch | None = None
         self._queues: EgressQueues[bytes] | None = None
         self._meters = SlowMeters(super().write_other)
         self._asked: dict[tuple[int, int, int], asyncio.Future[int]] = {}
@@ -57,13 +57,15 @@ class Bmv2Target(UpstreamTarget):
 
     async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
         self.stop("pipeline_change")
-        self._schema, self._graft = pipeline.schema, None
+        self._schema, self._patch = pipeline.schema, None
         self._full_here, self._full_there = self._full_here + self._full_there, 0
         has_queues = self._spec.matter_to(pipeline)
         if not (diverted or has_queues or pipeline.p4info.registers):
             return await super().load(pipeline)
-        self._graft = Graft(pipeline, secrets.token_bytes(8), self.cpu_port, diverted, has_queues)
-        rules = await super().load(self._graft.pipeline)
+        self._patch = Bmv2Patch(
+            pipeline, secrets.token_bytes(8), self.cpu_port, diverted, has_queues
+        )
+        rules = await super().load(self._patch.pipeline)
         if has_queues:
             self._queues = EgressQueues(self._spec, True, self._release)
             await self._set_limits(self._queues.depths())
@@ -82,7 +84,7 @@ class Bmv2Target(UpstreamTarget):
         return self._send_down(Shim(Kind.EMIT, port=port), frame)
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
-        if self._graft:
+        if self._patch:
             packet = p4r.PacketOut(payload=cpu_port.from_packet_out(self._schema, packet))
         return super().packet_out(packet)
 
@@ -125,7 +127,7 @@ class Bmv2Target(UpstreamTarget):
         return found
 
     def _to_send(self, pipeline: Pipeline) -> Pipeline:
-        return unswept(super()._to_send(pipeline))
+        return disable_idle_sweep(super()._to_send(pipeline))
 
     async def _write_register(self, update: p4r.Update) -> None:
         entry = update.entity.register_entry
@@ -140,10 +142,10 @@ class Bmv2Target(UpstreamTarget):
         await self._access(Kind.WRITE, LIMITS, cells)
 
     async def _access(self, kind: Kind, name: str, cells: Mapping[int, int]) -> list[int]:
-        assert self._graft is not None
-        if name not in self._graft.arrays:  # p4c has left out a register that nothing uses
+        assert self._patch is not None
+        if name not in self._patch.arrays:  # p4c has left out a register that nothing uses
             return [0] * len(cells)
-        array, values = self._graft.arrays.index(name), []
+        array, values = self._patch.arrays.index(name), []
         shims = [Shim(kind, array=array, cell=index, value=v) for index, v in cells.items()]
         for start in range(0, len(shims), _WINDOW):
             values += await self._ask(shims[start : start + _WINDOW])
@@ -161,19 +163,19 @@ class Bmv2Target(UpstreamTarget):
         raise RpcError(Code.UNAVAILABLE, "BMv2 is too busy to answer for its registers")
 
     def _send_down(self, shim: Shim, frame: bytes = b"") -> bool:
-        assert self._graft is not None
-        return super().packet_out(p4r.PacketOut(payload=self._graft.pack(shim, frame)))
+        assert self._patch is not None
+        return super().packet_out(p4r.PacketOut(payload=self._patch.pack(shim, frame)))
 
     def _packet_in(self, packet: p4r.PacketIn) -> None:
-        if self._graft is None:
+        if self._patch is None:
             super()._packet_in(packet)
-        elif (found := self._graft.unpack(packet.payload)) is None:
+        elif (found := self._patch.unpack(packet.payload)) is None:
             super()._packet_in(cpu_port.to_packet_in(self._schema, packet.payload))
         else:
             self._heard(*found)
 
     def _heard(self, shim: Shim, frame: bytes) -> None:
-        assert self._graft is not None
+        assert self._patch is not None
         if shim.kind == Kind.MISSED:
             self.on_miss(shim.port, frame, self._time())
         elif shim.kind == Kind.HELD:
@@ -183,7 +185,7 @@ class Bmv2Target(UpstreamTarget):
                 self._send_down(Shim(Kind.RELEASE, port=DROP_PORT, cell=index))
         elif answer := self._asked.pop(_question(shim), None):
             answer.set_result(shim.value)
-        elif self._graft.arrays[shim.array] == DROPPED:
+        elif self._patch.arrays[shim.array] == DROPPED:
             self._full_there = shim.value
 
     def _release(self, port: int, priority: int, frame: bytes, waited: Waited) -> int:
@@ -196,9 +198,9 @@ class Bmv2Target(UpstreamTarget):
         return len(frame)
 
     def _count_drops(self) -> None:
-        assert self._graft is not None
+        assert self._patch is not None
         self._counting = None
-        self._send_down(Shim(Kind.READ, array=self._graft.arrays.index(DROPPED)))
+        self._send_down(Shim(Kind.READ, array=self._patch.arrays.index(DROPPED)))
 
 
 def _cuts_clones(entity: p4r.Entity) -> bool:

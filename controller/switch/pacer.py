@@ -14,7 +14,7 @@ class _Core:
     packet_outs: DelayLine = field(default_factory=DelayLine)
 
 
-class Pace:
+class WritePacer:
     """A core makes one plan's Writes in turn, each at a stated cost, and then its packet-outs."""
 
     def __init__(self, write_cost_s: float = 0, cores: int = 1) -> None:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from tcamlab.controller.flows import Activity
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned, unsigned
-from tcamlab.controller.switch.pacer import Pace
+from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.cache import RuleCache
@@ -40,7 +40,7 @@ _READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
 class WritePathParts(NamedTuple):
     cache: RuleCache
     order: WriteOrder
-    pace: Pace
+    pacer: WritePacer
     trail_s: float
     """The most that any switch's data plane trails its acknowledgements."""
     adopt: Callable[[Rule], str]
@@ -63,7 +63,7 @@ class WritePath:
         self._parts = parts
         self._cache = parts.cache
         self._writer = Writer(
-            client, self, parts.order, parts.pace, view.profiles[switch].data_plane, tasks
+            client, self, parts.order, parts.pacer, view.profiles[switch].data_plane, tasks
         )
         self._is_open = False
         self._early: list[Reading] = []
@@ -174,7 +174,7 @@ class WritePath:
                 self._cache.expired(noticed.match, lifetime, idle_s, packets, occupancy)
             self._parts.on_expired(present.rule)
 
-    # The writer's `Books`.
+    # The writer's `TableLedger`.
 
     def room(self) -> float:
         return self._table.room

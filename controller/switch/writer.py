@@ -22,7 +22,7 @@ from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.owners import Owned, signed
-from tcamlab.controller.switch.pacer import Pace
+from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
@@ -40,7 +40,7 @@ _BACKGROUND_PATIENCE_S = 0.5
 """However busy the switch is, the background gets a Write this often."""
 
 
-class Books(Protocol):
+class TableLedger(Protocol):
     """Whoever has already recorded each change as if it had landed."""
 
     def room(self) -> float:
@@ -71,18 +71,18 @@ class Writer:
     def __init__(
         self,
         client: Client,
-        books: Books,
+        ledger: TableLedger,
         order: WriteOrder,
-        pace: Pace,
+        pacer: WritePacer,
         trail: DataPlane,
         tasks: Tasks,
     ) -> None:
         self.writes = self.refused = self.waiting = 0
         self.updates = dict.fromkeys(Op, 0)
         self._client = client
-        self._books = books
+        self._ledger = ledger
         self._order = order
-        self._pace = pace
+        self._pacer = pacer
         self._trail = trail
         self._landed_by = 0.0
         self._tasks = tasks
@@ -149,8 +149,8 @@ class Writer:
         self._unsent, self._background = dict.fromkeys(Op, 0), {}
         for match, chain in chains.items():
             for pending in reversed(chain):
-                self._books.restore(pending.change.rule, pending.before)
-            self._books.settled(match)
+                self._ledger.restore(pending.change.rule, pending.before)
+            self._ledger.settled(match)
         for chain in chains.values():
             for pending in chain:
                 for done in pending.waiters:
@@ -176,7 +176,7 @@ class Writer:
 
     def _look_at_background(self, when: float) -> None:
         if self._background and self._background_timer is None:
-            when = max(when, self._pace.background_until)
+            when = max(when, self._pacer.background_until)
             self._background_timer = self._loop.call_at(when, self._flush_background)
 
     def _flush_background(self) -> None:
@@ -187,31 +187,31 @@ class Writer:
             return
         batch, seconds = list[_Pending](), 0.0
         for pending in islice(self._background, _MOST_PER_WRITE):
-            seconds += self._books.cost(pending.change)
+            seconds += self._ledger.cost(pending.change)
             if batch and seconds > _BACKGROUND_WRITE_S:
                 break
             batch.append(pending)
         for pending in batch:
             del self._background[pending]
         self._background_at = now
-        self._pace.take_turn()
+        self._pacer.take_turn()
         self._send(batch)
 
     def _flush_soon(self) -> None:
         """After the current batch, so that it makes one Write."""
         if self._flushing:
-            self._pace.join(self._turn_at)
+            self._pacer.join(self._turn_at)
         elif self._ready and self._in_flight < WINDOW:
             self._flushing = True
-            held_until = max(self._pace.planning_until, self._gathering_until)
+            held_until = max(self._pacer.planning_until, self._gathering_until)
             if held_until > self._loop.time():
                 self._loop.call_at(held_until, self._flush_in_turn)
             else:
                 self._flush_in_turn()
 
     def _flush_in_turn(self) -> None:
-        if self._pace.write_cost_s:
-            self._turn_at = self._pace.take_turn()
+        if self._pacer.write_cost_s:
+            self._turn_at = self._pacer.take_turn()
             self._loop.call_at(self._turn_at, self._flush)
         else:
             self._loop.call_soon(self._flush)
@@ -219,7 +219,7 @@ class Writer:
     def _flush(self) -> None:
         self._flushing = False
         # A call costs many times what an update does, so under strain let more gather for each.
-        if (now := self._loop.time()) < self._pace.strained_until:
+        if (now := self._loop.time()) < self._pacer.strained_until:
             self._gathering_until = now + _GATHER_S
         while self._ready and self._in_flight < WINDOW:
             ready = self._fitting(self._ready)
@@ -238,7 +238,7 @@ class Writer:
 
     def _fitting(self, ready: list[_Pending]) -> list[_Pending]:
         """Without the inserts whose room a delete has yet to make."""
-        room = self._books.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
+        room = self._ledger.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
         if room == math.inf or not self._unsent[Op.DELETE]:
             return ready
         if (short := sum(pending.change.op is Op.INSERT for pending in ready) - room) > 0:
@@ -322,7 +322,7 @@ class Writer:
             self._make_ready(chain[0])
         else:
             del self._chains[rule.match]
-            self._books.settled(rule.match)
+            self._ledger.settled(rule.match)
         for each in ended:
             for done in each.waiters:
                 done(error)
@@ -337,4 +337,4 @@ class Writer:
             if following := next((p for p in rest if p.change.rule.key == rule.key), None):
                 following.before = left
             else:
-                self._books.restore(rule, left)
+                self._ledger.restore(rule, left)

@@ -46,7 +46,7 @@ class VirtualHost:
 class VirtualNetwork(Network):
     target = "embedded"
     follows_packets = True
-    is_stated = True
+    models_delays = True
     is_real_time = False
 
     def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:

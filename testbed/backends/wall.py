@@ -15,7 +15,7 @@ class WallNetwork(VirtualNetwork):
     """What gRPC adds to a punt, which counts as part of the profile's latency."""
 
     def _connect(self) -> None:
-        self.is_stated = dilation() > 1
+        self.models_delays = dilation() > 1
         super()._connect()
         for index, name in enumerate(self.topology.switches):
             self.addresses[name] = self._reserve(index)
@@ -26,7 +26,7 @@ class WallNetwork(VirtualNetwork):
             ports = {port: interface(Port(name, port)) for port in self.topology.ports[name]}
             await self._stack.enter_async_context(serving(self.devices[name], address, ports))
 
-        if not self.is_stated and self.options.controller_command:
+        if not self.models_delays and self.options.controller_command:
             probe = GrpcDevice(address)
             self._transport_s = await probe.one_way_delay()
             await probe.close()

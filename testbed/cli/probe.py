@@ -12,7 +12,7 @@ from tcamlab.core.p4runtime.client import Client, find_device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.probe import Probe, Subject, as_profile
+from tcamlab.testbed.probe import Probe, ProbedTable, as_profile
 from tcamlab.testbed.probe.probed_table import HIGH, LOW
 
 _say = partial(click.echo, err=True)
@@ -57,14 +57,14 @@ async def _probe(
         with closing(Client(device, device_id)) as client:
             is_blank = await client.load_schema() is None
             schema = program.pipeline().schema if is_blank else client.schema
-            subject, *others = [Subject(schema, table)] if table else Subject.all(schema)
+            probed, *others = [ProbedTable(schema, table)] if table else ProbedTable.all(schema)
             if is_blank:
                 _say(f"{address} has no program, so tcamlab's will be loaded, and will stay.")
             _say(
                 f"As the primary of device {device_id}, this will write up to {max_entries:,} "
-                f"entries to table {subject.table.name}, with priorities {LOW} to {HIGH}, action "
-                f"{' or '.join(action.name for action in subject.actions)}, the highest values of "
-                f"{subject.field.name}, and all ones in every other field. The table will be full "
+                f"entries to table {probed.table.name}, with priorities {LOW} to {HIGH}, action "
+                f"{' or '.join(action.name for action in probed.actions)}, the highest values of "
+                f"{probed.field.name}, and all ones in every other field. The table will be full "
                 "for a while. They are removed afterwards, and no other entry is changed."
             )
             for other in others:
@@ -78,7 +78,7 @@ async def _probe(
             await client.become_primary()
             if is_blank:
                 await client.set_pipeline(program.pipeline())
-            constants = await Probe(client, subject, max_entries, _say, others, cpu_port).run()
+            constants = await Probe(client, probed, max_entries, _say, others, cpu_port).run()
     finally:
         await device.close()
-    return as_profile(constants, f"Table {subject.table.name} of {address}, as probed")
+    return as_profile(constants, f"Table {probed.table.name} of {address}, as probed")

@@ -20,7 +20,12 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import TableSchema, as_table, full_name
 from tcamlab.core.rules import INDIRECT, NO_ACTION, Action, Change, Match, Op, Rule
 from tcamlab.testbed.formats import command_words as words
-from tcamlab.testbed.formats.replication_commands import Made, ReplicationCommands, Updates, known
+from tcamlab.testbed.formats.replication_commands import (
+    Handles,
+    ReplicationCommands,
+    Updates,
+    known,
+)
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +48,8 @@ class Repeated(TcamlabError):
 class Interpreter(ReplicationCommands):
     """A method named `do_NAME` gives the updates of the command NAME."""
 
-    def __init__(self, pipeline: Pipeline, made: Made | None = None) -> None:
-        super().__init__(made or Made())
+    def __init__(self, pipeline: Pipeline, handles: Handles | None = None) -> None:
+        super().__init__(handles or Handles())
         self.pipeline = pipeline
         self._schema = pipeline.schema
 
@@ -125,14 +130,14 @@ class Interpreter(ReplicationCommands):
 
     def entry(self, table: str, handle: str) -> Rule:
         name = self._schema.table_named(table).name
-        if (rule := self.made.entries.get((name, words.number(handle, 32)))) is None:
+        if (rule := self.handles.entries.get((name, words.number(handle, 32)))) is None:
             raise TcamlabError(f"no command has given {name} an entry with handle {handle}")
         return rule
 
     def delete(self, rule: Rule) -> p4r.Update:
         update = self._change(Op.DELETE, rule)
-        if (handle := self.made.keys.pop(rule.key, None)) is not None:
-            del self.made.entries[rule.table, handle]
+        if (handle := self.handles.keys.pop(rule.key, None)) is not None:
+            del self.handles.entries[rule.table, handle]
         return update
 
     # Action profiles. P4Runtime's ids count from 1.
@@ -154,7 +159,7 @@ class Interpreter(ReplicationCommands):
 
     def do_act_prof_add_member_to_group(self, profile: str, member: str, group: str) -> Updates:
         key = self._named("action_profiles", profile).preamble.id, words.number(group, 31)
-        members = known(self.made.selections, key, f"group {group}")
+        members = known(self.handles.selections, key, f"group {group}")
         yield self._select(_MODIFY, *key, (*members, words.number(member, 31)))
 
     def do_table_indirect_add(self, table: str, *keys_and_member: str) -> Updates:
@@ -242,20 +247,20 @@ class Interpreter(ReplicationCommands):
 
     def _insert(self, rule: Rule) -> p4r.Update:
         update = self._change(Op.INSERT, rule)
-        if (handle := self.made.keys.get(rule.key)) is not None:
-            kind = Repeated if self.made.entries[rule.table, handle] == rule else TcamlabError
+        if (handle := self.handles.keys.get(rule.key)) is not None:
+            kind = Repeated if self.handles.entries[rule.table, handle] == rule else TcamlabError
             raise kind(f"{rule.table} has an entry with this key already, with handle {handle}")
-        self.made.keys[rule.key] = handle = self._new_handle(rule.table)
-        self.made.entries[rule.table, handle] = rule
+        self.handles.keys[rule.key] = handle = self._new_handle(rule.table)
+        self.handles.entries[rule.table, handle] = rule
         return update
 
     def _modify(self, rule: Rule) -> p4r.Update:
         update = self._change(Op.MODIFY, rule)
-        self.made.entries[rule.table, self.made.keys[rule.key]] = rule
+        self.handles.entries[rule.table, self.handles.keys[rule.key]] = rule
         return update
 
     def _entries_of(self, table: TableSchema) -> list[Rule]:
-        return [rule for rule in self.made.entries.values() if rule.table == table.name]
+        return [rule for rule in self.handles.entries.values() if rule.table == table.name]
 
     def _add_indirect(self, table: str, given: Sequence[str], kind: str) -> p4r.Update:
         keys, rest = words.around_arrow(given)
@@ -267,7 +272,7 @@ class Interpreter(ReplicationCommands):
     def _select(
         self, op: Any, profile_id: int, handle: int, members: tuple[int, ...]
     ) -> p4r.Update:
-        self.made.selections[profile_id, handle] = members
+        self.handles.selections[profile_id, handle] = members
         group = p4r.ActionProfileGroup(action_profile_id=profile_id, group_id=handle + 1)
         for member in members:
             group.members.add(member_id=member + 1, weight=1)
@@ -304,8 +309,8 @@ class Interpreter(ReplicationCommands):
         self, name: str, change: Callable[[tuple[int, ...]], Sequence[int]]
     ) -> p4r.Update:
         shape = as_table(self._named("value_sets", name))
-        values = tuple(dict.fromkeys(change(self.made.value_sets.get(shape.id, ()))))
-        self.made.value_sets[shape.id], entry = values, p4r.ValueSetEntry(value_set_id=shape.id)
+        values = tuple(dict.fromkeys(change(self.handles.value_sets.get(shape.id, ()))))
+        self.handles.value_sets[shape.id], entry = values, p4r.ValueSetEntry(value_set_id=shape.id)
         for value in values:
             member = entry.members.add()
             for each in shape.fields.values():

@@ -16,10 +16,10 @@ Updates = Iterator[p4r.Update]
 
 
 @dataclass
-class Made:
+class Handles:
     """What commands have made. No value here is ever changed in place, so a copy can be shallow."""
 
-    handles: dict[object, int] = field(default_factory=dict)
+    counts: dict[object, int] = field(default_factory=dict)
     """The next one, for each table and each other kind of thing."""
     entries: dict[tuple[str, int], Rule] = field(default_factory=dict)
     keys: dict[RuleKey, int] = field(default_factory=dict)
@@ -30,36 +30,36 @@ class Made:
     selections: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
     value_sets: dict[int, tuple[int, ...]] = field(default_factory=dict)
 
-    def copy(self) -> "Made":
-        return Made(**{name: copy.copy(value) for name, value in vars(self).items()})
+    def copy(self) -> "Handles":
+        return Handles(**{name: copy.copy(value) for name, value in vars(self).items()})
 
 
 class ReplicationCommands:
     """P4Runtime has no nodes, so a group is written again whenever one of its nodes changes."""
 
-    def __init__(self, made: Made) -> None:
-        self.made = made
+    def __init__(self, handles: Handles) -> None:
+        self.handles = handles
         self._handle: int | None = None
 
     def do_mc_mgrp_create(self, group: str) -> Updates:
-        if (number := _id(group)) in self.made.groups:
+        if (number := _id(group)) in self.handles.groups:
             raise TcamlabError(f"multicast group {group} exists")
         yield from self._regroup(number, (), _INSERT)
 
     def do_mc_mgrp_destroy(self, group: str) -> Updates:
         yield from self._regroup(self._group(group), (), _DELETE)
-        del self.made.groups[_id(group)]
+        del self.handles.groups[_id(group)]
 
     def do_mc_node_create(self, instance: str, *ports: str) -> Updates:
         replicas = words.replicas(words.number(instance, 16), ports)
-        self.made.nodes[self._new_handle("node")] = replicas
+        self.handles.nodes[self._new_handle("node")] = replicas
         yield from ()
 
     def do_mc_node_update(self, node: str, *ports: str) -> Updates:
         handle = self._node(node)
-        instance = next((instance for _, instance in self.made.nodes[handle]), 0)
-        self.made.nodes[handle] = words.replicas(instance, ports)
-        for group, nodes in list(self.made.groups.items()):
+        instance = next((instance for _, instance in self.handles.nodes[handle]), 0)
+        self.handles.nodes[handle] = words.replicas(instance, ports)
+        for group, nodes in list(self.handles.groups.items()):
             yield from self._regroup(group, nodes) if handle in nodes else ()
 
     def do_mc_node_destroy(self, node: str) -> Updates:
@@ -67,11 +67,13 @@ class ReplicationCommands:
 
     def do_mc_node_associate(self, group: str, node: str) -> Updates:
         number = self._group(group)
-        yield from self._regroup(number, (*self.made.groups[number], self._node(node)))
+        yield from self._regroup(number, (*self.handles.groups[number], self._node(node)))
 
     def do_mc_node_dissociate(self, group: str, node: str) -> Updates:
         number, handle = self._group(group), self._node(node)
-        yield from self._regroup(number, tuple(n for n in self.made.groups[number] if n != handle))
+        yield from self._regroup(
+            number, tuple(n for n in self.handles.groups[number] if n != handle)
+        )
 
     def do_mirroring_add(self, session: str, port: str) -> Updates:
         yield self._mirror(_id(session), None, words.replicas(0, [port]))
@@ -80,44 +82,44 @@ class ReplicationCommands:
         yield self._mirror(_id(session), _id(group), self._replicas(_id(group)))
 
     def do_mirroring_delete(self, session: str) -> Updates:
-        known(self.made.mirrors, _id(session), f"mirroring session {session}")
+        known(self.handles.mirrors, _id(session), f"mirroring session {session}")
         update = self._mirror(_id(session), None, ())
         update.type = _DELETE
-        del self.made.mirrors[_id(session)]
+        del self.handles.mirrors[_id(session)]
         yield update
 
     def _new_handle(self, kind: object) -> int:
-        self._handle = self.made.handles.get(kind, 0)
-        self.made.handles[kind] = self._handle + 1
+        self._handle = self.handles.counts.get(kind, 0)
+        self.handles.counts[kind] = self._handle + 1
         return self._handle
 
     def _group(self, text: str) -> int:
-        known(self.made.groups, _id(text), f"multicast group {text}")
+        known(self.handles.groups, _id(text), f"multicast group {text}")
         return _id(text)
 
     def _node(self, text: str) -> int:
-        known(self.made.nodes, words.number(text, 32), f"node with handle {text}")
+        known(self.handles.nodes, words.number(text, 32), f"node with handle {text}")
         return words.number(text, 32)
 
     def _replicas(self, group: int) -> list[tuple[int, int]]:
-        nodes = self.made.groups.get(group, ())
-        return list(dict.fromkeys(each for node in nodes for each in self.made.nodes[node]))
+        nodes = self.handles.groups.get(group, ())
+        return list(dict.fromkeys(each for node in nodes for each in self.handles.nodes[node]))
 
     def _regroup(self, group: int, nodes: tuple[int, ...], op: Any = _MODIFY) -> Updates:
-        self.made.groups[group], update = nodes, p4r.Update(type=op)
+        self.handles.groups[group], update = nodes, p4r.Update(type=op)
         entry = update.entity.packet_replication_engine_entry.multicast_group_entry
         entry.multicast_group_id, replicas = group, self._replicas(group)
         entry.replicas.extend(p4r.Replica(egress_port=port, instance=n) for port, n in replicas)
         yield update
-        for session in [each for each, used in self.made.mirrors.items() if used == group]:
+        for session in [each for each, used in self.handles.mirrors.items() if used == group]:
             yield self._mirror(session, group, replicas)
 
     def _mirror(
         self, session: int, group: int | None, replicas: Sequence[tuple[int, int]]
     ) -> p4r.Update:
-        update = p4r.Update(type=_MODIFY if session in self.made.mirrors else _INSERT)
+        update = p4r.Update(type=_MODIFY if session in self.handles.mirrors else _INSERT)
         entry = update.entity.packet_replication_engine_entry.clone_session_entry
-        entry.session_id, self.made.mirrors[session] = session, group
+        entry.session_id, self.handles.mirrors[session] = session, group
         entry.replicas.extend(p4r.Replica(egress_port=port, instance=n) for port, n in replicas)
         return update
 

@@ -15,7 +15,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.model.profile import profile_names
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.network.supervisor import Ward
+from tcamlab.testbed.network.supervisor import SupervisedCommand
 from tcamlab.testbed.topo.model import Topology
 
 NETWORK_VARIABLE, PROFILES_VARIABLE = "TCAMLAB_NETWORK", "TCAMLAB_PROFILES"
@@ -36,7 +36,7 @@ class ControllerFailed(TcamlabError):
     pass
 
 
-class Outsider:
+class ExternalController:
     def __init__(
         self,
         options: NetworkOptions,
@@ -53,7 +53,7 @@ class Outsider:
         self._addresses = addresses
         self._files = files
         self._stats = stats
-        self._ward: Ward | None = None
+        self._command: SupervisedCommand | None = None
         self._elections: dict[str, int] = {}
         self._started_at = 0.0
 
@@ -78,19 +78,21 @@ class Outsider:
             # `python3` and `tcamlab` are this environment's, even if it has not been activated.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         }
-        self._ward = Ward(self._words, self._options.folder, self._files / LOG, variables)
+        self._command = SupervisedCommand(
+            self._words, self._options.folder, self._files / LOG, variables
+        )
         self._started_at = time.monotonic()
         for each in (path, self._files / LOG):
             give_to_user(each)
 
     async def stop(self) -> None:
-        ward, self._ward = self._ward, None
-        if ward:
-            await ward.close()
+        command, self._command = self._command, None
+        if command:
+            await command.close()
 
     def check(self) -> None:
         """Raise if it has crashed. A script may well do its work and leave."""
-        if self._ward and self._ward.ended.done() and (how := self._ward.ended.result()):
+        if self._command and self._command.ended.done() and (how := self._command.ended.result()):
             raise self._failure(how)
 
     async def guard(self) -> None:
@@ -123,7 +125,7 @@ class Outsider:
 
     @property
     def _has_left(self) -> bool:
-        return self._ward is not None and self._ward.ended.done()
+        return self._command is not None and self._command.ended.done()
 
     def _absent(self, stats: Stats) -> list[str]:
         return [
@@ -157,5 +159,5 @@ class Outsider:
             self.warnings.append(warning)
 
     def _failure(self, how: str) -> ControllerFailed:
-        assert self._ward is not None
-        return ControllerFailed(f"`{shlex.join(self._words)}` {how}; {self._ward.tail()}")
+        assert self._command is not None
+        return ControllerFailed(f"`{shlex.join(self._words)}` {how}; {self._command.tail()}")

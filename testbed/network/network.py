@@ -28,7 +28,7 @@ from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.network.addresses import reserve
 from tcamlab.testbed.network.cable import Cable
-from tcamlab.testbed.network.external_controller import Outsider
+from tcamlab.testbed.network.external_controller import ExternalController
 from tcamlab.testbed.network.lag import Lags, lag_warnings, since
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.provision import provisions
@@ -52,7 +52,7 @@ class Network(ABC):
     """Use it with `async with`. It is ready once every switch is programmed."""
 
     target: str
-    is_stated: bool
+    models_delays: bool
     """Whether the stated times of the control channel, the links and the controller are charged."""
     is_real_time = True
     follows_packets = False
@@ -106,7 +106,7 @@ class Network(ABC):
         """Of controllers and switches that have stopped."""
         self._stack = AsyncExitStack()
         self._recorder: Recorder | None = None
-        self.outsider: Outsider | None = None
+        self.external: ExternalController | None = None
 
     @property
     def controller(self) -> Controller:
@@ -127,7 +127,7 @@ class Network(ABC):
             if controller:
                 self._controller = await controller.__aenter__()
             if self.options.controller_command:
-                await self._start_outsider()
+                await self._start_external()
             if self.is_real_time:
                 self._lags_at_first = await self.lags()
         except BaseException:
@@ -149,8 +149,8 @@ class Network(ABC):
         """Whether the controller, or where it is not ours, every switch, has nothing to do."""
         if self._controller:
             return self._controller.is_idle
-        if self.outsider:
-            self.outsider.check()
+        if self.external:
+            self.external.check()
         kinds = "writes_waiting", "writes_trailing", "punts_waiting"
         return not any(each.get(kind) for each in (await self.stats()).values() for kind in kinds)
 
@@ -218,8 +218,8 @@ class Network(ABC):
 
     async def stop_controller(self) -> None:
         controller, self._controller = self._controller, None
-        if self.outsider:
-            await self.outsider.stop()
+        if self.external:
+            await self.external.stop()
         if controller:
             await controller.__aexit__()
             self._past_drops += drops_of(controller)
@@ -230,9 +230,9 @@ class Network(ABC):
         self.record("fault", do="restart-controller", nodes=[])
         await self.stop_controller()
         await asyncio.sleep(downtime_s)
-        if self.outsider:
-            await self.outsider.start()
-            await self.outsider.ready(lambda: None)
+        if self.external:
+            await self.external.start()
+            await self.external.ready(lambda: None)
         if controller := self._new_controller():
             self._controller = controller
             await controller.start(absent=self.failed_switches)
@@ -307,7 +307,7 @@ class Network(ABC):
         now = self._controller.stats()["app_errors"] if self._controller else {}
         return self._past_errors + Counter(now)
 
-    def parts(self) -> dict[str, int]:
+    def host_components(self) -> dict[str, int]:
         """For each host whose switch is running, a number shared by those it can reach."""
         graph = self.topology.as_networkx(filter(self.is_up, self.topology.links))
         graph.remove_nodes_from(self.failed_switches)
@@ -323,15 +323,17 @@ class Network(ABC):
         holding = self._stack.enter_context(ExitStack())
         return reserve(self.topology, self.options.base_port, index, holding)
 
-    async def _start_outsider(self) -> None:
+    async def _start_external(self) -> None:
         def greet() -> None:
             for name in self.topology.hosts:
                 self.announce(name)
 
         files = self.options.trace or Path(self._stack.enter_context(TemporaryDirectory()))
-        self.outsider = Outsider(self.options, self.topology, self.addresses, files, self.stats)
-        await self.outsider.start()
-        await self.outsider.ready(greet, self.options.start_after_s)
+        self.external = ExternalController(
+            self.options, self.topology, self.addresses, files, self.stats
+        )
+        await self.external.start()
+        await self.external.ready(greet, self.options.start_after_s)
 
     def _begin_record(self) -> None:
         if self.options.trace:
@@ -367,7 +369,7 @@ class Network(ABC):
         return Cable(deliver, shape, self._stated_s("link_delay_ms"), self._rng, self._lost)
 
     def _stated_s(self, name: str) -> float:
-        return self.options.stated_ms(name) / 1e3 if self.is_stated else 0
+        return self.options.stated_ms(name) / 1e3 if self.models_delays else 0
 
     @abstractmethod
     def _connect(self) -> None:

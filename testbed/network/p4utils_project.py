@@ -17,7 +17,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.files.textfile import read_json, read_text
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed.network.supervisor import Ward
+from tcamlab.testbed.network.supervisor import SupervisedCommand
 from tcamlab.testbed.topo.model import Project, Topology, cpu_interface_names
 
 log = logging.getLogger(__name__)
@@ -54,27 +54,31 @@ def publish(
     _replace(project.folder / "topology.json", json.dumps(graph), _has_key("nodes"))
 
 
-async def start_scripts(project: Project, logs: Path, stack: AsyncExitStack) -> list[Ward]:
+async def start_scripts(
+    project: Project, logs: Path, stack: AsyncExitStack
+) -> list[SupervisedCommand]:
     for port in project.thrift_ports.values():
         with suppress(OSError):  # it is only there to explain
             stack.callback((await asyncio.start_server(_refuse_thrift, "127.0.0.1", port)).close)
-    wards = []
+    scripts = []
     for number, command in enumerate(project.scripts):
         if _uses_thrift(command, project.folder):
             log.warning("warning: `%s` is not started. %s: %s", command, NO_THRIFT, _INSTEAD)
             continue
         # A live run is root already, and sudo would only lose its PATH.
         words = ["sh", "-c", re.sub(r"^\s*sudo\s+(?!-)", "", command)]
-        wards.append(ward := Ward(words, project.folder, logs / f"script-{number}.log", {}))
-        stack.push_async_callback(ward.close)
-        ward.ended.add_done_callback(_complainer(command, ward))
-    return wards
+        scripts.append(
+            script := SupervisedCommand(words, project.folder, logs / f"script-{number}.log", {})
+        )
+        stack.push_async_callback(script.close)
+        script.ended.add_done_callback(_complainer(command, script))
+    return scripts
 
 
-def _complainer(command: str, ward: Ward) -> Callable[[asyncio.Future[str]], None]:
+def _complainer(command: str, script: SupervisedCommand) -> Callable[[asyncio.Future[str]], None]:
     def complain(ended: asyncio.Future[str]) -> None:
         if how := ended.result():
-            log.warning("warning: `%s` %s; %s", command, how, ward.tail())
+            log.warning("warning: `%s` %s; %s", command, how, script.tail())
 
     return complain
 

@@ -1,10 +1,10 @@
 """Running a user's command so that it ends with the run, and so does all that it starts.
 
-The warden is a small process between the testbed and the command. Orphans of the command become its
+The supervisor is a small process between the testbed and the command. Orphans of the command become its
 children, however they detach. When the testbed's end of their socket closes, which `kill -9` does
 too, it ends them all. It needs no root.
 
-This file is also the warden's program, and so imports only the standard library.
+This file is also the supervisor's program, and so imports only the standard library.
 """
 
 import asyncio
@@ -25,8 +25,8 @@ _PATIENCE_S = 1.0
 _TAIL_BYTES, _TAIL_LINES = 2000, 8
 
 
-class Ward:
-    """A command under a warden. Its output is appended to `log`."""
+class SupervisedCommand:
+    """A command under a supervisor. Its output is appended to `log`."""
 
     def __init__(
         self, words: Sequence[str], folder: Path, log: Path, variables: Mapping[str, str]
@@ -65,7 +65,7 @@ class Ward:
 
     def _read(self) -> None:
         self._loop.remove_reader(self._socket.fileno())
-        self.ended.set_result((self._socket.recv(4096).decode() or "lost its warden").strip())
+        self.ended.set_result((self._socket.recv(4096).decode() or "lost its supervisor").strip())
 
 
 def _serve(folder: str, words: list[str]) -> None:

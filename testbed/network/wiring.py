@@ -29,7 +29,7 @@ def new_controller(
     costs = {
         name: options.stated_ms(name)
         for name in STATED_MS.keys() & ControllerOptions.model_fields
-        if network.is_stated and name not in given.model_fields_set
+        if network.models_delays and name not in given.model_fields_set
     }
     chosen = given.model_copy(update={"seed": options.seed, **costs})
     return Controller(switches, chosen, links, network.apps, on_drop)

@@ -3,9 +3,9 @@
 import json
 
 from tcamlab.testbed.probe.costs import Constants, Probe
-from tcamlab.testbed.probe.probed_table import Subject
+from tcamlab.testbed.probe.probed_table import ProbedTable
 
-__all__ = ["Constants", "Probe", "Subject", "as_profile"]
+__all__ = ["Constants", "Probe", "ProbedTable", "as_profile"]
 
 
 def as_profile(constants: Constants, description: str) -> str:

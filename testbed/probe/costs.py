@@ -7,8 +7,8 @@ from typing import TypeAlias
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Op, Rule
-from tcamlab.testbed.probe.landing import Blind, Landing
-from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, Entries, Subject
+from tcamlab.testbed.probe.landing import Landing, NotObservable
+from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, Entries, ProbedTable
 
 _BURST, _LONG_BURST = 20, 100
 _LEVELS = (50, 100, 200, 400, 700)
@@ -22,38 +22,38 @@ class Probe:
     def __init__(
         self,
         client: Client,
-        subject: Subject,
+        probed: ProbedTable,
         most: int,
         say: Callable[[str], None],
-        others: Sequence[Subject] = (),
+        others: Sequence[ProbedTable] = (),
         cpu_port: int = CPU_PORT,
     ) -> None:
         self._client = client
-        self._subjects = [subject, *others]
-        self._most = min(most, subject.field.ones // 2)
+        self._probed_tables = [probed, *others]
+        self._most = min(most, probed.field.ones // 2)
         self._say = say
         self._cpu_port = cpu_port
 
     async def run(self) -> Constants:
         present = [each.rule for each in await self._client.read(defaults=True)]
         rules = [rule for rule in present if not rule.is_default]
-        first, *rest = tables = [Entries(self._client, each, rules) for each in self._subjects]
+        first, *rest = tables = [Entries(self._client, each, rules) for each in self._probed_tables]
         try:
             found: Constants = {"write": await self._time_requests(tables, present)}
             for each in tables:
-                if each.subject.memory != "tcam":
-                    self._say(f"timing inserts into {each.subject.table.name}")
-                    found[each.subject.memory] = {"min_ms": (await self._least(each))[0]}
+                if each.probed.memory != "tcam":
+                    self._say(f"timing inserts into {each.probed.table.name}")
+                    found[each.probed.memory] = {"min_ms": (await self._least(each))[0]}
             try:
                 landing = await Landing.prepare(self._client, first, present, self._cpu_port)
                 self._say("timing when rules take effect")
                 found["data_plane"] = await landing.measure()
-            except Blind as reason:
+            except NotObservable as reason:
                 self._say(f"cannot see when rules take effect, so it trusts the switch: {reason}")
             await first.clear()
-            if first.subject.memory == "tcam":
+            if first.probed.memory == "tcam":
                 found |= await self._time_tcam(first)
-                second = next((each for each in rest if each.subject.memory == "tcam"), None)
+                second = next((each for each in rest if each.probed.memory == "tcam"), None)
                 found["tcam"] |= await self._size(first, second)
             return {section: values for section, values in found.items() if values}
         finally:
@@ -101,7 +101,7 @@ class Probe:
         return median([await table.attempt([MIDDLE] * count) for _ in range(5)]), count
 
     async def _time_tcam(self, table: Entries) -> Constants:
-        self._say(f"timing inserts into {table.subject.table.name}")
+        self._say(f"timing inserts into {table.probed.table.name}")
         (least, _), count, others = await self._least(table), _burst_for(table), len(table.theirs)
         falling = await table.attempt(range(HIGH, HIGH - count, -1))
         rising = await table.attempt(range(HIGH - count, HIGH))
@@ -115,7 +115,7 @@ class Probe:
                 break
             self._say(f"timing writes among {level} entries")
             last = list(table.ours.values())[-burst:]
-            changed = [rule._replace(action=table.subject.actions[-1]) for rule in last]
+            changed = [rule._replace(action=table.probed.actions[-1]) for rule in last]
             modifies[others + level + burst] = await table.write(Op.MODIFY, changed) / burst
             deletes[others + level + burst / 2] = await table.write(Op.DELETE, last) / burst
             above[level] = await table.attempt([HIGH] * _BURST)
@@ -144,12 +144,12 @@ class Probe:
         self._say("filling the table")
         if await table.fill(self._most):
             return {}
-        rules, wide = len(table.theirs) + len(table.ours), table.subject.table.key_bits
-        if second is None or rules == table.subject.table.size or len(table.ours) < _BURST:
+        rules, wide = len(table.theirs) + len(table.ours), table.probed.table.key_bits
+        if second is None or rules == table.probed.table.size or len(table.ours) < _BURST:
             return {"entries": rules}
         if await second.fill(_LONG_BURST):
             return {"entries": rules}  # it has room of its own
-        before, narrow = len(second.ours), second.subject.table.key_bits
+        before, narrow = len(second.ours), second.probed.table.key_bits
         await table.write(Op.DELETE, list(table.ours.values())[-_BURST:])
         await second.fill(before + _BURST * _LONG_BURST)
         fitting = [
@@ -169,8 +169,8 @@ class Probe:
 
 def _burst_for(table: Entries, most: int = _LONG_BURST) -> int:
     """No more than half of what is free."""
-    declared = table.subject.table.size or 2 * most + len(table.theirs)
-    room = min(declared, table.subject.field.ones) - len(table.theirs)
+    declared = table.probed.table.size or 2 * most + len(table.theirs)
+    room = min(declared, table.probed.field.ones) - len(table.theirs)
     return max(2, min(most, room // 2))
 
 

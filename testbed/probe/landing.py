@@ -29,7 +29,7 @@ _GAP_S, _LONGEST_S, _QUIET_S = 0.002, 30, 0.5
 _RULES, _BURSTS = 24, 3
 
 
-class Blind(Exception):
+class NotObservable(Exception):
     """Why it cannot be seen."""
 
 
@@ -94,19 +94,19 @@ class Landing:
         request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
         try:
             pipeline = Pipeline.from_config((await client.device.get_pipeline(request)).config)
-            rehearsal = _Rehearsal(pipeline, present, table.subject.table.name, cpu_port)
+            rehearsal = _Rehearsal(pipeline, present, table.probed.table.name, cpu_port)
         except RpcError as error:
-            raise Blind(f"the engine cannot run its program: {error.message}") from None
+            raise NotObservable(f"the engine cannot run its program: {error.message}") from None
         for form in _forms(client, cpu_port):
-            with suppress(Blind):
+            with suppress(NotObservable):
                 pairs = [
                     _rules(rehearsal, table, _packet(form, n, 0), cpu_port) for n in range(_RULES)
                 ]
                 loud = list(dict.fromkeys(first for first, *_ in pairs))
                 quiet = list(dict.fromkeys(rule for _, *rest in pairs for rule in rest))
                 return cls(client, table, form, loud if len(loud) == _RULES else loud[:1], quiet)
-        name = table.subject.table.name
-        raise Blind(f"no packet-out meets {name} and can come back by port {cpu_port}")
+        name = table.probed.table.name
+        raise NotObservable(f"no packet-out meets {name} and can come back by port {cpu_port}")
 
     async def measure(self) -> dict[str, float | str]:
         """The constants of `data_plane`: none, if the acknowledgements are honest."""
@@ -141,7 +141,7 @@ class Landing:
             if all(flow in self._returned for flow in flows):
                 break
             if self._time() > answered + _LONGEST_S:
-                raise Blind(f"a rule had no effect within {_LONGEST_S} s")
+                raise NotObservable(f"a rule had no effect within {_LONGEST_S} s")
             await self._send(flows[turn % len(flows)])
         return [self._returned[flow] - answered for flow in flows]
 
@@ -151,7 +151,7 @@ class Landing:
             if self._time() > self._heard_at + _QUIET_S:
                 return
             if self._time() > start + _LONGEST_S:
-                raise Blind("packets come back that its program should drop")
+                raise NotObservable("packets come back that its program should drop")
             await self._send(turn % len(self._loud))
 
     async def _send(self, flow: int) -> None:
@@ -187,14 +187,14 @@ def _packet(form: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
 
 def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: int) -> list[Rule]:
     """One that sends this packet back, and unless a miss drops it, one below that does."""
-    table, (missed, keys) = entries.subject.table, rehearsal.send(packet)
+    table, (missed, keys) = entries.probed.table, rehearsal.send(packet)
     if len(keys) != 1 or "leaks" in missed:
-        raise Blind
+        raise NotObservable
     values = {name: keys[0] >> field.shift & field.ones for name, field in table.named.items()}
     match: Match = table.match(values)
     actions = [
         Action(each.name, tuple(value % (1 << param.width) for param in each.params))
-        for each in entries.subject.usable
+        for each in entries.probed.usable
         for value in (0, cpu)
     ]
 
@@ -203,8 +203,8 @@ def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: 
         for rule in rules:
             if rule.key not in entries.theirs and rehearsal.send(packet, rule)[0] == outcome:
                 return rule
-        raise Blind
+        raise NotObservable
 
     if missed and not table.prioritised:
-        raise Blind
+        raise NotObservable
     return [giving({"returns"}, HIGH), *([giving(set(), LOW)] if missed else [])]

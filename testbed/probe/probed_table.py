@@ -16,12 +16,12 @@ LOW, MIDDLE, HIGH = 1000, 2000, 3000
 _FILL_STEP, _IN_FLIGHT = 200, 16
 
 
-class Subject:
+class ProbedTable:
     """A table to measure, and entries for it that no ordinary packet matches."""
 
     def __init__(self, schema: Schema, name: str | None) -> None:
-        """By default, the first of `Subject.all`."""
-        table = schema.table_named(name) if name else Subject.all(schema)[0].table
+        """By default, the first of `ProbedTable.all`."""
+        table = schema.table_named(name) if name else ProbedTable.all(schema)[0].table
         if table.is_const or table.is_indirect or not table.fields:
             raise TcamlabError(f"{table.name} is const, has no key, or has an action profile")
         self.table: TableSchema = table
@@ -40,9 +40,9 @@ class Subject:
         self.actions = [Action(each.name, (0,) * len(each.params)) for each in self.usable[:2]]
 
     @classmethod
-    def all(cls, schema: Schema) -> list["Subject"]:
+    def all(cls, schema: Schema) -> list["ProbedTable"]:
         """A table of each kind, the TCAM's first, then the TCAM's with the narrowest key."""
-        found: dict[tuple[Memory, int], Subject] = {}
+        found: dict[tuple[Memory, int], ProbedTable] = {}
         for name in schema.tables:
             with suppress(TcamlabError):
                 each = cls(schema, name)
@@ -65,10 +65,10 @@ class Subject:
 class Entries:
     """Those that the probe has in one table. Times are in milliseconds."""
 
-    def __init__(self, client: Client, subject: Subject, present: Iterable[Rule]) -> None:
-        self.subject = subject
+    def __init__(self, client: Client, probed: ProbedTable, present: Iterable[Rule]) -> None:
+        self.probed = probed
         self.ours: dict[RuleKey, Rule] = {}
-        self.theirs = {rule.key for rule in present if rule.table == subject.table.name}
+        self.theirs = {rule.key for rule in present if rule.table == probed.table.name}
         self.overhead_ms = 0.0
         """Of a Write, which is taken off every time."""
         self._client = client
@@ -131,9 +131,9 @@ class Entries:
     def _new(self, priorities: Sequence[int]) -> list[Rule]:
         rules = []
         for priority in priorities:
-            for _ in range(self.subject.field.ones):
-                self._made = (self._made + 1) % self.subject.field.ones
-                rule = self.subject.rule(self._made, priority)
+            for _ in range(self.probed.field.ones):
+                self._made = (self._made + 1) % self.probed.field.ones
+                rule = self.probed.rule(self._made, priority)
                 if rule.key not in self.ours and rule.key not in self.theirs:
                     rules.append(rule)
                     break

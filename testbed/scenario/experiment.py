@@ -49,7 +49,7 @@ async def measure(case: Scenario, lab: Lab) -> Result:
     fault_s = min((e.at_s for e in scenario.events if e.do != "burst"), default=0)
     result = results.summarise(flows.all, causes, peak, fault_s)
     result.warnings += dict.fromkeys(w for each in stats.values() for w in each["warnings"])
-    result.warnings += network.outsider.warnings if network.outsider else []
+    result.warnings += network.external.warnings if network.external else []
     result.warnings += [f"{app} failed {count} times" for app, count in errors.items()]
     return result
 
@@ -59,7 +59,7 @@ async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
     work: asyncio.Future[Any] = asyncio.gather(
         flows.play(), play_events(scenario.events, network, flows)
     )
-    guards = [asyncio.ensure_future(network.outsider.guard())] if network.outsider else []
+    guards = [asyncio.ensure_future(network.external.guard())] if network.external else []
     try:
         done, _ = await asyncio.wait([work, *guards], return_when=asyncio.FIRST_COMPLETED)
         for each in done:
@@ -69,8 +69,8 @@ async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
             each.cancel()
         await asyncio.gather(work, *guards, return_exceptions=True)
     await _stragglers(flows, network)
-    if network.outsider:
-        network.outsider.check()
+    if network.external:
+        network.external.check()
 
 
 async def _stragglers(flows: Flows, network: Network) -> None:

@@ -124,7 +124,7 @@ class Flows:
 
     def note_reach(self) -> None:
         """Call it when a link, a switch or a host has changed."""
-        parts, now = self._network.parts(), self._time() - self.start
+        parts, now = self._network.host_components(), self._time() - self.start
         for flow in self.all:
             if flow.source in parts and parts[flow.source] == parts.get(flow.target):
                 flow.cut_off_at = None

@@ -11,7 +11,7 @@ from tcamlab.testbed.results.data import Row
 FACTORS = (0.5, 2)
 
 
-class Doubt(NamedTuple):
+class ScaledConstant(NamedTuple):
     profile: str = ""
     key: str = ""
     factor: float = 1
@@ -30,7 +30,7 @@ class Doubt(NamedTuple):
         return f"{self.profile}@{self.key}*{self.factor:g}" if is_ours else settings
 
 
-def doubts(settings: dict[str, Any]) -> Iterator[Doubt]:
+def scaled_constants(settings: dict[str, Any]) -> Iterator[ScaledConstant]:
     """About the profiles that a case names."""
     for name in dict.fromkeys(_profiles(settings)):
         for key, value, basis in load_profile(name).constants():
@@ -38,7 +38,7 @@ def doubts(settings: dict[str, Any]) -> Iterator[Doubt]:
             for factor in FACTORS if basis == "assumed" and is_number and value else ():
                 with suppress(TcamlabError):  # a chance cannot pass 1
                     load_profile(name).scaled(key, factor)
-                    yield Doubt(name, key, factor)
+                    yield ScaledConstant(name, key, factor)
 
 
 def _profiles(settings: Any, key: str = "") -> Iterator[str]:

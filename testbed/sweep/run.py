@@ -11,7 +11,7 @@ from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.intervals import summarise
 from tcamlab.testbed.runner.plan import Plan, report
-from tcamlab.testbed.sweep.assumed import Doubt, doubts
+from tcamlab.testbed.sweep.assumed import ScaledConstant, scaled_constants
 from tcamlab.testbed.sweep.pools import Outcome, Point
 
 Pool = Callable[[Sequence[Point]], Iterator[tuple[int, Outcome]]]
@@ -20,7 +20,7 @@ Pool = Callable[[Sequence[Point]], Iterator[tuple[int, Outcome]]]
 class Sweep:
     def __init__(self, plan: Plan, seeds: int, out: Path | None, *, assumed: bool = False) -> None:
         self._plan = plan
-        self._cases = _doubted(plan) if assumed else _as_given(plan)
+        self._cases = _with_scaled_constants(plan) if assumed else _as_given(plan)
         self._seeds = range(plan.seed, plan.seed + seeds)
         self._points = [
             Point(
@@ -99,16 +99,19 @@ def _as_given(plan: Plan) -> list[tuple[Row, Row]]:
     return [(plan.columns(case), case.model_dump(mode="json")) for case in plan.cases]
 
 
-def _doubted(plan: Plan) -> list[tuple[Row, Row]]:
+def _with_scaled_constants(plan: Plan) -> list[tuple[Row, Row]]:
     given = _as_given(plan)
     changed = [
-        ({**doubt.columns, **columns}, doubt.applied(settings))
+        ({**constant.columns, **columns}, constant.applied(settings))
         for columns, settings in given
-        for doubt in doubts(settings)
+        for constant in scaled_constants(settings)
     ]
     if not changed:
         raise TcamlabError("--assumed needs a profile with an assumed constant: --set profile=NAME")
-    return [*(({**Doubt().columns, **columns}, settings) for columns, settings in given), *changed]
+    return [
+        *(({**ScaledConstant().columns, **columns}, settings) for columns, settings in given),
+        *changed,
+    ]
 
 
 def _resumed(run: Run, out: Path | None) -> RunFolder | None:

@@ -1,4 +1,4 @@
-"""The software layer under programs that meet no contract: in place, and by a graft."""
+"""The software layer under programs that meet no contract: in place, and by a patch."""
 
 import asyncio
 from random import Random
@@ -73,7 +73,7 @@ async def test_it_forwards_as_without_under_random_writes_and_a_tiny_tcam(seed, 
 
 @pytest.mark.mininet
 @pytest.mark.bmv2
-async def test_a_graft_does_the_same_on_bmv2():
+async def test_a_patch_does_the_same_on_bmv2():
     options = {"kind": LiveNetwork, "target": "bmv2", "control_delay_ms": None}
     plain, _ = await forwarded(1, 40, 0.04, **options)
     named = ("acl", "routes", "hops")
@@ -119,7 +119,7 @@ async def test_a_miss_pays_the_layers_latency_and_budget_and_a_hit_does_not(tmp_
 @pytest.mark.parametrize(
     ("name", "reason"), [("features", "its ingress"), ("queues", "uses queues")]
 )
-async def test_bmv2_points_to_the_engine_where_a_graft_would_be_unsound(target, name, reason):
+async def test_bmv2_points_to_the_engine_where_a_patch_would_be_unsound(target, name, reason):
     if target == "bmv2":
         with pytest.raises(RpcError, match=f"{reason}; --target embedded can run it"):
             await session(target, pipeline=own_program(name), shadow=True).__aenter__()

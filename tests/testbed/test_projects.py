@@ -9,7 +9,7 @@ import pytest
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed import Testbed
-from tcamlab.testbed.probe import Probe, Subject, as_profile
+from tcamlab.testbed.probe import Probe, ProbedTable, as_profile
 from tests.support import (
     ROOT,
     TCAMLAB,
@@ -101,7 +101,7 @@ async def test_probe_recovers_a_profile_and_leaves_the_table_as_it_was(name, tmp
     async with bench(name, control_delay_ms=0.2) as switch:
         await switch.client.write(inserts([nth_rule(1, priority=9999)]))
         constants = await Probe(
-            switch.client, Subject(switch.client.schema, None), 5000, print
+            switch.client, ProbedTable(switch.client.schema, None), 5000, print
         ).run()
         assert [entry.rule for entry in await switch.client.read()] == [nth_rule(1, priority=9999)]
     (path := tmp_path / "probed.toml").write_text(as_profile(constants, 'a "switch"'))
@@ -115,7 +115,7 @@ async def test_probe_recovers_a_profile_and_leaves_the_table_as_it_was(name, tmp
 
 async def probed(name, tmp_path, pipeline=None):
     async with bench(name, pipeline=pipeline, control_delay_ms=0.2) as switch:
-        first, *others = Subject.all(switch.client.schema)
+        first, *others = ProbedTable.all(switch.client.schema)
         constants = await Probe(switch.client, first, 50_000, print, others).run()
         assert (await switch.client.read(), switch.forwarded) == ([], [])
     (path := tmp_path / "probed.toml").write_text(as_profile(constants, name))

@@ -27,7 +27,7 @@ from tcamlab.agent.linux import netns
 from tcamlab.agent.linux.counters import read_counters
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.cleanup_watchdog import Janitor
+from tcamlab.testbed.backends.live.cleanup_watchdog import CleanupWatchdog
 from tcamlab.testbed.topo.model import (
     UNSHAPED,
     HostSpec,
@@ -81,11 +81,11 @@ class Cabling:
     """Switches have namespaces too, so a run puts nothing in the machine's own."""
 
     def __init__(
-        self, topology: Topology, janitor: Janitor, *, relays_all: bool, has_ipv6: bool
+        self, topology: Topology, watchdog: CleanupWatchdog, *, relays_all: bool, has_ipv6: bool
     ) -> None:
         self.mininet: Any = _Mininet()
         self._topology = topology
-        self._janitor = janitor
+        self._watchdog = watchdog
         self._relays_all = relays_all
         self._has_ipv6 = has_ipv6
         self._has_netem = False
@@ -193,7 +193,7 @@ class Cabling:
         return sum(each["out-discards"] for table in tables for each in table.values())
 
     def close(self) -> None:
-        """Reap the shells, once the janitor has ended them."""
+        """Reap the shells, once the watchdog has ended them."""
         for node in self._nodes.values():
             if node.shell:
                 node.shell.kill()
@@ -287,7 +287,7 @@ class Cabling:
 
     def _isolate(self, name: str, node: Any, *, has_ipv6: bool = False) -> None:
         self._nodes[name] = node
-        self._janitor.watch_namespace(node.pid)
+        self._watchdog.watch_namespace(node.pid)
         # Or every interface would chatter to the controller about IPv6 as it comes up.
         with netns.entered(node.pid):
             setting = Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")

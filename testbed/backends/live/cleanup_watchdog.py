@@ -1,12 +1,12 @@
 """Leaving nothing behind, however the testbed ends.
 
-The janitor is a small process in a session of its own. The testbed hands it a descriptor for each
+The watchdog is a small process in a session of its own. The testbed hands it a descriptor for each
 process and namespace that it makes. When the testbed's end of the socket closes, which `kill -9`
-does too, the janitor kills those processes and whatever runs in those namespaces. The kernel then
+does too, the watchdog kills those processes and whatever runs in those namespaces. The kernel then
 frees the namespaces and their links. Descriptors, unlike names and ids, cannot come to stand for
 something else, so nothing outside the run can be hit.
 
-This file is also the janitor's program, and so imports only the standard library.
+This file is also the watchdog's program, and so imports only the standard library.
 """
 
 import os
@@ -23,7 +23,7 @@ _PROCESS, _NAMESPACE = b"p", b"n"
 _PATIENCE_S = 10
 
 
-class Janitor:
+class CleanupWatchdog:
     def __init__(self, folder: Path) -> None:
         """`folder` is removed at the end."""
         self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)

@@ -25,7 +25,7 @@ _PR_SET_PDEATHSIG = 1
 _LONGEST = 1 << 17
 
 
-class Nursery:
+class ForkServer:
     def __init__(self, folder: Path) -> None:
         """`folder` is for the children's temporary files."""
         self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)

@@ -19,8 +19,8 @@ from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.live.cabling import PANEL, Cabling
-from tcamlab.testbed.backends.live.cleanup_watchdog import Janitor
-from tcamlab.testbed.backends.live.fork_server import Nursery
+from tcamlab.testbed.backends.live.cleanup_watchdog import CleanupWatchdog
+from tcamlab.testbed.backends.live.fork_server import ForkServer
 from tcamlab.testbed.backends.live.process import Child
 from tcamlab.testbed.backends.live.relay import Relay
 from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
@@ -108,7 +108,7 @@ class LiveNetwork(Network):
 
     def _connect(self) -> None:
         self.dilation = dilation()
-        self.is_stated = self.dilation > 1
+        self.models_delays = self.dilation > 1
         for index, name in enumerate(self.topology.switches):
             self.addresses[name] = self._reserve(index)
             self.grpc[name] = GrpcDevice(self.addresses[name])
@@ -154,11 +154,11 @@ class LiveNetwork(Network):
         self._folder = Path(tempfile.mkdtemp(prefix=RUN_PREFIX, dir=RUN_FOLDERS))
         self._folder.chmod(0o755)  # so that `tcamlab shell` needs no root
         self._stack.callback(shutil.rmtree, self._folder, ignore_errors=True)
-        self._janitor = Janitor(self._folder)
-        self._nursery = Nursery(self._folder)  # it warms up while the cables are laid
-        self._janitor.watch_process(self._nursery.process.pid)
+        self._watchdog = CleanupWatchdog(self._folder)
+        self._fork_server = ForkServer(self._folder)  # it warms up while the cables are laid
+        self._watchdog.watch_process(self._fork_server.process.pid)
         self.cabling = Cabling(
-            self.topology, self._janitor, relays_all=self.is_stated, has_ipv6=self.options.ipv6
+            self.topology, self._watchdog, relays_all=self.models_delays, has_ipv6=self.options.ipv6
         )
         self._stack.callback(self._stop)
         spare_ports = [port for ports in self.spare_ports.values() for port in ports]
@@ -167,7 +167,7 @@ class LiveNetwork(Network):
         for ends in self.cabling.relayed:
             self._relay.join(*ends)
         await self._start_switches()
-        if self.is_stated:
+        if self.models_delays:
             transport_s = await next(iter(self._channels)).one_way_delay()
             for channel in self._channels.values():
                 channel.allow_for(transport_s)
@@ -186,7 +186,7 @@ class LiveNetwork(Network):
             arguments = [f"-i{ids[name]}@{interface(p)}" for name, p in self.proxy_ports.items()]
             arguments += [f"--listen={self._proxy_device.address}"]
             arguments += [f"--namespace={self.cabling.pid(PANEL)}"]
-            child = Child("the proxy", ["proxy", *arguments, *self._timing()], self._nursery)
+            child = Child("the proxy", ["proxy", *arguments, *self._timing()], self._fork_server)
             self.children[child.name] = child
         for child in self.children.values():
             await child.address()
@@ -200,8 +200,8 @@ class LiveNetwork(Network):
             child.ask_to_end()
         for child in self.children.values():
             child.end(patience_s=3)
-        self._nursery.close()
-        self._janitor.clean_up()
+        self._fork_server.close()
+        self._watchdog.clean_up()
         self.cabling.close()
 
     def _spawn(self, name: str) -> None:
@@ -234,10 +234,12 @@ class LiveNetwork(Network):
         arguments += [
             f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
         ]
-        self.children[name] = Child(name, ["switch", *arguments, *self._timing()], self._nursery)
+        self.children[name] = Child(
+            name, ["switch", *arguments, *self._timing()], self._fork_server
+        )
 
     def _timing(self) -> list[str]:
-        is_measured = self.is_stated or self.options.controller is not None
+        is_measured = self.models_delays or self.options.controller is not None
         return [f"--dilate={self.dilation!r}", *["--stamp"] * is_measured]
 
     async def _start_switch(self, name: str) -> None:

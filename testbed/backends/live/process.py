@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.fork_server import Nursery
+from tcamlab.testbed.backends.live.fork_server import ForkServer
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _START_TIMEOUT_S = 120
 class Child:
     """It is ready when it prints where it listens. Whatever it says later is logged."""
 
-    def __init__(self, name: str, arguments: Sequence[str], nursery: Nursery) -> None:
+    def __init__(self, name: str, arguments: Sequence[str], fork_server: ForkServer) -> None:
         self.name = name
         self._loop = asyncio.get_running_loop()
         self._ready: asyncio.Future[str | None] = self._loop.create_future()
@@ -33,7 +33,7 @@ class Child:
         reading, writing = os.pipe()
         self._output = io.FileIO(reading)
         try:
-            self.pid, descriptor = nursery.spawn(arguments, writing)
+            self.pid, descriptor = fork_server.spawn(arguments, writing)
         finally:
             os.close(writing)
         self._process = io.FileIO(descriptor)

@@ -18,7 +18,7 @@ from tcamlab.testbed.formats.commands import QUERIES, Interpreter, Order
 COMMANDS = (*Interpreter.commands(), *QUERIES)
 
 
-class ByHand:
+class Bmv2Commands:
     def __init__(self, network: LiveNetwork) -> None:
         self._network = network
         self._interpreters: dict[str, Interpreter] = {}
@@ -36,7 +36,7 @@ class ByHand:
             if words[0] in QUERIES:
                 return await self._ask(switch, client, interpreter, *words)
             # Kept only if the switch agrees.
-            draft = Interpreter(interpreter.pipeline, interpreter.made.copy())
+            draft = Interpreter(interpreter.pipeline, interpreter.handles.copy())
             order = await self._translate(client, draft, words)
             async with self._as_primary(switch, client):
                 milliseconds = await _write(client, order.updates)
@@ -88,7 +88,7 @@ class ByHand:
             table = client.schema.table_named(given[0]).name
             if name == "table_num_entries":
                 return str(sum(each.rule.table == table for each in await client.read()))
-            device, handles = self._network.grpc[switch], interpreter.made.keys
+            device, handles = self._network.grpc[switch], interpreter.handles.keys
             return await inspection.rules(switch, device, client.device_id, table, handles)
         index = given[1] if given[1:] else None
         wanted = interpreter.cells(name.removesuffix("_read"), given[0], index)

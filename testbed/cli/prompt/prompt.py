@@ -16,7 +16,7 @@ from tcamlab.core.files.textfile import read_text
 from tcamlab.testbed.backends.background import BackgroundNetwork
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli.prompt import inspection
-from tcamlab.testbed.cli.prompt.bmv2_commands import COMMANDS, ByHand
+from tcamlab.testbed.cli.prompt.bmv2_commands import COMMANDS, Bmv2Commands
 from tcamlab.testbed.cli.prompt.iperf import iperf
 from tcamlab.testbed.formats import command_words
 from tcamlab.testbed.results.terminal import show
@@ -38,7 +38,7 @@ class Prompt(CLI):  # type: ignore[misc]
         self._call = background.call
         self._network = background.network
         self._interactive = False
-        self._by_hand = ByHand(self._network)
+        self._bmv2_commands = Bmv2Commands(self._network)
         self._sourcing: list[Path] = []
         lg.setLogLevel("output")
         lg.handlers[0].setStream(sys.stdout)
@@ -103,9 +103,9 @@ class Prompt(CLI):  # type: ignore[misc]
             and {*words[:2]} & {*COMMANDS}
         ):
             switch = words.pop(words[1] in switches)
-            show(self._call(self._by_hand.run(switch, words)))
+            show(self._call(self._bmv2_commands.run(switch, words)))
         elif name in COMMANDS and len(switches) == 1:
-            show(self._call(self._by_hand.run(next(iter(switches)), words)))
+            show(self._call(self._bmv2_commands.run(next(iter(switches)), words)))
         elif name in COMMANDS:
             raise TcamlabError(f"say which switch, as in: {next(iter(switches))} {line}")
         elif name not in self.mn:
@@ -227,7 +227,7 @@ class Prompt(CLI):  # type: ignore[misc]
         if len(words) != 2 or words[1] not in ("start", "stop"):
             raise TcamlabError("usage: switch SWITCH start|stop")
         self._call(self._network.set_switch(words[0], words[1] == "start"))
-        self._by_hand.forget(words[0])
+        self._bmv2_commands.forget(words[0])
         self._settle(1.0 if words[1] == "start" else 0.05)
 
     def do_move(self, line: str) -> None:
