@@ -307,7 +307,7 @@ class Agent:
                 await old.close()
             try:
                 cached = self._check(pipeline)[1]
-                is_patched = cached and cached.way is caching.Way.PATCHED
+                is_patched = cached and cached.miss_path is caching.MissPath.PATCHED
                 diverted = cached.tables if cached and is_patched else ()
                 rules = await self._target.load(pipeline, diverted)
             except RpcError as error:

@@ -13,7 +13,7 @@ from tcamlab.agent.engine.source import Json, Source, unsupported
 
 T = TypeVar("T")
 
-Choices = list[tuple[str | None, T]]
+Alternatives = list[tuple[str | None, T]]
 """What an operand stands for, by condition. Only a stack with a computed index has several."""
 
 _SAME = ("+", "-", "*", ">>", "&", "|", "^", "%", "==", "!=", "<", "<=", ">", ">=", "and", "or")
@@ -58,7 +58,7 @@ class Expressions:
                 return f"lookahead(data, at, {int(value[0])}, {int(value[1])})"
         raise unsupported(f"the operand type {kind!r}")
 
-    def slots(self, operand: Json) -> Choices[Slot]:
+    def slots(self, operand: Json) -> Alternatives[Slot]:
         operand = _unwrap(operand)
         layout = self.layout
         if operand.get("op") == "access_field":
@@ -77,7 +77,7 @@ class Expressions:
             ]
         raise unsupported(f"{operand.get('op') or operand['type']!r} in the place of a field")
 
-    def headers(self, operand: Json) -> Choices[Header]:
+    def headers(self, operand: Json) -> Alternatives[Header]:
         operand = _unwrap(operand)
         if operand.get("op") == "dereference_header_stack":
             index = self.value(operand["right"])
@@ -145,14 +145,14 @@ class Expressions:
         raise unsupported(f"the operator {op!r}")
 
 
-def choose(choices: Choices[str]) -> str:
+def choose(choices: Alternatives[str]) -> str:
     """An expression for the first choice that holds. An index out of range reads as zero."""
     if choices[0][0] is None:
         return choices[0][1]
     return f"({' '.join(f'{value} if {when} else' for when, value in choices)} 0)"
 
 
-def branches(out: Source, choices: Choices[T]) -> Iterator[T]:
+def branches(out: Source, choices: Alternatives[T]) -> Iterator[T]:
     """Yield each choice inside its own branch of an `if`."""
     for index, (when, choice) in enumerate(choices):
         with out.block(when and f"{'elif' if index else 'if'} {when}"):

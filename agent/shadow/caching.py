@@ -30,7 +30,7 @@ _SEEN_TWICE = {
 """What would go wrong if one switch began on a packet, and another started it over."""
 
 
-class Way(Enum):
+class MissPath(Enum):
     PUNTED = auto()
     """The program itself sends them to the CPU port."""
     PATCHED = auto()
@@ -43,7 +43,7 @@ class Caching(NamedTuple):
     tables: tuple[str, ...]
     cover: Action | None
     """An action that an entry can take to act just like a miss, if there is one."""
-    way: Way
+    miss_path: MissPath
 
 
 def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Caching | None:
@@ -59,15 +59,15 @@ def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Ca
         return None
     try:
         table, cover = contract.check(pipeline, tables, target.cpu_port)
-        return Caching((table,), cover, Way.PUNTED)
+        return Caching((table,), cover, MissPath.PUNTED)
     except contract.Broken as broken:
         if isinstance(target, EmbeddedTarget):
-            return Caching(tables, DIVERT, Way.IN_PLACE)
+            return Caching(tables, DIVERT, MissPath.IN_PLACE)
         reason = _why_not_patched(pipeline, tables) if isinstance(target, Bmv2Target) else broken
     if reason:
         message = f"this program cannot run with --shadow on {target.name}: {reason}"
         raise RpcError(Code.INVALID_ARGUMENT, f"{message}; --target embedded can run it")
-    return Caching(tables, DIVERT, Way.PATCHED)
+    return Caching(tables, DIVERT, MissPath.PATCHED)
 
 
 def _why_not_patched(pipeline: Pipeline, tables: Sequence[str]) -> str | None:

@@ -11,7 +11,7 @@ from finsy.proto import p4r
 from tcamlab.agent.engine import Output
 from tcamlab.agent.engine.table import DIVERTS, Entry, Table
 from tcamlab.agent.hardware.bucket import TokenBucket
-from tcamlab.agent.shadow.caching import Caching, Way
+from tcamlab.agent.shadow.caching import Caching, MissPath
 from tcamlab.agent.shadow.contract import ingress_port, packet_out
 from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.embedded import EmbeddedTarget
@@ -75,12 +75,12 @@ class SoftwareLayer:
 
     def _join(self, punt: PacketSink) -> None:
         hardware, engine = self._hardware, self.target.loaded
-        hardware.on_packet = self._punted if self._caching.way is Way.PUNTED else punt
+        hardware.on_packet = self._punted if self._caching.miss_path is MissPath.PUNTED else punt
         for name in self._caching.tables:
             engine.intercept(name, partial(self._lookup, engine.tables[name]))
         if isinstance(hardware, Bmv2Target):
             hardware.on_miss = self._missed
-        elif isinstance(hardware, EmbeddedTarget) and self._caching.way is Way.IN_PLACE:
+        elif isinstance(hardware, EmbeddedTarget) and self._caching.miss_path is MissPath.IN_PLACE:
             hardware.hold_back = partial(self._hold_back, hardware)
             for name in self._caching.tables:
                 tcam, ours = hardware.loaded.tables[name], engine.tables[name]
@@ -133,7 +133,7 @@ class SoftwareLayer:
         then(self._time())
 
     def _transmit(self, port: int, frame: bytes) -> None:
-        if self._caching.way is Way.PATCHED and isinstance(self._hardware, Bmv2Target):
+        if self._caching.miss_path is MissPath.PATCHED and isinstance(self._hardware, Bmv2Target):
             is_sent = self._hardware.emit(port, frame)
         else:
             is_sent = self._hardware.packet_out(packet_out(self._schema, port, frame))

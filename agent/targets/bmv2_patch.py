@@ -32,7 +32,7 @@ _FIELDS = {"mark": 64, "kind": 8, "priority": 8, "port": 16, "array": 32, "index
 _DIVERT_ID = 0x01FFFFFF
 
 
-class Kind(IntEnum):
+class ShimKind(IntEnum):
     MISSED = 1
     """Up: a packet for the software layer, which came in by `port`."""
     HELD = 2
@@ -143,7 +143,7 @@ class Bmv2Patch:
         )
 
     def _divert(self, names: Collection[str], p4info: p4i.P4Info) -> None:
-        calls = [_set(_meta("kind"), Kind.MISSED), _call("resubmit", self._kept), _call("exit")]
+        calls = [_set(_meta("kind"), ShimKind.MISSED), _call("resubmit", self._kept), _call("exit")]
         action = self._add("actions", name=DIVERT.name, runtime_data=[], primitives=calls)
         p4info.actions.add().preamble.MergeFrom(p4i.Preamble(id=_DIVERT_ID, name=DIVERT.name))
         described = [table for table in p4info.tables if table.preamble.name in names]
@@ -162,15 +162,15 @@ class Bmv2Patch:
     def _extend_ingress(self, has_queues: bool) -> None:
         control, up = self._control("ingress"), _set(_standard("egress_spec"), self._cpu)
         down = _set(_standard("egress_spec"), _shim("port"))
-        orders = [(_is(_shim("kind"), Kind.EMIT), [down])]
+        orders = [(_is(_shim("kind"), ShimKind.EMIT), [down])]
         if has_queues:
             waited = _call("register_write", _array(WAITS), _shim("index"), _shim("value"))
             release = [*_count(DEPTHS, _shim("index"), -1), waited, down]
-            orders.append((_is(_shim("kind"), Kind.RELEASE), release))
+            orders.append((_is(_shim("kind"), ShimKind.RELEASE), release))
         for number, array in enumerate(map(_array, self.arrays)):
             for kind, call in (
-                (Kind.READ, _call("register_read", _shim("value"), array, _shim("index"))),
-                (Kind.WRITE, _call("register_write", array, _shim("index"), _shim("value"))),
+                (ShimKind.READ, _call("register_read", _shim("value"), array, _shim("index"))),
+                (ShimKind.WRITE, _call("register_write", array, _shim("index"), _shim("value"))),
             ):
                 test = _op("and", _is(_shim("kind"), kind), _is(_shim("array"), number))
                 orders.append((test, [call, up]))
@@ -192,12 +192,12 @@ class Bmv2Patch:
     def _extend_egress(self, has_queues: bool) -> None:
         control = self._control("egress")
         strip = [_call("remove_header", {"type": "header", "value": _SHIM})]
-        cases = [(_is(_shim("kind"), kind), strip) for kind in (Kind.EMIT, Kind.RELEASE)]
+        cases = [(_is(_shim("kind"), kind), strip) for kind in (ShimKind.EMIT, ShimKind.RELEASE)]
         usual = control["init_table"]
         if has_queues:
             # Counted only now, when no queue of BMv2's own can lose it any more.
             index = _queue_index(_shim("port"), _shim("priority"))
-            cases.append((_is(_shim("kind"), Kind.HELD), _count(DEPTHS, index, 1)))
+            cases.append((_is(_shim("kind"), ShimKind.HELD), _count(DEPTHS, index, 1)))
             usual = self._admit(control, usual)
         control["init_table"] = self._if(control, _has_shim(), self._cases(control, cases), usual)
 
@@ -218,7 +218,7 @@ class Bmv2Patch:
         wait = _op("*", _meta("wait"), _op("b2d", None, _op(">", _meta("depth"), 0)))
         seen = {"enq_qdepth": _meta("depth"), "deq_qdepth": _meta("depth"), "deq_timedelta": wait}
         hold = [_set(_standard(name), value) for name, value in seen.items() if name in present]
-        hold += [_set(_meta("kind"), Kind.HELD), _call("recirculate", self._kept)]
+        hold += [_set(_meta("kind"), ShimKind.HELD), _call("recirculate", self._kept)]
         drop = [*_count(DROPPED, 0, 1), _set(_standard("egress_spec"), DROP_PORT)]
         has_room = _op("<", _meta("depth"), _meta("limit"))
         queue = self._if(

@@ -8,7 +8,7 @@ from finsy.proto import p4r
 
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.bmv2_idle_sweep import disable_idle_sweep
-from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Bmv2Patch, Kind, Shim
+from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Bmv2Patch, Shim, ShimKind
 from tcamlab.agent.targets.externs import cell_value, select_cells, show_cell
 from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
 from tcamlab.agent.targets.slow_meters import SlowMeters
@@ -81,7 +81,7 @@ class Bmv2Target(UpstreamTarget):
 
     def emit(self, port: int, frame: bytes) -> bool:
         """Send a frame out of a port, past the program."""
-        return self._send_down(Shim(Kind.EMIT, port=port), frame)
+        return self._send_down(Shim(ShimKind.EMIT, port=port), frame)
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         if self._patch:
@@ -120,7 +120,7 @@ class Bmv2Target(UpstreamTarget):
         found = []
         for declared, indexes in select_cells(self._schema, "register", entity.register_entry):
             values = await self._access(
-                Kind.READ, declared.preamble.name, dict.fromkeys(indexes, 0)
+                ShimKind.READ, declared.preamble.name, dict.fromkeys(indexes, 0)
             )
             for index, value in zip(indexes, values, strict=True):
                 found.append(show_cell("register", declared, index, value))
@@ -135,13 +135,13 @@ class Bmv2Target(UpstreamTarget):
             raise invalid("a register takes only MODIFY, with its id")
         [(declared, indexes)] = select_cells(self._schema, "register", entry)
         cells = dict.fromkeys(indexes, cell_value("register", entry, declared))
-        await self._access(Kind.WRITE, declared.preamble.name, cells)
+        await self._access(ShimKind.WRITE, declared.preamble.name, cells)
 
     async def _set_limits(self, depths: Iterable[tuple[int, int, int]]) -> None:
         cells = {port * MOST_PRIORITIES + priority: depth for port, priority, depth in depths}
-        await self._access(Kind.WRITE, LIMITS, cells)
+        await self._access(ShimKind.WRITE, LIMITS, cells)
 
-    async def _access(self, kind: Kind, name: str, cells: Mapping[int, int]) -> list[int]:
+    async def _access(self, kind: ShimKind, name: str, cells: Mapping[int, int]) -> list[int]:
         assert self._patch is not None
         if name not in self._patch.arrays:  # p4c has left out a register that nothing uses
             return [0] * len(cells)
@@ -176,13 +176,13 @@ class Bmv2Target(UpstreamTarget):
 
     def _heard(self, shim: Shim, frame: bytes) -> None:
         assert self._patch is not None
-        if shim.kind == Kind.MISSED:
+        if shim.kind == ShimKind.MISSED:
             self.on_miss(shim.port, frame, self._time())
-        elif shim.kind == Kind.HELD:
+        elif shim.kind == ShimKind.HELD:
             if self._queues and not self._queues.put(shim.port, shim.priority, frame, self._time()):
                 self._full_here += 1
                 index = shim.port * MOST_PRIORITIES + shim.priority
-                self._send_down(Shim(Kind.RELEASE, port=DROP_PORT, cell=index))
+                self._send_down(Shim(ShimKind.RELEASE, port=DROP_PORT, cell=index))
         elif answer := self._asked.pop(_question(shim), None):
             answer.set_result(shim.value)
         elif self._patch.arrays[shim.array] == DROPPED:
@@ -191,7 +191,7 @@ class Bmv2Target(UpstreamTarget):
     def _release(self, port: int, priority: int, frame: bytes, waited: Waited) -> int:
         micros = min(round((waited.until - waited.since) * 1e6), 2**32 - 1)
         index = port * MOST_PRIORITIES + priority
-        self._send_down(Shim(Kind.RELEASE, port=port, cell=index, value=micros), frame)
+        self._send_down(Shim(ShimKind.RELEASE, port=port, cell=index, value=micros), frame)
         if self._counting is None:  # a queue that has been full is sure to release a packet after
             delay_s = _COUNT_AFTER_S / self._dilation
             self._counting = asyncio.get_running_loop().call_later(delay_s, self._count_drops)
@@ -200,7 +200,7 @@ class Bmv2Target(UpstreamTarget):
     def _count_drops(self) -> None:
         assert self._patch is not None
         self._counting = None
-        self._send_down(Shim(Kind.READ, array=self._patch.arrays.index(DROPPED)))
+        self._send_down(Shim(ShimKind.READ, array=self._patch.arrays.index(DROPPED)))
 
 
 def _cuts_clones(entity: p4r.Entity) -> bool:

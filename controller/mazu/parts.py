@@ -15,7 +15,7 @@ from tcamlab.controller.routing.parts import (
     Load,
     Path,
     PathChooser,
-    Placement,
+    PlacedRules,
     Replacements,
     RulePlacer,
     Writes,
@@ -67,7 +67,7 @@ class Offloading(RulePlacer):
 
     def spread(
         self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
-    ) -> Mapping[str, Placement]:
+    ) -> Mapping[str, PlacedRules]:
         """Only for flows that are down: others are in no hurry, and funnels have their cost."""
         if not draft.is_down:
             return {}
@@ -103,12 +103,12 @@ class Offloading(RulePlacer):
         return placements
 
 
-def _placement(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> Placement:
+def _placement(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedRules:
     """A flow that no funnel catches is better changed in place."""
     funnels = list(filter(labels.is_funnel, spread.ingress[switch]))
     caught = [f for f, rule in new.items() if any(rule.match.overlaps(x.match) for x in funnels)]
     kept = [rule for rule in spread.ingress[switch] if rule in funnels or flow_of(rule) in caught]
-    return Placement(
+    return PlacedRules(
         caught,
         [Install(switch, rule) for rule in kept],
         [Install(far, rule) for far, rules in spread.downstream.items() for rule in rules],

@@ -43,7 +43,7 @@ class Draft:
         return spare >= (table.model.profile.tcam.entries or 0) / 10
 
 
-class Placement(NamedTuple):
+class PlacedRules(NamedTuple):
     """New rules for some of an ingress's flows, which outrank those that they replace."""
 
     flows: list[Flow]
@@ -89,7 +89,7 @@ class RulePlacer:
 
     def spread(
         self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
-    ) -> Mapping[str, Placement]:
+    ) -> Mapping[str, PlacedRules]:
         """For each ingress where there is one: a quicker way than changing its rules `in_place`,
         once `tunnels` are in."""
         return {}

@@ -27,8 +27,8 @@ _ETHER_TYPES = {"arp": 0x0806, "lldp": 0x88CC}
 _SCALED = re.compile(r"(.+)@([\w.-]+)\*(\d{1,3}(?:\.\d{1,6})?)")
 
 Millis = Annotated[float, Field(ge=0, le=60_000, strict=True)]
-Count = Annotated[int, Field(ge=1, strict=True)]
-Rate = Annotated[float, Field(gt=0, strict=True)]
+EntryCount = Annotated[int, Field(ge=1, strict=True)]
+PerSecond = Annotated[float, Field(gt=0, strict=True)]
 
 
 class Cost(Settings):
@@ -43,12 +43,12 @@ class Cost(Settings):
 
 
 class TcamSpec(Settings):
-    entries: Count | None = None
-    entry_bits: Count | None = None
+    entries: EntryCount | None = None
+    entry_bits: EntryCount | None = None
     displaces: Literal["slots", "none", "lower", "higher"] = "none"
-    slice_entries: Count = 1
-    write_queue: Count | None = None
-    first_group: Count | None = None
+    slice_entries: EntryCount = 1
+    write_queue: EntryCount | None = None
+    first_group: EntryCount | None = None
     poll_ms_per_entry: Millis = 0
 
     def entries_for(self, key_bits: int) -> int:
@@ -85,9 +85,9 @@ class Variation(Settings):
 
 
 class PuntQueue(Settings):
-    packets_per_s: Rate | None = None
-    burst: Count = 1
-    queue: Count | None = None
+    packets_per_s: PerSecond | None = None
+    burst: EntryCount = 1
+    queue: EntryCount | None = None
 
 
 class PuntClass(PuntQueue):
@@ -116,25 +116,25 @@ class Punt(PuntQueue):
 
 class DigestSpec(Settings):
     gather_ms: Millis = 0
-    batch: Count | None = None
+    batch: EntryCount | None = None
 
 
 class BusSpec(Settings):
     transfer_ms: Millis = 0
-    pause_every: Rate | None = None
+    pause_every: PerSecond | None = None
     pause_ms: Millis = 0
-    jam_every: Rate | None = None
+    jam_every: PerSecond | None = None
     jam_ms: Millis = 0
 
 
 class Software(Settings):
     """The software layer, if the switch is run with one."""
 
-    entries: Count = 250_000
+    entries: EntryCount = 250_000
     write_ms: Millis = 0
     latency_ms: Millis = 0
-    packets_per_s: Rate | None = None
-    bytes_per_s: Rate | None = None
+    packets_per_s: PerSecond | None = None
+    bytes_per_s: PerSecond | None = None
 
 
 class Profile(Settings):

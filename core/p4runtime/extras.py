@@ -21,7 +21,7 @@ MOST_PRIORITIES = 8
 _PREFIX = "tcamlab/"
 
 Unsigned = Annotated[int, Field(ge=0, lt=2**32)]
-Rate = Annotated[float, Field(ge=0, le=1e15)]
+MeterRate = Annotated[float, Field(ge=0, le=1e15)]
 
 
 class QueueLimits(Settings):
@@ -29,7 +29,7 @@ class QueueLimits(Settings):
 
     port: Annotated[int, Field(ge=0, le=LAST_PORT)] | None = None
     priority: Annotated[int, Field(ge=0, lt=MOST_PRIORITIES)] | None = None
-    packets_per_s: Rate | None = None
+    packets_per_s: MeterRate | None = None
     """With 0, there is no limit."""
     depth: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
 
@@ -49,8 +49,8 @@ class MeterRates(Settings):
 
     update: Annotated[str, Field(pattern="^([0-9a-f]{2})*$")]
     """The meter's own update, with its rates rounded, in hexadecimal."""
-    cir: Rate
-    pir: Rate
+    cir: MeterRate
+    pir: MeterRate
 
     def rounded(self) -> p4r.Update:
         try:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tcamlab.core.model.profile import PuntQueue
 from tcamlab.core.rules import Op, RuleKey
 from tcamlab.testbed.check.finding import Finding, counted
-from tcamlab.testbed.check.record import Event, Loaded, Record, change_of, describe
+from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of, describe
 
 _TCAM, _QUEUE = "the TCAM", "the write queue"
 _FULL = "RESOURCE_EXHAUSTED"
@@ -16,7 +16,7 @@ _FULL = "RESOURCE_EXHAUSTED"
 
 @dataclass
 class _Refusals:
-    first: Event
+    first: RecordedEvent
     last: float = 0
     count: int = 0
 
@@ -44,7 +44,7 @@ def refusals(record: Record) -> Iterator[Finding]:
             yield _full(record, name, loaded, place, seen, most[place])
 
 
-def _place(event: Event, loaded: Loaded | None) -> str:
+def _place(event: RecordedEvent, loaded: Loaded | None) -> str:
     if _QUEUE in event.get("error", ""):
         return _QUEUE
     name = event.get("table") or event["entity"]

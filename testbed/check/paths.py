@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tcamlab.testbed.check.finding import Finding, Kind, counted, span
-from tcamlab.testbed.check.record import Event, Record, change_of, describe
-from tcamlab.testbed.check.replay import Replay, Walk
+from tcamlab.testbed.check.record import Record, RecordedEvent, change_of, describe
+from tcamlab.testbed.check.replay import PacketFate, Replay
 
 _IN_FLIGHT_S = 0.003
 _WHILE_DOWN_S = 0.1
@@ -29,9 +29,9 @@ class _Flow:
     period: float
     packets: int
     lost: list[range] = field(default_factory=list)
-    walk: Walk | None = None
+    walk: PacketFate | None = None
     since: float = 0
-    cause: Event | None = None
+    cause: RecordedEvent | None = None
     was_down: bool = False
     """Whether a fault had cut it, and it has not been delivered since."""
 
@@ -51,16 +51,16 @@ class _Flow:
 
 class _Episode(NamedTuple):
     flow: _Flow
-    walk: Walk
+    walk: PacketFate
     start: float
     end: float
-    began_with: Event
-    ended_with: Event | None
+    began_with: RecordedEvent
+    ended_with: RecordedEvent | None
     lost: int
 
 
 class Follower:
-    def __init__(self, record: Record, network: Event, overloaded: set[str]) -> None:
+    def __init__(self, record: Record, network: RecordedEvent, overloaded: set[str]) -> None:
         """The punts that `overloaded` switches lose are another finding's."""
         self._record = record
         self._replay = Replay(record, network)
@@ -89,7 +89,7 @@ class Follower:
             self._close(flow, math.inf, None)
         return [self._finding(*key, episodes) for key, episodes in self._episodes.items()]
 
-    def _affected(self, event: Event) -> Iterator[_Flow]:
+    def _affected(self, event: RecordedEvent) -> Iterator[_Flow]:
         if event["event"] == "flow":
             yield self._flows[event["flow"]]
         elif event["event"] == "fault":
@@ -101,7 +101,7 @@ class Follower:
                 if not rule or any(t == rule.table and rule.match.matches(k) for t, k in lookups):
                     yield flow
 
-    def _follow(self, flow: _Flow, event: Event) -> None:
+    def _follow(self, flow: _Flow, event: RecordedEvent) -> None:
         now = event.get("landed") or event["t"]
         for switch in flow.walk.lookups if flow.walk else ():
             self._through[switch].pop(id(flow), None)
@@ -116,7 +116,7 @@ class Follower:
         for switch in walk.lookups if now <= flow.end or walk.fate != "delivered" else ():
             self._through[switch][id(flow)] = flow
 
-    def _close(self, flow: _Flow, now: float, event: Event | None) -> None:
+    def _close(self, flow: _Flow, now: float, event: RecordedEvent | None) -> None:
         walk, cause, end = flow.walk, flow.cause, min(now, flow.end + flow.period)
         if not walk or not cause or walk.fate == "delivered" or flow.since > flow.end:
             return
@@ -168,7 +168,7 @@ class Follower:
             lost,
         )
 
-    def _when(self, event: Event) -> str:
+    def _when(self, event: RecordedEvent) -> str:
         at, switch = self._record.at(event.get("landed") or event["t"]), event.get("switch")
         match event["event"]:
             case "flow":
@@ -181,7 +181,7 @@ class Follower:
             f"at {at}, with {switch}'s `{describe(event, self._replay.loaded.get(switch or ''))}`"
         )
 
-    def _delay(self, event: Event) -> str:
+    def _delay(self, event: RecordedEvent) -> str:
         """Why the write that ended it came so late."""
         if event["event"] != "update":
             return ""
@@ -201,7 +201,7 @@ class Follower:
         return f", which waited {span(event['wait_ms'] / 1000)} behind {counted(len(ahead), kind)}"
 
 
-def _remedy(began: Event, ended: Event | None) -> str:
+def _remedy(began: RecordedEvent, ended: RecordedEvent | None) -> str:
     if began["event"] == "program":
         return "After a restart, read the switch's tables, and keep its program if it is the same."
     if began["event"] == "expiry":

@@ -17,7 +17,7 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.record import FORMAT, PATTERN
 from tcamlab.core.rules import Action, Change, Match, Op, Range, Rule
 
-Event: TypeAlias = dict[str, Any]
+RecordedEvent: TypeAlias = dict[str, Any]
 
 _OPS = {op.name.lower(): op for op in Op}
 
@@ -57,7 +57,7 @@ class Record:
         switch: str | None = None,
         by: str = "t",
         between: tuple[float, float] | None = None,
-    ) -> Iterator[Event]:
+    ) -> Iterator[RecordedEvent]:
         """In order of arrival, or with `by="effect"`, of when the data plane changed."""
         tests: dict[str, Any] = {f"event IN ({','.join('?' * len(kinds))})": kinds} if kinds else {}
         tests |= {"switch = ?": [switch]} if switch else {}
@@ -66,7 +66,7 @@ class Record:
         found = self._db.execute(query, [each for values in tests.values() for each in values])
         return (json.loads(line) for (line,) in found)
 
-    def first(self, kind: str, switch: str | None = None) -> Event | None:
+    def first(self, kind: str, switch: str | None = None) -> RecordedEvent | None:
         return next(self.each(kind, switch=switch), None)
 
     @cached_property
@@ -83,7 +83,7 @@ class Record:
     def at(self, t: float) -> str:
         return f"{t - self.origin:.2f} s"
 
-    def loaded(self, event: Event) -> Loaded:
+    def loaded(self, event: RecordedEvent) -> Loaded:
         profile = Profile.check(event["profile"], str(self.folder))
         return Loaded(self._pipeline(event["file"]), profile, event["tables"], event["shadow"])
 
@@ -95,7 +95,7 @@ class Record:
             raise TcamlabError(f"the record in {self.folder} has lost {name}: {error}") from None
 
 
-def change_of(event: Event) -> Change:
+def change_of(event: RecordedEvent) -> Change:
     """Of an expiry, or an update of a table."""
     ranges = tuple(Range(*each) for each in event.get("ranges", ()))
     match = Match(int(event.get("value", "0"), 16), int(event.get("mask", "0"), 16), ranges)
@@ -104,7 +104,7 @@ def change_of(event: Event) -> Change:
     return Change(_OPS[event.get("op", "delete")], rule)
 
 
-def describe(event: Event, loaded: Loaded | None) -> str:
+def describe(event: RecordedEvent, loaded: Loaded | None) -> str:
     """An update or an expiry, in a few words."""
     if "table" not in event:
         return f"{event['op']} {event['entity']}"

@@ -18,14 +18,14 @@ from tcamlab.controller import Port
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import CPU_PORT
-from tcamlab.testbed.check.record import Event, Loaded, Record, change_of
+from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of
 from tcamlab.testbed.topo.model import HostSpec
 from tcamlab.testbed.traffic import datagrams
 
 _MOST_HOPS = 500
 
 
-class Walk(NamedTuple):
+class PacketFate(NamedTuple):
     fate: Literal["delivered", "loop", "dropped", "punted", "cut"]
     """`cut` is at a link or a switch that has failed."""
     switches: tuple[str, ...]
@@ -35,7 +35,7 @@ class Walk(NamedTuple):
 
 
 class Replay:
-    def __init__(self, record: Record, network: Event) -> None:
+    def __init__(self, record: Record, network: RecordedEvent) -> None:
         self.loaded: dict[str, Loaded] = {}
         self._record = record
         self._cpu_ports = network["cpu_ports"]
@@ -50,7 +50,7 @@ class Replay:
         self._targets: dict[str, EmbeddedTarget] = {}
         self._lookups: list[tuple[str, int]] = []
 
-    async def apply(self, event: Event) -> None:
+    async def apply(self, event: RecordedEvent) -> None:
         target = self._targets.get(event.get("switch", ""))
         if event["event"] == "fault":
             self._fault(event)
@@ -63,7 +63,7 @@ class Replay:
             with suppress(RpcError, KeyError):
                 await target.write_other(p4r.Update.FromString(bytes.fromhex(event["update"])))
 
-    def walk(self, source: str, target: str) -> Walk:
+    def walk(self, source: str, target: str) -> PacketFate:
         hosts, lookups = self._hosts, dict[str, list[tuple[str, int]]]()
         frame = datagrams.stamped(datagrams.headers_between(hosts[source], hosts[target]), 0)
         copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
@@ -91,10 +91,10 @@ class Replay:
                 elif peer:
                     ends["cut"] = (switch,)
         if frozenset([start := hosts[source].port.switch]) in self._failed:
-            return Walk("cut", (start,), lookups)
+            return PacketFate("cut", (start,), lookups)
         fates: tuple[Literal["loop", "delivered", "punted", "cut", "dropped"], ...]
         fates = "loop", "delivered", "punted", "cut", "dropped"
-        return next(Walk(fate, ends[fate], lookups) for fate in fates if fate in ends)
+        return next(PacketFate(fate, ends[fate], lookups) for fate in fates if fate in ends)
 
     def are_joined(self, source: str, target: str) -> bool:
         """Whether working links lead from one host to the other."""
@@ -132,7 +132,7 @@ class Replay:
         self._lookups.append((name, key))
         return table.lookup(key)
 
-    def _fault(self, event: Event) -> None:
+    def _fault(self, event: RecordedEvent) -> None:
         do, nodes = event["do"], event["nodes"]
         if do == "move-host":
             self._hosts[nodes[0]] = self._hosts[nodes[0]]._replace(

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from tcamlab.core.model.cost import SwitchModel, cheapest_order
 from tcamlab.core.rules import Change, Op, Rule, RuleKey
 from tcamlab.testbed.check.finding import Finding, Kind, counted, span
-from tcamlab.testbed.check.record import Event, Loaded, Record, change_of
+from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of
 
 LEAST_S, LEAST_SHARE = 0.1, 0.25
 """A saving counts if it adds up to this much at a switch, from bursts that it shortens so far."""
@@ -62,10 +62,10 @@ class _Switch:
         self._order = cheapest_order(loaded.profile)
         self._held: set[RuleKey] = set()
         self._burst, self._run = _Burst(), _Run()
-        self._polls: deque[Event] = deque()
+        self._polls: deque[RecordedEvent] = deque()
         self._is_after_pause = False
 
-    def add(self, event: Event) -> None:
+    def add(self, event: RecordedEvent) -> None:
         if event["event"] == "write":
             self._write(event)
         elif event["event"] == "poll":
@@ -77,7 +77,7 @@ class _Switch:
         self._end_run()
         self._end_burst()
 
-    def _write(self, event: Event) -> None:
+    def _write(self, event: RecordedEvent) -> None:
         pause = event["t"] - self._burst.end
         if self._polls:  # the controller may have waited for one in between
             poll = self._polls[-1]
@@ -92,7 +92,7 @@ class _Switch:
         burst.start, burst.end = min(burst.start, event["t"]), max(burst.end, event["acknowledged"])
         burst.writes, burst.updates = burst.writes + 1, burst.updates + event["updates"]
 
-    def _change(self, event: Event, change: Change) -> None:
+    def _change(self, event: RecordedEvent, change: Change) -> None:
         op, rule, model, run = change.op, change.rule, self._model, self._run
         if not model.in_tcam(rule) or (op is Op.INSERT) == (rule.key in self._held):
             return
@@ -114,7 +114,7 @@ class _Switch:
             run.rules.append(rule)
             self._held.add(rule.key)
 
-    def _modify(self, event: Event, rule: Rule) -> None:
+    def _modify(self, event: RecordedEvent, rule: Rule) -> None:
         """Against inserting the new rule beside the old one, and then deleting that."""
         self._end_run()
         model, took = self._model, event["cost_ms"] / 1000

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
 from tcamlab.core.record import as_json
-from tcamlab.testbed.check.record import Event, Loaded, Record, describe
+from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, describe
 
 LANES = ("waiting", "writing", "trailing", "polls", "punts", "drops", "faults")
 NETWORK = "network"
@@ -31,7 +31,7 @@ def bars(record: Record) -> Iterator[Bar]:
 
 
 def _bars_of(
-    event: Event, loaded: Loaded | None, flows: dict[int, Event]
+    event: RecordedEvent, loaded: Loaded | None, flows: dict[int, RecordedEvent]
 ) -> Iterator[tuple[str, float, float, str]]:
     t = event["t"]
     match event["event"]:

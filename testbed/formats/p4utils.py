@@ -16,7 +16,7 @@ from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import LAST_PORT
-from tcamlab.testbed.formats.p4utils_addressing import End, Plan, PlannedLink
+from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, End, PlannedLink
 from tcamlab.testbed.topo.model import (
     Compiling,
     Project,
@@ -121,7 +121,7 @@ class _Reader:
                 "warning: %s: no effect here: %s%s", self.source.path, ", ".join(idle), hint
             )
         self._add_switches(topology)
-        plan = Plan(self._links(), topology.switches)
+        plan = AddressPlan(self._links(), topology.switches)
         with self.source.at("topology", "assignment_strategy"):
             plan.assign(network.assignment_strategy)
         self._cable(plan, topology)
@@ -203,7 +203,7 @@ class _Reader:
             end.fallback = host.ip and _address(host.ip), host.mac and checked_mac(host.mac)
         return end
 
-    def _cable(self, plan: Plan, topology: Topology) -> None:
+    def _cable(self, plan: AddressPlan, topology: Topology) -> None:
         for link in plan.links:
             keys = ("links", link.number) if link.number is not None else ("switches",)
             with self.source.at("topology", *keys):
@@ -220,7 +220,7 @@ class _Reader:
             with self.source.at("topology", "hosts", name):
                 self._add_host(name, plan, topology)
 
-    def _add_host(self, name: str, plan: Plan, topology: Topology) -> None:
+    def _add_host(self, name: str, plan: AddressPlan, topology: Topology) -> None:
         given, nics = self.file.topology.hosts[name], plan.of_host(name)
         if not nics:
             raise TcamlabError("it has no link")
@@ -244,7 +244,7 @@ class _Reader:
                 commands=(*commands, *given.commands),
             )
 
-    def _fill_arp_tables(self, plan: Plan, topology: Topology) -> None:
+    def _fill_arp_tables(self, plan: AddressPlan, topology: Topology) -> None:
         network = self.file.topology
         has_gateways = network.default.get("auto_gw_arp", network.auto_gw_arp)
         has_neighbours = network.default.get("auto_arp_tables", network.auto_arp_tables)

@@ -60,27 +60,27 @@ class PlannedLink:
         return edge
 
 
-class Nic(NamedTuple):
+class PlannedNic(NamedTuple):
     end: End
     far: End
     link: PlannedLink
 
 
-class Plan:
+class AddressPlan:
     def __init__(self, links: list[PlannedLink], switch_ids: Mapping[str, int]) -> None:
         self._ids = switch_ids
         self._nics = [
-            Nic(end, far, link)
+            PlannedNic(end, far, link)
             for link in links
             for end, far in (link.ends, link.ends[::-1])
             if end.is_host
         ]
-        self._of_host: defaultdict[str, list[Nic]] = defaultdict(list)
+        self._of_host: defaultdict[str, list[PlannedNic]] = defaultdict(list)
         for nic in self._nics:
             self._of_host[nic.end.node].append(nic)
         self.links = sorted(links, key=lambda link: [natural(end.node) for end in link.ends])
 
-    def of_host(self, name: str) -> list[Nic]:
+    def of_host(self, name: str) -> list[PlannedNic]:
         return sorted(self._of_host[name], key=lambda nic: nic.end.port or 0)
 
     def assign(self, strategy: str | None) -> None:
@@ -123,7 +123,7 @@ class Plan:
             for last, end in enumerate(link.ends if max(ids) < 256 else (), 1):
                 end.ip = IPv4Interface(f"20.{ids[0]}.{ids[1]}.{last}/24")
 
-    def _numbered(self, *, by_switch: bool) -> Iterator[tuple[Nic, int]]:
+    def _numbered(self, *, by_switch: bool) -> Iterator[tuple[PlannedNic, int]]:
         """Host hN has number N, and any other the lowest that is free."""
         named = [re.fullmatch(r"h(\d{1,9})", nic.end.node) for nic in self._nics]
         pools = [nic.far.node * by_switch for nic in self._nics]

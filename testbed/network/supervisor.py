@@ -1,8 +1,8 @@
 """Running a user's command so that it ends with the run, and so does all that it starts.
 
-The supervisor is a small process between the testbed and the command. Orphans of the command become its
-children, however they detach. When the testbed's end of their socket closes, which `kill -9` does
-too, it ends them all. It needs no root.
+The supervisor is a small process between the testbed and the command. Orphans of the command become
+its children, however they detach. When the testbed's end of their socket closes, which `kill -9`
+does too, it ends them all. It needs no root.
 
 This file is also the supervisor's program, and so imports only the standard library.
 """

@@ -18,14 +18,14 @@ UNEXPLAINED = "unexplained"
 _DOWN_AFTER_GAPS = 1.5
 
 
-class Silence(NamedTuple):
+class Outage(NamedTuple):
     """A time for which a flow delivered nothing, from when its next packet was due."""
 
     start: float
     end: float
 
 
-_NONE = Silence(0, 0)
+_NONE = Outage(0, 0)
 
 
 @dataclass(slots=True)
@@ -46,8 +46,8 @@ class TimedFlow:
     """The packets that have not arrived, each with the last cause given for it."""
     first: float | None = None
     latest: float = 0
-    longest: Silence = _NONE
-    silences: list[Silence] = field(default_factory=list)
+    longest: Outage = _NONE
+    silences: list[Outage] = field(default_factory=list)
     """Those that are too long to be jitter."""
     cut_off_at: float | None = None
     """Since when there has been no path between its hosts."""
@@ -65,7 +65,7 @@ class TimedFlow:
         if self.first is None:
             self.first = at
         else:
-            self._note(Silence(self.latest + self.period, at))
+            self._note(Outage(self.latest + self.period, at))
         self.latest = at
 
     def finish(self) -> None:
@@ -76,9 +76,9 @@ class TimedFlow:
             else min(self.ended, self.cut_off_at - self.period)
         )
         if self.first is not None and self.sent - 1 in self.missing:
-            self._note(Silence(self.latest + self.period, end + self.period))
+            self._note(Outage(self.latest + self.period, end + self.period))
 
-    def _note(self, silence: Silence) -> None:
+    def _note(self, silence: Outage) -> None:
         seconds = silence.end - silence.start
         if seconds > self.longest.end - self.longest.start:
             self.longest = silence

@@ -23,11 +23,11 @@ class Point(NamedTuple):
     dilate: Dilate
 
 
-Outcome = dict[str, Any]
+PointResult = dict[str, Any]
 """A `row` and its `warnings`, or an `error`."""
 
 
-def measure(point: Point) -> Outcome:
+def measure(point: Point) -> PointResult:
     try:
         experiment = experiment_kind(point.experiment)
         case = experiment.case.check(point.case, point.experiment)
@@ -37,7 +37,7 @@ def measure(point: Point) -> Outcome:
     return {"row": result.row, "warnings": result.warnings}
 
 
-def on_processes(points: Sequence[Point], jobs: int) -> Iterator[tuple[int, Outcome]]:
+def on_processes(points: Sequence[Point], jobs: int) -> Iterator[tuple[int, PointResult]]:
     """A process that dies breaks its whole pool, so the points that it might have held are then
     tried one at a time, to find the culprit."""
     left, suspects = list(range(len(points))), 0
@@ -58,7 +58,7 @@ def on_processes(points: Sequence[Point], jobs: int) -> Iterator[tuple[int, Outc
         suspects = max(0, suspects - 1)
 
 
-def on_dask(points: Sequence[Point], address: str) -> Iterator[tuple[int, Outcome]]:
+def on_dask(points: Sequence[Point], address: str) -> Iterator[tuple[int, PointResult]]:
     """The scheduler gives a dead worker's points to the others."""
     try:
         import distributed

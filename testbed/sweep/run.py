@@ -12,9 +12,9 @@ from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.intervals import summarise
 from tcamlab.testbed.runner.plan import Plan, report
 from tcamlab.testbed.sweep.assumed import ScaledConstant, scaled_constants
-from tcamlab.testbed.sweep.pools import Outcome, Point
+from tcamlab.testbed.sweep.pools import Point, PointResult
 
-Pool = Callable[[Sequence[Point]], Iterator[tuple[int, Outcome]]]
+Pool = Callable[[Sequence[Point]], Iterator[tuple[int, PointResult]]]
 
 
 class Sweep:
@@ -39,7 +39,7 @@ class Sweep:
         if assumed:
             run.settings["assumed"], run.varied = True, ["constant", "factor", *run.varied]
         self.folder = _resumed(run, out) or RunFolder.create(run, out)
-        self._outcomes: dict[int, Outcome] = {}
+        self._outcomes: dict[int, PointResult] = {}
         for index, point in enumerate(self._points):
             with suppress(OSError, ValueError):
                 self._outcomes[index] = json.loads((self.folder.path / _file(point)).read_text())

@@ -19,7 +19,7 @@ from tcamlab.core.errors import TcamlabError
 
 MAX_RECORD_BYTES = 16 << 20
 MOST_EXPANSION, _SURELY_FINE_BYTES = 200, 20 << 20
-Record = tuple[int, int, bytes]
+CapturedPacket = tuple[int, int, bytes]
 """Nanoseconds since the epoch, the link type, and what was captured."""
 
 _PCAP = {  # byte order, and nanoseconds a tick
@@ -74,7 +74,7 @@ class _Unzipped(io.BufferedIOBase):
         return data
 
 
-def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[Record]:
+def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[CapturedPacket]:
     """The packets of a file, or of standard input if `name` is `-`."""
     shown, count = "standard input" if name == "-" else name, 0
     try:
@@ -113,7 +113,7 @@ def _exactly(read: Callable[[int], bytes], size: int) -> bytes:
     return data
 
 
-def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[Record]:
+def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[CapturedPacket]:
     """In chunks, since two reads for each packet would be most of the cost."""
     order, tick_ns = _PCAP[magic]
     link_type = struct.unpack(f"{order}16xI", _exactly(file.read, 20))[0] & 0xFFFF
@@ -132,7 +132,7 @@ def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[Record]:
         raise EOFError
 
 
-def _pcapng(read: Callable[[int], bytes]) -> Iterator[Record]:
+def _pcapng(read: Callable[[int], bytes]) -> Iterator[CapturedPacket]:
     order, at = "<", 0
     interfaces: list[_Interface] = []
     header = _SECTION + read(8)
