@@ -12,8 +12,8 @@ from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.cli.prompt.prompt import Prompt
-from tcamlab.testbed.cli.table_models import modelling
 from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.table_models import modelling
 from tcamlab.testbed.results.terminal import show, table
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from tcamlab.core.model.profile import load_profile
 from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.cli.table_models import modelling
+from tcamlab.testbed.network.table_models import modelling
 from tcamlab.testbed.results.terminal import say
 
 

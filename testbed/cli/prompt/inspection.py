@@ -9,8 +9,8 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Match, Range, Rule, RuleKey
-from tcamlab.testbed.cli.table_models import modelling
 from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.table_models import modelling
 from tcamlab.testbed.results.terminal import table
 
 
