@@ -44,6 +44,9 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 _IDLE_ENTRIES_PER_NOTICE = 1000
 
+ProgramListener = Callable[[Mapping[str, Any]], None]
+"""Takes a switch's statistics, which say how its newly loaded program is modelled."""
+
 
 @dataclass(frozen=True)
 class _Loaded:
@@ -78,18 +81,21 @@ class Agent:
         tcam_tables: Sequence[str] = (),
         may_lack_tables: bool = False,
         taken: str = "",
-        on_drop: DropListener | None = None,
         journal: Journal | None = None,
+        on_drop: DropListener | None = None,
+        on_program: ProgramListener | None = None,
+        link_drops: Callable[[], Mapping[str, int]] = dict,
     ) -> None:
-        """The TCAM is the tables whose entries have priorities, and any in `tcam_tables`.
-        `taken` is said to a client that finds another in control."""
+        """Build an agent. `SwitchSpec` describes the settings.
+
+        `on_program` takes the place of logging each program's warnings. `link_drops` returns what
+        the switch's links have lost, by cause, for its statistics.
+        """
         self._shadow = shadow
         self._named_tables = tcam_tables
         self._may_lack_tables = may_lack_tables
-        self.link_drops: Callable[[], Mapping[str, int]] = dict
-        """Whoever owns the links reports here what they lost."""
-        self.on_program: Callable[[], None] = self._warn
-        """Called when one has been loaded. `stats` then says how it is modelled."""
+        self._link_drops = link_drops
+        self._on_program = on_program
         self._warnings: list[str] = []
         self._target = target
         self._profile = profile
@@ -214,10 +220,10 @@ class Agent:
         self._channel.transport_s = seconds
 
     async def stats(self) -> Mapping[str, Any]:
-        return self.stats_now()
+        return self._stats()
 
-    def stats_now(self) -> Mapping[str, Any]:
-        drops = self._drops.counts + Counter(self._target.drops()) + Counter(self.link_drops())
+    def _stats(self) -> Mapping[str, Any]:
+        drops = self._drops.counts + Counter(self._target.drops()) + Counter(self._link_drops())
         return {
             "target": self._target.name,
             "profile": self._profile.name,
@@ -290,12 +296,12 @@ class Agent:
             self._loaded.entities.on_poll = self._journal.poll
             kept = memories(pipeline.schema.tables.values(), in_tcam)
             self._journal.program(config, self._profile, kept, shadow=bool(cached))
-        self.on_program()
+        if self._on_program:
+            self._on_program(self._stats())
+        else:
+            for warning in self._warnings:
+                log.warning("warning: %s", warning)
         return store
-
-    def _warn(self) -> None:
-        for warning in self._warnings:
-            log.warning("warning: %s", warning)
 
     async def _commit(
         self, config: p4r.ForwardingPipelineConfig, pipeline: Pipeline

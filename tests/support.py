@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from tcamlab.agent.live import SwitchOptions, running_switch
+from tcamlab.agent.spec import SwitchSpec
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.switch.owners import unsigned
@@ -178,8 +179,9 @@ async def bench(profile="ideal", kind=VirtualNetwork, pipeline=None, **options):
 @asynccontextmanager
 async def served(target, profile="ideal", **options):
     """A switch with no ports behind a real gRPC server. Gives its address and a `Device`."""
-    settings = SwitchOptions(profile=load_profile(profile), target=target, **options)
-    async with running_switch(settings) as switch:
+    of_spec = {key: options.pop(key) for key in options.keys() & SwitchSpec.__annotations__.keys()}
+    spec = SwitchSpec(**{"name": "s1", "profile": load_profile(profile), **of_spec})
+    async with running_switch(SwitchOptions(spec=spec, target=target, **options)) as switch:
         device = GrpcDevice(switch.address)
         try:
             yield device

@@ -4,11 +4,9 @@ import asyncio
 import logging
 from collections.abc import Callable
 from functools import partial
-from random import Random
 
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.engine.memo import Memo
-from tcamlab.agent.hardware.journal import Journal
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import Port
@@ -116,23 +114,11 @@ class VirtualNetwork(Network):
             await self._kill_switch(name)
 
     async def _start_switch(self, name: str) -> None:
-        device_id = self.topology.switches[name]
-        plan = self._plans[name]
-        rng = Random(f"{plan.seed}/{device_id}")
-        transmit = partial(self._transmit, self._cables[name])
-        self.targets[name] = target = EmbeddedTarget(
-            transmit, self.topology.cpu_port(name), rng, self._lost, plan.queues
-        )
-        self.agents[name] = agent = Agent(
-            device_id,
-            target,
-            self.profiles[name],
-            rng,
-            shadow=self.options.shadow,
-            tcam_tables=plan.tcam_tables,
-            on_drop=self._dropped,
-            journal=Journal(self._recorder, name) if self._recorder else None,
-        )
+        spec = self.specs[name]
+        rng, transmit = spec.new_rng(), partial(self._transmit, self._cables[name])
+        target = EmbeddedTarget(transmit, spec.cpu_port, rng, self._lost, spec.queues)
+        agent = spec.new_agent(target, rng, self._recorder, on_drop=self._dropped)
+        self.targets[name], self.agents[name] = target, agent
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
             agent.set_port(port, cable is not None and cable.is_up)

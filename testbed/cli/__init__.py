@@ -1,14 +1,12 @@
 """The `tcamlab` command. Each subcommand is a module here, imported only when it is used."""
 
 import importlib
-import io
-import logging
 import signal
 import sys
-from functools import partial
-from typing import Any
 
 import click
+
+from tcamlab.testbed.backends.process_setup import print_error, set_up_process
 
 COMMANDS = (
     *("check", "explain", "run", "switch", "controller", "experiment", "replay", "sweep", "report"),
@@ -34,16 +32,10 @@ def tcamlab() -> None:
 
 
 def main() -> None:
+    """Run the command. An error that the user can mend becomes one line and a status."""
     from tcamlab.core.errors import TcamlabError
 
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger().handlers[0].addFilter(partial(_is_new, set()))
-    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack letters of a user's names
-        sys.stdout.reconfigure(errors="backslashreplace")
-    # A script's `&` has it ignored, and `_interrupt` could then not end things in order.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, _interrupt)
+    set_up_process()
     try:
         sys.exit(tcamlab.main(prog_name="tcamlab", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -57,24 +49,6 @@ def main() -> None:
         sys.exit(128 + signal.SIGINT)
 
 
-def _is_new(said: set[str], record: logging.LogRecord) -> bool:
-    """A file may be read several times in a run, and once is enough for its warnings."""
-    if not (text := record.getMessage()).startswith("warning: "):
-        return True
-    is_new = text not in said
-    said.add(text)
-    return is_new
-
-
-def _interrupt(number: int, _: Any) -> None:
-    """End as Ctrl-C would. asyncio turns that into a cancellation, so clean-ups run in order."""
-    handler = signal.getsignal(signal.SIGINT)
-    if callable(handler) and handler is not signal.default_int_handler:
-        handler(signal.SIGINT, None)
-    else:
-        sys.exit(128 + number)
-
-
 def _fail(message: str, status: int) -> None:
-    click.echo(f"Error: {' '.join(message.splitlines())}", err=True)
+    print_error(message)
     sys.exit(status)

@@ -64,6 +64,7 @@ _TLS = {"cert": "Our certificate", "key": "Its key", "ca": "The authority that s
 
 
 def dilate(default: str | None) -> Callable[[F], F]:
+    """Add --dilate. With no default, the help says `auto`."""
     return click.option(
         "--dilate",
         default=default,
@@ -74,7 +75,20 @@ def dilate(default: str | None) -> Callable[[F], F]:
     )
 
 
+def kept_for_old_scripts(**types: Any) -> Callable[[F], F]:
+    """Add hidden flags that tcamlab does not use, but that a release has accepted."""
+
+    def add(command: F) -> F:
+        for name, kind in types.items():
+            how = {"is_flag": True} if kind is bool else {"type": kind}
+            command = click.option(f"--{name.replace('_', '-')}", hidden=True, **how)(command)
+        return command
+
+    return add
+
+
 def tls(command: F) -> F:
+    """Add --tls-cert, --tls-key and --tls-ca."""
     for name, what in reversed(_TLS.items()):
         kind = click.Path(path_type=Path)
         command = click.option(f"--tls-{name}", type=kind, help=f"{what}, as PEM.")(command)
@@ -82,6 +96,7 @@ def tls(command: F) -> F:
 
 
 def take_tls(given: dict[str, Any]) -> Tls | None:
+    """Remove the TLS flags from a command's arguments, and return them as one value."""
     paths = [given.pop(f"tls_{name}") for name in _TLS]
     if any(paths) and not all(paths):
         raise TcamlabError("--tls-cert, --tls-key and --tls-ca go together")
@@ -103,7 +118,7 @@ def pairs(given: Iterable[str], flag: str, form: str, separator: str = "=") -> d
 
 
 def interfaces(given: Iterable[str], what: str, highest: int) -> dict[int, str]:
-    """From repeated `-i NUMBER@IFACE`."""
+    """Return the interface for each number, from repeated `-i NUMBER@IFACE`."""
     found = {}
     for number, name in pairs(given, "-i", f"{what}@IFACE", "@").items():
         if not number.isdecimal() or int(number) > highest:

@@ -1,14 +1,8 @@
-import asyncio
-from contextlib import ExitStack, closing
-from functools import partial
-from typing import Any
+"""`tcamlab proxy`: Mazu's packet-in proxy alone, on real interfaces."""
 
 import click
 
-from tcamlab.agent.linux.wire import Wire
-from tcamlab.agent.proxy import Proxy
-from tcamlab.agent.service.server import serving
-from tcamlab.core.clock.live_loop import run_live
+from tcamlab.testbed.backends.live.serve import run_proxy
 from tcamlab.testbed.cli import flags
 
 
@@ -22,23 +16,14 @@ from tcamlab.testbed.cli import flags
     metavar="DEVICE@IFACE",
     help="A switch's device id, and the interface that leads to it.",
 )
-@click.option("--dilate", type=click.FloatRange(1), default=1, hidden=True)
-@click.option("--stamp", "stamped", is_flag=True, hidden=True)
-@click.option("--namespace", type=int, hidden=True)
-def command(listen: str, interface: tuple[str, ...], dilate: float, **given: Any) -> None:
-    """Run Mazu's packet-in proxy. `tcamlab run --mazu proxy` starts one for you."""
-    run_live(_serve(listen, flags.interfaces(interface, "DEVICE", 2**64 - 1), **given), dilate)
-
-
-async def _serve(
-    listen: str, interfaces: dict[int, str], namespace: int | None, stamped: bool
+@flags.kept_for_old_scripts(dilate=click.FloatRange(1), stamp=bool, namespace=int)
+def command(
+    listen: str,
+    interface: tuple[str, ...],
+    dilate: float | None,
+    stamp: bool,
+    namespace: int | None,
 ) -> None:
-    proxy = Proxy()
-    with ExitStack() as stack:
-        for device_id, name in interfaces.items():
-            wire = stack.enter_context(closing(Wire(name, namespace)))
-            proxy.attach(device_id, wire.send)
-            wire.listen(partial(proxy.receive, device_id))
-        async with serving(proxy, listen, {}, stamped=stamped) as address:
-            click.echo(f"proxy for {len(interfaces)} switches, listening on {address}")
-            await asyncio.Event().wait()
+    """Run Mazu's packet-in proxy. `tcamlab run --mazu proxy` starts one for you."""
+    interfaces = flags.interfaces(interface, "DEVICE", 2**64 - 1)
+    run_proxy(listen, interfaces, dilate or 1, namespace=namespace, stamped=stamp)

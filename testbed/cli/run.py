@@ -13,7 +13,7 @@ from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.cli.prompt.prompt import Prompt
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.network.table_models import modelling
+from tcamlab.testbed.network.table_models import describe_table_models
 from tcamlab.testbed.results.terminal import show, table
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ def command(
     network.tells_of_programs = True
     with BackgroundNetwork(network) as background:
         _introduce(network)
-        show(*modelling(background.call(network.stats())))
+        show(*describe_table_models(background.call(network.stats())))
         prompt = Prompt(background)
         if scripts:
             prompt.execute(scripts)

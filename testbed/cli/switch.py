@@ -1,20 +1,19 @@
-import signal
-from functools import lru_cache
+"""`tcamlab switch`: one switch alone, on real interfaces or in front of another switch."""
+
 from typing import Any
 
 import click
 
-from tcamlab.agent.live import SwitchOptions, running_switch
+from tcamlab.agent.live import SwitchOptions
+from tcamlab.agent.spec import SwitchSpec
 from tcamlab.agent.targets import bmv2
 from tcamlab.agent.targets.queues import QueueSpec
-from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.backends import dilation
+from tcamlab.testbed.backends.live.serve import run_switch
 from tcamlab.testbed.cli import flags
-from tcamlab.testbed.network.table_models import modelling
-from tcamlab.testbed.results.terminal import say
 
 
 @click.command("switch")
@@ -47,32 +46,45 @@ from tcamlab.testbed.results.terminal import say
 @flags.trace
 @flags.seed
 @flags.dilate("1")
-@click.option("--stamp", "stamped", is_flag=True, hidden=True)
-@click.option("--queue-commands", is_flag=True, hidden=True)
-@click.option("--quiet", is_flag=True, hidden=True)
-@click.option("--in-network", is_flag=True, hidden=True)
-@click.option("--name", default="", hidden=True)
-@click.option("--taken", default="", hidden=True)
-@click.option("--namespace", type=int, hidden=True)
-def command(profile: str, tcam_size: int | None, interface: tuple[str, ...], **given: Any) -> None:
+@flags.kept_for_old_scripts(
+    stamp=bool, queue_commands=bool, quiet=bool, in_network=bool, name=str, taken=str, namespace=int
+)
+def command(**given: Any) -> None:
     """Run one switch alone. It waits for a client to send it a program."""
-    hardware = load_profile(profile)
-    if tcam_size:
-        hardware = hardware.with_entries(tcam_size)
-    interfaces = flags.interfaces(interface, "PORT", LAST_PORT)
-    tls, rates = flags.take_tls(given), _rates(given.pop("port_rate"))
-    given["queues"] = QueueSpec(
-        rates, given.pop("priority_queues") or 1, given.pop("queue_commands")
+    options = SwitchOptions(
+        spec=_spec(given),
+        listen=given["listen"],
+        target=given["target"],
+        interfaces=flags.interfaces(given["interface"], "PORT", LAST_PORT),
+        namespace=given["namespace"],
+        pcap=given["pcap"],
+        trace=given["trace"],
+        upstream=given["upstream"],
+        stamped=given["stamp"],
+        allow_remote=given["allow_remote"],
+        tls=flags.take_tls(given),
     )
-    is_quiet, tell = given.pop("quiet"), lru_cache(maxsize=1)(say)  # a reload says nothing new
-    given["on_program"] = lambda stats: (
-        None if is_quiet else tell(*modelling({"the program": stats}))
-    )
-    factor = dilation.choose(given.pop("dilate"), bmv2.choose_target(given["target"]))
+    factor = dilation.choose(given["dilate"], bmv2.choose_target(given["target"]))
     if factor > 1:
         click.echo(f"dilation: {factor:g}; {dilation.NOT_SLOWED}", err=True)
-    run_live(
-        _serve(SwitchOptions(profile=hardware, interfaces=interfaces, tls=tls, **given)), factor
+    run_switch(options, factor, describes_programs=not given["quiet"])
+
+
+def _spec(given: dict[str, Any]) -> SwitchSpec:
+    profile = load_profile(given["profile"])
+    return SwitchSpec(
+        name=given["name"] or f"s{given['device_id']}",
+        profile=profile.with_entries(given["tcam_size"]) if given["tcam_size"] else profile,
+        device_id=given["device_id"],
+        cpu_port=given["cpu_port"],
+        seed=given["seed"],
+        shadow=given["shadow"],
+        tcam_tables=given["tcam_tables"],
+        queues=QueueSpec(
+            _rates(given["port_rate"]), given["priority_queues"] or 1, given["queue_commands"]
+        ),
+        in_network=given["in_network"],
+        taken=given["taken"] or "",
     )
 
 
@@ -88,15 +100,3 @@ def _rates(given: tuple[str, ...]) -> dict[int, float]:
         if not rates[int(port)] > 0:
             raise TcamlabError(f"--port-rate takes Mbit/s above 0, not {rate!r}")
     return rates
-
-
-async def _serve(options: SwitchOptions) -> None:
-    async with running_switch(options) as switch:
-        click.echo(
-            f"device {options.device_id}, target {switch.target}, profile {options.profile.name}, "
-            f"listening on {switch.address}"
-        )
-        failure = await switch.failure
-        # A testbed that sees the switch go asks it to end, and would cut short its account of why.
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise failure

@@ -32,7 +32,7 @@ from tcamlab.testbed.network.external_controller import ExternalController
 from tcamlab.testbed.network.lag import Lags, lag_warnings, since
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.provision import provisions
-from tcamlab.testbed.network.switch_plan import apply_choices, plan_switches
+from tcamlab.testbed.network.switch_specs import apply_choices, switch_specs
 from tcamlab.testbed.network.wiring import drops_of, new_controller
 from tcamlab.testbed.topo.model import Link, Shape, Topology
 
@@ -69,10 +69,8 @@ class Network(ABC):
                 raise TcamlabError(f"{setting} has no effect: our controller {why}")
             options = options.model_copy(update={"controller": None})
         self.options = options
-        self._plans = plan_switches(self.topology, options, self._provisions)
-        for name in options.profiles:
-            self.topology.switch(name)
-        self.profiles = {name: options.profile_of(name) for name in self.topology.switches}
+        self.specs = switch_specs(self.topology, options, self._provisions)
+        self.profiles = {name: spec.profile for name, spec in self.specs.items()}
         self.devices: dict[str, Device] = {}
         self.addresses: dict[str, str] = {}
         """Where each switch serves gRPC, if it does."""

@@ -1,4 +1,4 @@
-"""Which of a program's tables the hardware model takes for what, in words."""
+"""Describing, in words, which memory the hardware model gives each of a program's tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,15 +6,21 @@ from typing import Any
 _MODELS = {"tcam": "TCAM", "exact": "exact match", "lpm": "LPM"}
 
 
-def modelling(stats: Mapping[str, Mapping[str, Any]], *, with_counts: bool = False) -> list[str]:
-    """With the warnings about that, from each switch's statistics. Equal lines are joined."""
+def describe_table_models(
+    stats: Mapping[str, Mapping[str, Any]], *, with_counts: bool = False
+) -> list[str]:
+    """Return lines that say how each switch's tables are modelled, with any warnings.
+
+    `stats` has each switch's statistics. Switches with equal lines share one.
+    """
     lines: dict[str, list[str]] = {}
     for name, switch in stats.items():
         tables = [
-            f"{table} as {_MODELS[each['model']]}" + f" ({each['entries']:,})" * with_counts
+            f"{table} as {_MODELS[each['model']]}"
+            + (f" ({each['entries']:,})" if with_counts else "")
             for table, each in switch.get("tables", {}).items()
         ]
-        said = [f"tables of {{}}: {', '.join(tables)}"] * bool(tables)
+        said = [f"tables of {{}}: {', '.join(tables)}"] if tables else []
         for line in (*said, *(f"warning: {{}}: {each}" for each in switch.get("warnings", ()))):
             lines.setdefault(line, []).append(name)
     return [

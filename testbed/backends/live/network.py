@@ -7,12 +7,14 @@ import shutil
 import socket
 import tempfile
 from collections import Counter
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 from tcamlab.agent.linux import netns
 from tcamlab.agent.linux.counters import read_counters
 from tcamlab.agent.linux.wire import Wire
+from tcamlab.agent.live import SwitchOptions
 from tcamlab.agent.targets import bmv2
 from tcamlab.controller import Port
 from tcamlab.core import frames
@@ -24,12 +26,12 @@ from tcamlab.testbed.backends.live.fork_server import ForkServer
 from tcamlab.testbed.backends.live.process import Child
 from tcamlab.testbed.backends.live.relay import Relay
 from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
+from tcamlab.testbed.backends.live.serve import run_proxy, run_switch
 from tcamlab.testbed.network.channel import DelayedChannel
 from tcamlab.testbed.network.lag import Lags
 from tcamlab.testbed.network.network import Network, Nic, Receiver
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.p4utils_project import publish, start_scripts
-from tcamlab.testbed.network.switch_plan import TAKEN
 from tcamlab.testbed.topo.model import HostSpec, Link, Topology, interface
 
 _QUIET_S, _START_S, _LONGEST_S = 0.5, 3, 20
@@ -182,12 +184,7 @@ class LiveNetwork(Network):
         for name in self.topology.switches:
             self._spawn(name)
         if self.proxy_ports:
-            ids = self.topology.switches
-            arguments = [f"-i{ids[name]}@{interface(p)}" for name, p in self.proxy_ports.items()]
-            arguments += [f"--listen={self._proxy_device.address}"]
-            arguments += [f"--namespace={self.cabling.pid(PANEL)}"]
-            child = Child("the proxy", ["proxy", *arguments, *self._timing()], self._fork_server)
-            self.children[child.name] = child
+            self._spawn_proxy()
         for child in self.children.values():
             await child.address()
 
@@ -205,42 +202,37 @@ class LiveNetwork(Network):
         self.cabling.close()
 
     def _spawn(self, name: str) -> None:
-        options, plan = self.options, self._plans[name]
-        flags = {
-            "listen": self.addresses[name],
-            "device-id": self.topology.switches[name],
-            "profile": options.profile_name(name),
-            "tcam-size": options.tcam_size,
-            "target": self.target,
-            "cpu-port": self.topology.cpu_port(name),
-            "seed": plan.seed,
-            "priority-queues": plan.queues.priorities,
-            "taken": TAKEN if options.controller else None,
-            "pcap": options.pcap,
-            "trace": options.trace and options.trace.absolute(),
-            "name": name,
-            "namespace": self.cabling.pid(name),
-        }
-        arguments = [f"--{flag}={value}" for flag, value in flags.items() if value is not None]
-        arguments += ["--shadow"] * options.shadow
-        # Of a program that a user's controller sends later, one switch's word is enough.
-        is_said = options.controller or name in self._provisions or not self.tells_of_programs
-        arguments += ["--quiet"] * bool(is_said or name != next(iter(self.topology.switches)))
-        arguments += [f"--tcam-table={table}" for table in plan.tcam_tables]
-        arguments += [
-            f"--port-rate={port}={rate!r}" for port, rate in plan.queues.rates_mbps.items()
-        ]
-        arguments += ["--in-network", *["--queue-commands"] * plan.queues.is_commanded]
-        arguments += [
-            f"-i{port}@{interface(Port(name, port))}" for port in self.topology.ports[name]
-        ]
-        self.children[name] = Child(
-            name, ["switch", *arguments, *self._timing()], self._fork_server
+        options = SwitchOptions(
+            spec=self.specs[name],
+            listen=self.addresses[name],
+            target=self.target,
+            interfaces={port: interface(Port(name, port)) for port in self.topology.ports[name]},
+            namespace=self.cabling.pid(name),
+            pcap=self.options.pcap,
+            trace=self.options.trace and self.options.trace.absolute(),
+            stamped=self._stamps_messages,
         )
+        # Of a program that a user's controller sends later, one switch's word is enough.
+        awaits_program = not self.options.controller and name not in self._provisions
+        describes = self.tells_of_programs and awaits_program and name == next(iter(self.specs))
+        job = partial(run_switch, options, self.dilation, describes_programs=describes)
+        self.children[name] = Child(name, job, self._fork_server)
 
-    def _timing(self) -> list[str]:
-        is_measured = self.models_delays or self.options.controller is not None
-        return [f"--dilate={self.dilation!r}", *["--stamp"] * is_measured]
+    def _spawn_proxy(self) -> None:
+        job = partial(
+            run_proxy,
+            self._proxy_device.address,
+            {self.specs[name].device_id: interface(p) for name, p in self.proxy_ports.items()},
+            self.dilation,
+            namespace=self.cabling.pid(PANEL),
+            stamped=self._stamps_messages,
+        )
+        self.children["the proxy"] = Child("the proxy", job, self._fork_server)
+
+    @property
+    def _stamps_messages(self) -> bool:
+        """True if the switches' messages carry their times, which only our own channels read."""
+        return self.models_delays or self.options.controller is not None
 
     async def _start_switch(self, name: str) -> None:
         self.children[name].end()

@@ -1,4 +1,4 @@
-"""A `tcamlab` command run as a child of the testbed: a switch, or the proxy."""
+"""A child process of a live network: a switch, or the proxy."""
 
 import asyncio
 import io
@@ -7,12 +7,11 @@ import os
 import re
 import select
 import signal
-from collections.abc import Sequence
 from contextlib import suppress
 
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.fork_server import ForkServer
+from tcamlab.testbed.backends.live.fork_server import ForkServer, Job
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +20,9 @@ _START_TIMEOUT_S = 120
 
 
 class Child:
-    """It is ready when it prints where it listens. Whatever it says later is logged."""
+    """A process that is ready when it prints where it listens. What it says later is logged."""
 
-    def __init__(self, name: str, arguments: Sequence[str], fork_server: ForkServer) -> None:
+    def __init__(self, name: str, job: Job, fork_server: ForkServer) -> None:
         self.name = name
         self._loop = asyncio.get_running_loop()
         self._ready: asyncio.Future[str | None] = self._loop.create_future()
@@ -33,16 +32,18 @@ class Child:
         reading, writing = os.pipe()
         self._output = io.FileIO(reading)
         try:
-            self.pid, descriptor = fork_server.spawn(arguments, writing)
+            self.pid, descriptor = fork_server.spawn(job, writing)
         finally:
             os.close(writing)
         self._process = io.FileIO(descriptor)
         self._loop.add_reader(reading, self._read)
 
     def has_ended(self, patience_s: float | None = 0) -> bool:
+        """True if it ends within `patience_s`. With None, wait for as long as that takes."""
         return self._process.closed or _is_readable(self._process, patience_s)
 
     async def address(self) -> str:
+        """Wait until it is ready, and return where it listens."""
         await asyncio.wait([self._ready], timeout=_START_TIMEOUT_S / dilation())
         if not self._ready.done():
             raise TcamlabError(f"{self.name} did not start within {_START_TIMEOUT_S} s")
@@ -55,6 +56,7 @@ class Child:
         self._signal(signal.SIGTERM)
 
     def end(self, patience_s: float = 0) -> None:
+        """Give it `patience_s` to end by itself, and then kill it."""
         self.has_ended(patience_s)
         self._signal(signal.SIGKILL)
         self.has_ended(None)
@@ -77,7 +79,7 @@ class Child:
     def _read(self) -> None:
         data = os.read(self._output.fileno(), 1 << 16)
         *lines, self._unfinished = (self._unfinished + data).split(b"\n")
-        for raw in filter(None, lines):  # an interrupted command prints an empty one
+        for raw in filter(None, lines):
             line = raw.decode(errors="replace").removeprefix("Error: ")
             if self._ready.done():
                 log.warning("%s: %s", self.name, line)

@@ -10,7 +10,7 @@ from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Match, Range, Rule, RuleKey
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.table_models import modelling
+from tcamlab.testbed.network.table_models import describe_table_models
 from tcamlab.testbed.results.terminal import table
 
 
@@ -77,7 +77,9 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
         *("drops", "write lag ms (mean/p99)", "punt lag ms (mean/p99)"),
     )
     shown: list[RenderableType] = [table(columns, rows)]
-    shown += modelling({name: stats[name] for name in names if name in stats}, with_counts=True)
+    shown += describe_table_models(
+        {name: stats[name] for name in names if name in stats}, with_counts=True
+    )
     shown += [
         f"{name} software layer: {_named(stats[name]['shadow'])}"
         for name in names

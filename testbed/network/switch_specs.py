@@ -1,9 +1,9 @@
-"""From a topology and a network's options, what each switch is started with."""
+"""Working out each switch's description from a topology and a network's options."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
+from tcamlab.agent.spec import SwitchSpec
 from tcamlab.agent.targets.queues import QueueSpec
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
@@ -12,18 +12,12 @@ from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.provision import Provision
 from tcamlab.testbed.topo.model import SwitchSetup, Topology
 
-TAKEN = "tcamlab's own controller has this switch; to use yours, run with --controller none"
+_TAKEN = "tcamlab's own controller has this switch; to use yours, run with --controller none"
 _SEED_STEP = 1_000_033
 
 
-class SwitchPlan(NamedTuple):
-    seed: int
-    queues: QueueSpec
-    tcam_tables: tuple[str, ...]
-
-
 def apply_choices(topology: Topology, options: NetworkOptions) -> None:
-    """Options take the place of what the topology says."""
+    """Change a topology's device ids, CPU ports and queues to those that the options give."""
     if isinstance(options.device_ids, int):
         topology.switches = dict.fromkeys(topology.switches, options.device_ids)
     elif options.device_ids:
@@ -36,9 +30,10 @@ def apply_choices(topology: Topology, options: NetworkOptions) -> None:
         topology.check()
 
 
-def plan_switches(
+def switch_specs(
     topology: Topology, options: NetworkOptions, provisions: Mapping[str, Provision]
-) -> dict[str, SwitchPlan]:
+) -> dict[str, SwitchSpec]:
+    """Return the description of each switch, and refuse options that suit none of them."""
     schemas = {name: each.pipeline.schema for name, each in provisions.items()}
     if options.controller:
         schemas = dict.fromkeys(topology.switches, program.pipeline().schema)
@@ -53,18 +48,31 @@ def plan_switches(
     for port, rate in topology.rates_mbps().items():
         rates[port.switch][port.number] = rate
     # A switch draws from its seed and its device id, and no two may draw alike.
-    is_shared = len(set(topology.switches.values())) < len(topology.switches)
+    share_ids = len(set(topology.switches.values())) < len(topology.switches)
+    for name in options.profiles:
+        topology.switch(name)
     return {
-        name: SwitchPlan(
-            options.seed + _SEED_STEP * place * is_shared,
-            QueueSpec(
+        name: SwitchSpec(
+            name=name,
+            profile=options.profile_of(name),
+            device_id=device_id,
+            cpu_port=topology.cpu_port(name),
+            seed=options.seed + _SEED_STEP * place if share_ids else options.seed,
+            shadow=options.shadow,
+            tcam_tables=tuple(
+                table
+                for table in options.tcam_tables
+                if name not in schemas or _has(schemas[name], table)
+            ),
+            queues=QueueSpec(
                 rates[name],
                 topology.setups[name].priorities if name in topology.setups else 1,
                 name in provisions and provisions[name].limits_queues,
             ),
-            tuple(t for t in options.tcam_tables if name not in schemas or _has(schemas[name], t)),
+            in_network=True,
+            taken=_TAKEN if options.controller else "",
         )
-        for place, name in enumerate(topology.switches)
+        for place, (name, device_id) in enumerate(topology.switches.items())
     }
 
 
