@@ -21,14 +21,14 @@ OFFERED = (5_000, 10_000, 20_000, 40_000, 80_000, 120_000)
 
 
 async def tcp_mbps(target: str) -> float:
-    async with LiveNetwork(NetworkOptions(topo="single:2", target=target)) as network:
+    async with LiveNetwork(NetworkOptions(topo="single:2"), target=target) as network:
         hosts = network.cabling.mininet.hosts
         return median([await asyncio.to_thread(iperf, hosts[0], hosts[1], 3) for _ in range(3)])
 
 
 async def packets_per_s(target: str) -> float:
     """The best delivered rate, since a switch that is swamped may deliver less."""
-    options = NetworkOptions(topo="single:2", target=target, profile="ideal", controller=None)
+    options = NetworkOptions(topo="single:2", profile="ideal", controller=None)
     rng = Random(1)
     # Eight different masks, as in a small access list.
     matches = [
@@ -43,7 +43,7 @@ async def packets_per_s(target: str) -> float:
         frames.udp_headers("10.0.0.1", f"172.{16 + n // 256}.{n % 256}.1", 18) + bytes(18)
         for n in rng.sample(range(RULES), FLOWS)
     ]
-    async with LiveNetwork(options) as network:
+    async with LiveNetwork(options, target=target) as network:
         client = await network.client("s1")
         await client.write(
             Change(Op.INSERT, program.rule(program.forward(2), priority=1 + n, **match))

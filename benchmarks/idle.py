@@ -26,7 +26,7 @@ async def lateness(target: str) -> tuple[object, ...]:
     def notice(entries: list[Reading]) -> None:
         noticed.update((entry.rule.key, time()) for entry in entries)
 
-    async with LiveNetwork(NetworkOptions(topo="single:2", target=target, controller=None)) as net:
+    async with LiveNetwork(NetworkOptions(topo="single:2", controller=None), target=target) as net:
         client, send = await net.client("s1"), net.nic("h1").send
         client.on_idle = notice
         await client.write(Change(Op.INSERT, expiry.expiring(r, 0.1)) for r in matches[:BUSY])

@@ -37,10 +37,10 @@ def lost_on_links(network: LiveNetwork) -> int:
 
 async def soak(seconds: float, target: str) -> bool:
     controller = ControllerOptions.check({"mazu": "all"}, "soak")
-    values = {"topo": "leafspine:3,2,8", "tcam_size": 100, "shadow": True, "target": target}
+    values = {"topo": "leafspine:3,2,8", "tcam_size": 100, "shadow": True}
     rng, sent, received, memory = Random(1), 0, 0, []
     async with LiveNetwork(
-        NetworkOptions.check({**values, "controller": controller}, "soak")
+        NetworkOptions.check({**values, "controller": controller}, "soak"), target=target
     ) as network:
         hosts, active = list(network.topology.hosts.values()), []
 

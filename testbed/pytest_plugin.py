@@ -21,15 +21,16 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 @pytest.fixture
 def tcamlab_network(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Testbed"]]:
-    """Call it with the settings of a `Testbed` to start one. It stops when the test ends."""
+    """Give a function that starts a `Testbed` from its settings. Each stops when the test ends."""
     from tcamlab.testbed.api.testbed import Testbed
     from tcamlab.testbed.backends.live.requirements import live_obstacle
+    from tcamlab.testbed.backends.mode import Clock
 
     with ExitStack() as stack:
 
         def start(**settings: Any) -> Testbed:
             settings.setdefault("clock", request.config.getoption("--tcamlab-clock"))
-            if settings["clock"] == "live" and (obstacle := live_obstacle()):
+            if Clock.named(settings["clock"]).uses_mininet and (obstacle := live_obstacle()):
                 pytest.skip(obstacle)
             return stack.enter_context(Testbed(**settings))
 

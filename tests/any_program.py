@@ -26,8 +26,8 @@ from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import Kind
 from tcamlab.core.rules import INDIRECT, Action, Change, Op, Rule
-from tcamlab.testbed.backends.live.network import LiveNetwork
-from tcamlab.testbed.backends.virtual import VirtualNetwork
+from tcamlab.testbed.backends.factory import new_network
+from tcamlab.testbed.backends.mode import VIRTUAL, RunMode
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.network.options import NetworkOptions
 
@@ -211,16 +211,16 @@ def compare(pipeline, seeds, *, shadow=False, frames=None):
         cases.append(([updates[n::8] for n in range(8)] if shadow else [updates], sent))
     plain = {"topo": "single:3", "profile": "ideal", "controller": None}
 
-    async def on(kind, **options):
-        network = kind(NetworkOptions(**plain | options))
+    async def on(mode, **options):
+        network = new_network(mode, NetworkOptions(**plain | options))
         return await outputs(network, pipeline, cases, 0.05 if shadow else 0.005)
 
     if shadow:
-        theirs, _ = run_virtual(on(VirtualNetwork))
-        ours, stats = run_virtual(on(VirtualNetwork, profile="bcm-1.3", shadow=True, tcam_size=4))
+        theirs, _ = run_virtual(on(VIRTUAL))
+        ours, stats = run_virtual(on(VIRTUAL, profile="bcm-1.3", shadow=True, tcam_size=4))
     else:
-        theirs, _ = run_live(on(LiveNetwork, target="bmv2"))
-        ours, stats = run_live(on(LiveNetwork, target="embedded"))
+        theirs, _ = run_live(on(RunMode.resolve("live", "bmv2")))
+        ours, stats = run_live(on(RunMode.resolve("live", "embedded")))
     differing = [seed for seed, a, b in zip(seeds, ours, theirs, strict=True) if a != b]
     return differing, sum(map(len, theirs)), stats
 

@@ -138,12 +138,12 @@ async def answers(network, seeds):
     return found
 
 
-def options(target="embedded"):
-    return NetworkOptions(topo="single:3", profile="ideal", controller=None, target=target)
+def options():
+    return NetworkOptions(topo="single:3", profile="ideal", controller=None)
 
 
 async def live_answers(target, seeds):
-    async with LiveNetwork(options(target)) as network:
+    async with LiveNetwork(options(), target=target) as network:
         return await answers(network, seeds)
 
 

@@ -23,6 +23,8 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed import Scenario
+from tcamlab.testbed.backends.factory import new_network
+from tcamlab.testbed.backends.mode import VIRTUAL, RunMode
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.formats.programs import load_program
@@ -113,19 +115,19 @@ def profile_file(folder, text, name="mine"):
     return str(path)
 
 
-def virtual(topo, profile="bcm-1.3", network=None, topology=None, **controller):
+def virtual(topo, profile="bcm-1.3", network=None, topology=None, own_apps=None, **controller):
+    """A virtual network that has not started. `own_apps` replaces the options' apps."""
     options = NetworkOptions(
         topo=topo, profile=profile, controller=ControllerOptions(**controller), **network or {}
     )
-    return VirtualNetwork(options, topology)
+    return VirtualNetwork(options, topology, own_apps)
 
 
 @asynccontextmanager
 async def running(topo, *apps, profile="bcm-1.3", network=None, **controller):
     """A virtual network whose hosts are known, with these apps beside those of the options."""
-    started = virtual(topo, profile, network, **controller)
-    started.apps = [*build_apps(started.options.controller), *apps]
-    async with started:
+    apps = [*build_apps(ControllerOptions(**controller)), *apps]
+    async with virtual(topo, profile, network, own_apps=apps, **controller) as started:
         if "routing" in (started.options.controller.apps or ["routing"]):
             await started.announce_hosts()
         yield started
@@ -169,10 +171,15 @@ class Bench:
         return await self.client.device.stats()
 
 
+def live(target="auto"):
+    return RunMode.resolve("live", target)
+
+
 @asynccontextmanager
-async def bench(profile="ideal", kind=VirtualNetwork, pipeline=None, **options):
+async def bench(profile="ideal", mode=VIRTUAL, pipeline=None, **options):
     options = {"control_delay_ms": 0, "link_delay_ms": 0, "topo": "single:3", **options}
-    async with kind(NetworkOptions(profile=profile, controller=None, **options)) as network:
+    settings = NetworkOptions(profile=profile, controller=None, **options)
+    async with new_network(mode, settings) as network:
         yield Bench(network, await network.client("s1", pipeline))
 
 

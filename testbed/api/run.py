@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tcamlab.testbed.backends.dilation import Dilate
+from tcamlab.testbed.backends.mode import ClockName, TargetName
 from tcamlab.testbed.experiments import find_experiment
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.terminal import say, show, table
 from tcamlab.testbed.runner.plan import Plan
@@ -13,6 +14,8 @@ from tcamlab.testbed.scenario.model import Scenario
 
 
 class Outcome(NamedTuple):
+    """What `run` measured, what it warns of, and where its report is."""
+
     rows: list[Row]
     warnings: list[str]
     report: Path
@@ -27,7 +30,7 @@ class Outcome(NamedTuple):
 def run(
     what: Scenario | Path | str,
     *,
-    clock: Clock = "virtual",
+    clock: ClockName = "virtual",
     seed: int = 1,
     target: TargetName = "auto",
     dilate: Dilate | None = None,

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import Any, Generic, Self, TypeVar
 
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.testbed.backends import dilation
+from tcamlab.testbed.backends.mode import RunMode
 from tcamlab.testbed.network.network import Network
 
 T = TypeVar("T")
@@ -15,11 +15,13 @@ N = TypeVar("N", bound=Network)
 
 
 class BackgroundNetwork(Generic[N]):
-    def __init__(self, network: N) -> None:
+    """Use it with `with`: it starts the network on a thread of its own, and stops it."""
+
+    def __init__(self, network: N, mode: RunMode) -> None:
         self.network = network
         self._task: Future[asyncio.Task[Any]] = Future()
         self._ready: Future[None] = Future()
-        factor = dilation.choose(network.options.dilate, network.target)
+        factor = mode.factor()
         self._thread = threading.Thread(target=lambda: run_live(self._run(), factor), daemon=True)
 
     def __enter__(self) -> Self:
@@ -38,6 +40,7 @@ class BackgroundNetwork(Generic[N]):
         self._thread.join()
 
     def call(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """Run a coroutine on the network's loop, and wait for its result."""
         return asyncio.run_coroutine_threadsafe(coroutine, self._task.result().get_loop()).result()
 
     async def _run(self) -> None:

@@ -3,25 +3,27 @@
 import math
 import sys
 from functools import cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.service.server import serving
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.testbed.network.options import MOST_DILATION, Dilate
 
+Dilate = float | Literal["auto"]
+
+MOST_DILATION = 1000
 LONGEST_RUN_S = 6 * 3600
 MOST_AUTO = 200
 REPEATS = 2
-"""Of a spoiled row."""
+"""How often a spoiled row is measured again, more slowly."""
 NOT_SLOWED = "programs on hosts, a controller of your own and BMv2's meters are not slowed"
 
 _RESOLUTION_S = 0.0001
 """What the calls that lie in a measured time should shrink to, all together."""
 CALLS_IN_A_SETUP = 6
-"""A packet-in, a Write to each switch of a path, and a packet-out."""
+"""The calls that set up a flow: a packet-in, a Write to each switch of a path, and a packet-out."""
 _LOAD = {"embedded": 40, "bmv2": 60}
 """Wall seconds to allow for each second of processor time on the virtual clock. Live, the same work
 takes about ten times as much, and must leave the cores mostly idle if nothing is to queue."""
@@ -35,6 +37,7 @@ class Rehearsal(NamedTuple):
 
 
 def parse(given: object) -> Dilate:
+    """Return `auto` or a factor, from a flag's text or a setting."""
     if given == "auto":
         return "auto"
     try:
@@ -49,7 +52,11 @@ def parse(given: object) -> Dilate:
 def choose(
     wanted: Dilate, target: str, rehearsal: Rehearsal | None = None, calls: float = CALLS_IN_A_SETUP
 ) -> float:
-    """`auto` is enough to hide this machine's latency, and with a rehearsal, to carry the load."""
+    """Return the factor to slow the clock by.
+
+    For `auto`, that is enough to hide this machine's latency in `calls` calls to a switch, and
+    with a rehearsal, enough to carry the load.
+    """
     if wanted != "auto":
         return wanted
     if sys.platform != "linux":
@@ -62,6 +69,7 @@ def choose(
 
 
 def check_length(wall_s: float) -> None:
+    """Refuse a run that would take more wall time than the limit."""
     if wall_s > LONGEST_RUN_S:
         raise TcamlabError(
             f"at that dilation the run would take {in_words(wall_s)}, and the limit is "
@@ -70,6 +78,7 @@ def check_length(wall_s: float) -> None:
 
 
 def in_words(seconds: float) -> str:
+    """Return a duration in round seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.0f} h"
@@ -77,7 +86,7 @@ def in_words(seconds: float) -> str:
 
 @cache
 def _round_trip_s() -> float:
-    """Of a call that does nothing."""
+    """Measure the round trip of a gRPC call that does nothing, on loopback."""
 
     async def measure() -> float:
         async with serving(Proxy(), "127.0.0.1:0", {}) as address:

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from tcamlab.agent.agent import Agent
 from tcamlab.agent.engine.memo import Memo
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
-from tcamlab.controller import Port
+from tcamlab.controller import App, Port
 from tcamlab.core import frames
 from tcamlab.testbed.network.cable import Cable
 from tcamlab.testbed.network.channel import DelayedChannel
@@ -47,8 +47,13 @@ class VirtualNetwork(Network):
     models_delays = True
     is_real_time = False
 
-    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
-        super().__init__(options, topology)
+    def __init__(
+        self,
+        options: NetworkOptions,
+        topology: Topology | None = None,
+        apps: Sequence[App] | None = None,
+    ) -> None:
+        super().__init__(options, topology, apps)
         self.agents: dict[str, Agent] = {}
         self.targets: dict[str, EmbeddedTarget] = {}
         self._channels: dict[str, DelayedChannel] = {}
@@ -108,6 +113,10 @@ class VirtualNetwork(Network):
             log.warning("warning: hosts' classes and further interfaces work only under Mininet")
         if topology.project and topology.project.scripts:
             log.warning("warning: a project's exec_scripts run only under Mininet")
+        if self.options.ipv6:
+            log.warning("warning: ipv6 has no effect: only Mininet's hosts have a network stack")
+        if self.options.base_port and not self.addresses:
+            log.warning("warning: base_port has no effect: no switch serves on the virtual clock")
 
     async def _stop(self) -> None:
         for name in list(self.agents):

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from tcamlab.core.model.profile import load_profile
+from tcamlab.testbed.backends.dilation import Dilate
+from tcamlab.testbed.backends.mode import ClockName, TargetName
 from tcamlab.testbed.network.external_controller import ControllerFailed
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.runner.plan import Plan
@@ -21,7 +22,7 @@ _TOLERANCE_MS = 10
 def plan_check(
     path: Path,
     profiles: Sequence[str],
-    clock: Clock,
+    clock: ClockName,
     seed: int,
     target: TargetName,
     dilate: Dilate | None,

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
+from tcamlab.testbed.backends.dilation import Dilate
+from tcamlab.testbed.backends.mode import ClockName, TargetName
 from tcamlab.testbed.check.run import PROFILES, plan_check
 from tcamlab.testbed.check.verdict import Verdict
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.cli.explain import tell
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.terminal import say
 from tcamlab.testbed.runner.processes import default_jobs
 
@@ -32,7 +33,7 @@ from tcamlab.testbed.runner.processes import default_jobs
 def command(
     scenario: Path,
     profiles: tuple[str, ...],
-    clock: Clock,
+    clock: ClockName,
     seed: int,
     target: TargetName,
     dilate: Dilate | None,

@@ -1,3 +1,5 @@
+"""`tcamlab experiment`: running an experiment or a scenario, or listing the experiments."""
+
 import json
 from pathlib import Path
 from typing import Any
@@ -5,9 +7,10 @@ from typing import Any
 import click
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.backends.dilation import Dilate
+from tcamlab.testbed.backends.mode import Clock, ClockName, TargetName
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.data import FORMAT
 from tcamlab.testbed.results.terminal import show, table, typed
 from tcamlab.testbed.runner.experiment import Experiment
@@ -26,7 +29,7 @@ from tcamlab.testbed.runner.plan import Plan
 @flags.as_json
 def command(
     name: str | None,
-    clock: Clock,
+    clock: ClockName,
     seed: int,
     target: TargetName,
     dilate: Dilate | None,
@@ -37,7 +40,7 @@ def command(
 ) -> int:
     """Run an experiment or a scenario file. With no name, list the experiments and settings."""
     if name is None:
-        _list(clock, as_json)
+        _list(Clock(clock), as_json)
         return 0
     chosen = results.chosen_values(settings)
     if "target" in chosen:
@@ -67,7 +70,7 @@ def _list(clock: Clock, as_json: bool) -> None:
 
 
 def _defaults(experiment: Experiment[Any], clock: Clock) -> dict[str, list[Any]]:
-    cases, varied = experiment.plan({}, clock if clock in experiment.clocks else "virtual")
+    cases, varied = experiment.plan({}, clock if experiment.runs_on(clock) else Clock.VIRTUAL)
     dumps = [case.model_dump(mode="json") for case in cases]
     keys = sorted(dumps[0], key=lambda key: (key not in varied, key.endswith("_delay_ms")))
     return {key: list({str(d[key]): d[key] for d in dumps}.values()) for key in keys}

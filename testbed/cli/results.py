@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.backends.mode import Clock
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import say, show, table, typed
@@ -21,7 +22,7 @@ from tcamlab.testbed.runner.processes import default_jobs
 
 clock = click.option(
     "--clock",
-    type=click.Choice(["virtual", "wall", "live"]),
+    type=click.Choice([each.value for each in Clock]),
     default="virtual",
     help="`live` runs on Mininet, and needs root. `wall` is in memory and in real time, and takes "
     "the place of `virtual` for a scenario with a controller_command.",

@@ -1,3 +1,5 @@
+"""`tcamlab run`: a live network, with Mininet's prompt."""
+
 import logging
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.backends.background import BackgroundNetwork
 from tcamlab.testbed.backends.dilation import NOT_SLOWED
 from tcamlab.testbed.backends.live.network import LiveNetwork
+from tcamlab.testbed.backends.mode import RunMode
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.cli.controller_flags import controller_flags, take_controller_options
 from tcamlab.testbed.cli.prompt.prompt import Prompt
@@ -77,6 +80,7 @@ def command(
     ours = take_controller_options(given)
     if controller == "none" and ours.model_fields_set:
         raise TcamlabError(f"{min(ours.model_fields_set)} has no effect with --controller none")
+    mode = RunMode.resolve("live", given.pop("target"), given.pop("dilate"))
     values = {name: value for name, value in given.items() if value is not None}
     values["profiles"] = flags.pairs(switch_profile, "--switch-profile", "SWITCH=PROFILE")
     if ids := values.pop("device_id"):
@@ -85,9 +89,9 @@ def command(
             ids[0] if is_for_all else flags.pairs(ids, "--device-id", "SWITCH=ID")
         )
     values["controller"] = None if controller == "none" else ours
-    network = LiveNetwork(NetworkOptions.check(values, "bad option"))
-    network.tells_of_programs = True
-    with BackgroundNetwork(network) as background:
+    options = NetworkOptions.check(values, "bad option")
+    network = LiveNetwork(options, target=mode.target, describes_programs=True)
+    with BackgroundNetwork(network, mode) as background:
         _introduce(network)
         show(*describe_table_models(background.call(network.stats())))
         prompt = Prompt(background)
@@ -115,9 +119,10 @@ def _introduce(network: LiveNetwork) -> None:
         f"target: {target}",
         f"profile: {profile.name}" + (f" ({profile.description})" if profile.description else ""),
         f"topology: {network.options.topo}, with {len(topology.hosts)} hosts",
-        *[f"dilation: {network.dilation:g}; {NOT_SLOWED}"] * (network.dilation > 1),
-        table(("switch", "P4Runtime address", "device id", "profile"), rows),
     )
+    if network.dilation > 1:
+        show(f"dilation: {network.dilation:g}; {NOT_SLOWED}")
+    show(table(("switch", "P4Runtime address", "device id", "profile"), rows))
     if network.options.controller and (topology.base_port or topology.project):
         show("This project names no program, so our controller runs ours. For a controller of")
         show("your own, add --controller none; for a program of your own, --program FILE.")

@@ -5,9 +5,10 @@ from typing import Any
 import click
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.backends.dilation import Dilate
+from tcamlab.testbed.backends.mode import ClockName, TargetName
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import find_experiment
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.results.terminal import say
 from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.runner.processes import default_jobs
@@ -43,7 +44,7 @@ from tcamlab.testbed.sweep.run import Pool, Sweep
 def command(
     name: str,
     captures: tuple[str, ...],
-    clock: Clock,
+    clock: ClockName,
     seed: int,
     seeds: int,
     target: TargetName,
@@ -62,7 +63,7 @@ def command(
     if captures:
         chosen["captures"] = [captures]
     plan = Plan.make(find_experiment(name), chosen, clock, seed, target, dilate)
-    if (is_real := plan.clock != "virtual") and (scheduler or (jobs or 1) > 1):
+    if (is_real := plan.mode.clock.is_real_time) and (scheduler or (jobs or 1) > 1):
         raise TcamlabError("live points run one at a time here, or they would spoil each other")
     say(*plan.forecast(seeds))
     sweep = Sweep(plan, seeds, out, assumed=assumed)

@@ -58,7 +58,12 @@ class Network(ABC):
     follows_packets = False
     """Whether `follow_drops` hears of every drop, and not only of the controller's."""
 
-    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
+    def __init__(
+        self,
+        options: NetworkOptions,
+        topology: Topology | None = None,
+        apps: Sequence[App] | None = None,
+    ) -> None:
         self.topology = deepcopy(topology) if topology else load_topology(options.topo)
         apply_choices(self.topology, options)
         self._provisions = provisions(self.topology, options)
@@ -91,8 +96,7 @@ class Network(ABC):
                 "the proxy tells switches apart by their device ids, so these must differ"
             )
         self.proxy: Device | None = None
-        self.apps: Sequence[App] | None = None
-        """Set before entering, they replace the apps that the options name."""
+        self.apps = apps
         self._controller: Controller | None = None
         self._lost = Drops(self._dropped)
         """On links."""

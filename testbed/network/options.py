@@ -1,7 +1,7 @@
 """The settings of a network, on either clock."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
@@ -11,10 +11,6 @@ from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import LAST_PORT
 
-Clock = Literal["virtual", "wall", "live"]
-TargetName = Literal["auto", "bmv2", "embedded"]
-MOST_DILATION = 1000
-Dilate = Annotated[float, Field(ge=1, le=MOST_DILATION)] | Literal["auto"]
 Delay = Annotated[float, Field(ge=0, le=10_000)]
 
 DeviceId = Annotated[int, Field(ge=0, lt=2**64)]
@@ -75,10 +71,6 @@ class NetworkOptions(Settings):
     link_delay_ms: Delay | None = None
     """Virtual or dilated time: across a link, on top of any delay that the topology gives it."""
 
-    target: TargetName = "auto"
-    """Live: the data plane."""
-    dilate: Dilate = 1
-    """Live: how many times slower than the wall clock time runs."""
     base_port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Live: the first switch's gRPC port, counting up. By default, any free ports."""
     pcap: Path | None = None

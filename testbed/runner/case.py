@@ -24,6 +24,7 @@ Delay = Annotated[float, Field(ge=0, le=10_000)]
 
 
 def check_packets(count: float) -> None:
+    """Refuse a row that would send too many packets ever to finish."""
     if count > MOST_PACKETS:
         raise ValueError(f"that is {count:,.0f} packets, and a row's limit is {MOST_PACKETS:,}")
 
@@ -46,5 +47,5 @@ class Case(Settings):
 
     @property
     def runs_a_command(self) -> bool:
-        """Then time has to be real."""
+        """True if the case starts an external controller, which needs real time."""
         return False

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.backends.dilation import CALLS_IN_A_SETUP
-from tcamlab.testbed.network.options import Clock
+from tcamlab.testbed.backends.mode import Clock, ClockName
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.case import Case
@@ -24,22 +24,26 @@ C = TypeVar("C", bound=Case)
 
 @dataclass(frozen=True)
 class Experiment(Generic[C]):
+    """A measurement, with the settings that it takes, its default rows and its plots."""
+
     name: str
     description: str
-    """Its first line is the summary."""
+    """The text of its report, whose first line is the summary."""
     case: type[C]
     cases: Sequence[Row]
     """The values of the columns that vary, for each default row."""
     measure: Callable[[C, Lab], Coroutine[Any, Any, Result] | Result]
-    """A plain function calls `Lab.run` itself, as often as it needs."""
+    """Measures one case. If it is not async, it calls `Lab.run` itself, as often as it needs."""
     plots: Callable[[Run], Iterable[Plot]]
-    clocks: tuple[Clock, ...] = ("virtual", "live")
+    clocks: tuple[ClockName, ...] = ("virtual", "live")
     live_cases: Sequence[Row] | None = None
     """Smaller cases, for where a machine could not run the others in real time."""
     live_defaults: Row = field(default_factory=dict)
+    """Settings of every case on the live clock, in place of `defaults`."""
     defaults: Row = field(default_factory=dict)
-    """Of every case, in place of the model's own."""
+    """Settings of every case, in place of the model's own defaults."""
     is_recorded: bool = True
+    """Whether each row leaves a record of events."""
     needs_mininet: bool = True
     """False if its live form is only gRPC on loopback, and so needs no root."""
     calls: float = CALLS_IN_A_SETUP
@@ -51,14 +55,17 @@ class Experiment(Generic[C]):
     conclude: Callable[[Run], list[Row]] = lambda run: []
     """A short table that is worked out from the rows, and shown after them."""
 
+    def runs_on(self, clock: Clock) -> bool:
+        return clock.value in self.clocks
+
     def plan(self, chosen: Mapping[str, Sequence[Any]], clock: Clock) -> tuple[list[C], list[str]]:
-        """The cases to run, and the columns that tell them apart.
+        """Return the cases to run, and the columns that tell them apart.
 
         A chosen value keeps the default cases that have it. If none has, it replaces theirs.
         """
-        if clock not in self.clocks:
-            raise TcamlabError(f"{self.name} runs only with --clock {self.clocks[0]}")
-        is_live = clock == "live"
+        if not self.runs_on(clock):
+            raise TcamlabError(f"{self.name} runs only with --clock {' or '.join(self.clocks)}")
+        is_live = clock.uses_mininet
         narrowed = {
             k: v for key in chosen for k, v in self.implied.get(key, {}).items() if k not in chosen
         }
@@ -78,7 +85,7 @@ class Experiment(Generic[C]):
         return planned, varied
 
     def _valid(self, pool: list[Row]) -> list[C]:
-        """A chosen value may not suit every default case, but it must suit one."""
+        """Return the cases whose settings are valid, or raise if there is none."""
         cases, refusals = [], []
         for values in pool:
             try:
@@ -94,12 +101,12 @@ class Experiment(Generic[C]):
 
 
 def grid(**columns: Iterable[Any]) -> list[Row]:
-    """Every combination, with the last column varying fastest."""
+    """Return every combination, with the last column varying fastest."""
     return [dict(zip(columns, values, strict=True)) for values in product(*columns.values())]
 
 
 def _same(default: object, given: object) -> bool:
-    """`given` may be text from the command line."""
+    """True if `given`, which may be text from the command line, means `default`."""
     if isinstance(default, bool):
         return str(given).lower() in (
             ("true", "yes", "on", "1") if default else ("false", "no", "off", "0")

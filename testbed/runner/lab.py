@@ -19,9 +19,10 @@ from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.backends.factory import new_network
+from tcamlab.testbed.backends.mode import VIRTUAL, RunMode
 from tcamlab.testbed.network.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.options import STOCK, Clock, NetworkOptions, TargetName
+from tcamlab.testbed.network.options import STOCK, NetworkOptions
 from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.topo.model import Topology
@@ -31,28 +32,23 @@ T = TypeVar("T")
 
 @dataclass
 class Lab:
-    """Where a case is measured."""
+    """What an experiment measures one case with: loops, seeded randomness and networks."""
 
-    clock: Clock = "virtual"
+    mode: RunMode = VIRTUAL
     seed: int = 1
-    target: TargetName = "auto"
-    dilation: float = 1
     trace: Path | None = None
-    """Where its first network is recorded. Later ones are beside it."""
+    """The folder for its first network's record. Later networks' folders are beside it."""
     networks: int = 0
+    """How many networks it has recorded."""
     tolerance_ms: float = 0
     """A mean lag that is harmless to this measurement, if that is more than usual."""
     lags: dict[str, Lag] = field(default_factory=dict)
-    """Of all that the case has measured live."""
+    """The lag of each kind, over all that the case has measured in real time."""
     model_s: float = 0
     """How long its loops have run."""
 
-    @property
-    def is_live(self) -> bool:
-        return self.clock != "virtual"
-
     def run(self, measuring: Coroutine[Any, Any, T]) -> T:
-        """On a loop of its own, so that no measurement depends on another."""
+        """Run a measurement on a loop of its own, so that it depends on no other."""
 
         async def timed() -> T:
             time = asyncio.get_running_loop().time
@@ -65,15 +61,19 @@ class Lab:
             self.model_s += time() - start
             return result
 
-        return run_live(timed(), self.dilation) if self.is_live else run_virtual(timed())
+        if self.mode.clock.is_real_time:
+            return run_live(timed(), self.mode.factor())
+        return run_virtual(timed())
 
     def rng(self, purpose: object = "") -> Random:
+        """Return random numbers that depend only on the seed and `purpose`."""
         return Random(f"{self.seed}/{purpose}")
 
     def options(self, case: Case, repeat: int = 0, **values: Any) -> NetworkOptions:
-        ours = {"seed": self.seed + 1_000_003 * repeat, "target": self.target}
+        """Return a network's options: `values`, the case's delays, and a seed for this repeat."""
+        seed = {"seed": self.seed + 1_000_003 * repeat}
         delays = {"control_delay_ms": case.control_delay_ms, "link_delay_ms": case.link_delay_ms}
-        return NetworkOptions.check({**ours, **delays, **values}, "the network")
+        return NetworkOptions.check({**seed, **delays, **values}, "the network")
 
     @asynccontextmanager
     async def network(
@@ -82,21 +82,24 @@ class Lab:
         topology: Topology | None = None,
         apps: Sequence[App] | None = None,
     ) -> AsyncIterator[Network]:
+        """Run a network in this lab's mode, with its record kept and its lag counted."""
         if self.trace and options.profile != STOCK:
             self.networks += 1
-            name = self.trace.name + f"-{self.networks}" * (self.networks > 1)
+            name = self.trace.name + (f"-{self.networks}" if self.networks > 1 else "")
             options = options.model_copy(update={"trace": self.trace.with_name(name)})
-        network = new_network(self.clock, options, topology)
-        network.apps = apps
+        network = new_network(self.mode, options, topology, apps)
         async with network, self.watching(network.lags):
             yield network
 
     @asynccontextmanager
     async def watching(self, lags: Callable[[], Awaitable[Lags]]) -> AsyncIterator[None]:
-        """Live, count the lag of this stretch toward the row's."""
-        before = await lags() if self.is_live else {}
+        """Count the lag of a `with` block toward the row's. The virtual clock has none."""
+        if not self.mode.clock.is_real_time:
+            yield
+            return
+        before = await lags()
         yield
-        for kind, lag in since(before, await lags()).items() if self.is_live else ():
+        for kind, lag in since(before, await lags()).items():
             self.lags[kind] = lag.plus(self.lags[kind]) if kind in self.lags else lag
 
     def add_lag(self, result: Result) -> None:
@@ -114,8 +117,9 @@ class Lab:
             for kind, lag in self.lags.items()
             for lag_ms, count in sorted(lag.histogram.items())
         ]
+        factor = self.mode.factor()
         warnings = lag_warnings(
-            self.lags, self.dilation, min(filter(None, times), default=0), self.tolerance_ms
+            self.lags, factor, min(filter(None, times), default=0), self.tolerance_ms
         )
-        result.row |= {"dilation": self.dilation, "spoiled": bool(warnings)}
+        result.row |= {"dilation": factor, "spoiled": bool(warnings)}
         result.warnings += warnings

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,11 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed.backends import dilation
-from tcamlab.testbed.backends.dilation import Rehearsal
+from tcamlab.testbed.backends.dilation import Dilate, Rehearsal
 from tcamlab.testbed.backends.live.requirements import check_live
+from tcamlab.testbed.backends.mode import VIRTUAL, Clock, ClockName, RunMode, TargetName
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
-from tcamlab.testbed.network.options import STOCK, Clock, Dilate, TargetName
+from tcamlab.testbed.network.options import STOCK
 from tcamlab.testbed.results import intervals, sensitivity
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
@@ -37,10 +38,9 @@ class Plan:
     experiment: Experiment[Any]
     cases: Sequence[Case]
     varied: list[str]
-    clock: Clock
+    """The columns that tell the cases apart."""
+    mode: RunMode
     seed: int
-    target: TargetName
-    dilate: Dilate = 1
     _rehearsals: dict[str, Rehearsal] = field(default_factory=dict)
 
     @classmethod
@@ -48,42 +48,37 @@ class Plan:
         cls,
         experiment: Experiment[Any],
         chosen: Mapping[str, Sequence[Any]],
-        clock: Clock = "virtual",
+        clock: ClockName = "virtual",
         seed: int = 1,
         target: TargetName = "auto",
         dilate: Dilate | None = None,
     ) -> "Plan":
-        cases, varied = experiment.plan(chosen, clock)
-        if clock == "virtual" and any(case.runs_a_command for case in cases):
-            clock = "wall"
-        if clock == "live" and not experiment.needs_mininet:
-            target = "embedded"
-        elif clock == "live":
+        """Return the plan for a user's choices, or raise before anything has run."""
+        cases, varied = experiment.plan(chosen, Clock.named(clock))
+        mode = RunMode.resolve(
+            clock,
+            target,
+            dilate,
+            runs_a_command=any(case.runs_a_command for case in cases),
+            has_data_plane=experiment.needs_mininet,
+            prefers_auto=True,
+        )
+        if mode.clock.uses_mininet and experiment.needs_mininet:
             check_live()
-            target = "bmv2" if bmv2.choose_target(target) == "bmv2" else "embedded"
-        elif target == "bmv2":
-            raise TcamlabError(f"BMv2 cannot run on the {clock} clock: add --clock live")
-        else:
-            target = "embedded"
-        if target != "bmv2" and any(map(_is_stock, cases)):
-            raise TcamlabError(f"profile {STOCK} is BMv2 with no agent: it needs live BMv2")
-        if clock == "virtual" and dilate is not None:
-            raise TcamlabError("dilate slows the live clock, and this is the virtual one")
-        # A command is not slowed, so by default nothing else is.
-        has_command = any(case.runs_a_command for case in cases)
-        usual = "auto" if clock == "live" and not has_command else 1
-        dilate = dilation.parse(usual if dilate is None else dilate)
-        if dilate not in (1, "auto") and any(map(_is_stock, cases)):
-            raise TcamlabError(f"profile {STOCK} is BMv2 with no agent, and cannot be slowed")
-        return cls(experiment, cases, varied, clock, seed, target, dilate)
+        if any(map(_is_stock, cases)):
+            if mode.target != "bmv2":
+                raise TcamlabError(f"profile {STOCK} is BMv2 with no agent: it needs live BMv2")
+            if mode.dilate not in (1, "auto"):
+                raise TcamlabError(f"profile {STOCK} is BMv2 with no agent, and cannot be slowed")
+        return cls(experiment, cases, varied, mode, seed)
 
     def forecast(self, repeats: int = 1) -> list[str]:
-        """What to tell the user of a dilated run. Refuses one that would take too long."""
-        if self.dilate == 1:
+        """Return lines that say how long a dilated run will take, or refuse one too long."""
+        if self.mode.dilate == 1:
             return []
-        if self.dilate != "auto":  # at once, since a long case takes long even to rehearse
+        if self.mode.dilate != "auto":  # at once, since a long case takes long even to rehearse
             stated_s = sum(getattr(case, "duration_s", 0) for case in self.cases)
-            dilation.check_length(repeats * self.dilate * stated_s)
+            dilation.check_length(repeats * self.mode.dilate * stated_s)
         factors = [self._factor(case) for case in self.cases]
         if max(factors) == 1:
             return []
@@ -96,25 +91,29 @@ class Plan:
         return [f"dilation {span}: {takes}; {dilation.NOT_SLOWED}"]
 
     def columns(self, case: Case) -> Row:
+        """Return the values that tell this case from the plan's others."""
         values = case.model_dump(mode="json")
         return {column: values[column] for column in self.varied}
 
     def measure(
         self, case: Case, say: Callable[[str], None] = lambda line: None, trace: Path | None = None
     ) -> Result:
-        if self.clock != "virtual":
+        """Measure one case. Its record goes in `trace`, and news of its progress to `say`."""
+        if self.mode.clock.is_real_time:
             result = self._measure_live(case, say, trace)
         else:
-            result = self._measure(case, Lab(self.clock, self.seed, self.target, trace=trace))
+            result = self._measure(case, Lab(self.mode, self.seed, trace))
         result.row = {**self.columns(case), **result.row}
         name = " ".join(f"{key}={value}" for key, value in self.columns(case).items())
         result.warnings = [f"{name}: {each}" if name else each for each in result.warnings]
         return result
 
     def new_run(self) -> Run:
-        settings: dict[str, Any] = {"clock": self.clock, "seed": self.seed, "target": self.target}
-        if self.clock != "virtual":
-            settings["dilate"] = self.dilate
+        """Return a run with no rows yet, which holds the settings and the software's versions."""
+        clock, target = self.mode.clock, self.mode.target
+        settings: dict[str, Any] = {"clock": clock.value, "seed": self.seed, "target": target}
+        if clock.is_real_time:
+            settings["dilate"] = self.mode.dilate
         dumps = [case.model_dump(mode="json") for case in self.cases]
         for key in dumps[0]:
             values = [dump[key] for dump in dumps]
@@ -126,9 +125,9 @@ class Plan:
             settings.setdefault("profile_files", {})[name] = constants
         versions = {"python": platform.python_version()}
         versions |= {package: version(package) for package in ("tcamlab", "grpcio")}
-        if self.clock == "live":
+        if clock.uses_mininet:
             versions["linux"] = platform.release()
-        if self.target == "bmv2":
+        if target == "bmv2":
             versions["bmv2"] = bmv2.version()
         return Run(self.experiment.name, settings, self.varied, versions)
 
@@ -167,16 +166,15 @@ class Plan:
         return measuring if isinstance(measuring, Result) else lab.run(measuring)
 
     def _measure_live(self, case: Case, say: Callable[[str], None], trace: Path | None) -> Result:
-        """Under `auto`, a spoiled row is measured again, more slowly."""
-        factor, repeats = (
-            self._factor(case),
-            dilation.REPEATS * (self.dilate == "auto" and not _is_stock(case)),
-        )
+        """Measure a case in real time. Under `auto`, repeat a spoiled row more slowly."""
+        factor = self._factor(case)
+        repeats = dilation.REPEATS if self.mode.dilate == "auto" and not _is_stock(case) else 0
         while True:
             if factor > 1:
                 wall_s = factor * self._rehearse(case).model_s
                 say(f"  at dilation {factor:g}, about {dilation.in_words(wall_s)}")
-            lab, ticks = Lab(self.clock, self.seed, self.target, factor, trace), processor_ticks()
+            lab = Lab(replace(self.mode, dilate=factor), self.seed, trace)
+            ticks = processor_ticks()
             result = self._measure(case, lab)
             lab.add_lag(result)
             if not result.row["spoiled"]:
@@ -191,13 +189,16 @@ class Plan:
                 shutil.rmtree(spoiled, ignore_errors=True)
 
     def _factor(self, case: Case) -> float:
-        if self.dilate != "auto" or _is_stock(case):
-            return 1 if self.dilate == "auto" else self.dilate
-        return dilation.choose("auto", self.target, self._rehearse(case), self.experiment.calls)
+        if self.mode.dilate != "auto" or _is_stock(case):
+            return 1 if self.mode.dilate == "auto" else self.mode.dilate
+        return dilation.choose(
+            "auto", self.mode.target, self._rehearse(case), self.experiment.calls
+        )
 
     def _rehearse(self, case: Case) -> Rehearsal:
+        """Run a case once on the virtual clock, to learn its length and its load."""
         if (key := case.model_dump_json()) not in self._rehearsals:
-            lab, start = Lab("virtual", self.seed), time.process_time()
+            lab, start = Lab(VIRTUAL, self.seed), time.process_time()
             logging.disable(logging.WARNING)  # the real run will say it all
             try:
                 if case.runs_a_command:
@@ -213,10 +214,10 @@ class Plan:
     def _results(
         self, jobs: int, say: Callable[[str], None], folder: RunFolder
     ) -> Iterator[Iterator[Result]]:
-        """Virtual rows depend on nothing but their settings, so several can be made at once."""
+        """Give each case's result in order. On the virtual clock, several are measured at once."""
         jobs, rows = min(jobs, len(self.cases)), range(len(self.cases))
         traces = [folder.trace(row) if self.experiment.is_recorded else None for row in rows]
-        if jobs < 2 or self.clock != "virtual" or sys.platform != "linux":
+        if jobs < 2 or self.mode.clock.is_real_time or sys.platform != "linux":
             yield (self.measure(self.cases[row], say, traces[row]) for row in rows)
             return
         # Forked, so that the workers have this plan, and any trace that it has read.
@@ -236,6 +237,7 @@ def _measure_case(index: int, trace: Path | None) -> Result:
 
 
 def report(folder: RunFolder, experiment: Experiment[Any]) -> Path:
+    """Work out a run's conclusions, write its report, and return the report's path."""
     draw = intervals.plots if "seeds" in folder.run.settings else experiment.plots
     good = folder.run.unspoiled()
     plots = draw(good) if good.rows else ()

@@ -6,8 +6,8 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.backends.mode import RunMode
 from tcamlab.testbed.experiments import experiment_kind
-from tcamlab.testbed.network.options import Clock, Dilate, TargetName
 from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.runner.processes import process_pool
 
@@ -17,10 +17,8 @@ class Point(NamedTuple):
 
     experiment: str
     case: dict[str, Any]
-    clock: Clock
+    mode: RunMode
     seed: int
-    target: TargetName
-    dilate: Dilate
 
 
 PointResult = dict[str, Any]
@@ -31,7 +29,7 @@ def measure(point: Point) -> PointResult:
     try:
         experiment = experiment_kind(point.experiment)
         case = experiment.case.check(point.case, point.experiment)
-        result = Plan(experiment, [case], [], *point[2:]).measure(case)
+        result = Plan(experiment, [case], [], point.mode, point.seed).measure(case)
     except Exception as error:
         return {"error": str(error) if isinstance(error, TcamlabError) else repr(error)}
     return {"row": result.row, "warnings": result.warnings}

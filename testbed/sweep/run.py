@@ -23,14 +23,7 @@ class Sweep:
         self._cases = _with_scaled_constants(plan) if assumed else _as_given(plan)
         self._seeds = range(plan.seed, plan.seed + seeds)
         self._points = [
-            Point(
-                plan.experiment.name,
-                settings,
-                plan.clock,
-                seed,
-                plan.target,
-                plan.dilate,
-            )
+            Point(plan.experiment.name, settings, plan.mode, seed)
             for _, settings in self._cases
             for seed in self._seeds
         ]
@@ -127,5 +120,6 @@ def _resumed(run: Run, out: Path | None) -> RunFolder | None:
 
 
 def _file(point: Point) -> str:
-    named = point[:-1]  # a folder's points all have one dilation, and earlier releases' had none
+    # The dilation is left out, since a folder's points all have the same.
+    named = point.experiment, point.case, point.mode.clock, point.seed, point.mode.target
     return f"point-{hashlib.sha256(json.dumps(named).encode()).hexdigest()[:16]}.json"

@@ -7,9 +7,8 @@ import pytest
 
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
-from tcamlab.testbed.backends.live.network import LiveNetwork
 from tests.agent.text_session import session
-from tests.support import bench, inserts, now, nth_frame, own_program, profile_file, until
+from tests.support import bench, inserts, live, now, nth_frame, own_program, profile_file, until
 
 PIPELINE = own_program("pipeline")
 BASE = 0xAC100000
@@ -74,7 +73,7 @@ async def test_it_forwards_as_without_under_random_writes_and_a_tiny_tcam(seed, 
 @pytest.mark.mininet
 @pytest.mark.bmv2
 async def test_a_patch_does_the_same_on_bmv2():
-    options = {"kind": LiveNetwork, "target": "bmv2", "control_delay_ms": None}
+    options = {"mode": live("bmv2"), "control_delay_ms": None}
     plain, _ = await forwarded(1, 40, 0.04, **options)
     named = ("acl", "routes", "hops")
     shadowed, stats = await forwarded(
@@ -87,7 +86,7 @@ async def test_a_patch_does_the_same_on_bmv2():
 
 @pytest.mark.mininet
 async def test_a_packet_that_hits_every_table_stays_out_of_software(target):
-    options = {"kind": LiveNetwork, "target": target, "tcam_tables": ("routes", "hops")}
+    options = {"mode": live(target), "tcam_tables": ("routes", "hops")}
     async with bench(pipeline=PIPELINE, shadow=True, **options) as switch:
         await switch.client.write(inserts([route(1), hop(1), hop(9)]))
         while (await switch.stats())["shadow"]["promotions"] < 3:

@@ -6,9 +6,7 @@ from tests.support import virtual
 
 
 def bare(topology, profile="bcm-1.0", **options):
-    network = virtual("single:1", profile, options, topology)
-    network.apps = [App()]
-    return network
+    return virtual("single:1", profile, options, topology, [App()])
 
 
 def probe(source, target):

@@ -66,9 +66,13 @@ async def test_a_batch_is_one_write_a_switch_and_a_slow_switch_or_bad_packet_hol
     caplog,
 ):
     network = virtual(
-        "linear:2", "ideal", {"profiles": {"s2": "bcm-1.0"}}, batch_size=100, batch_cost_ms=5
+        "linear:2",
+        "ideal",
+        {"profiles": {"s2": "bcm-1.0"}},
+        batch_size=100,
+        batch_cost_ms=5,
+        own_apps=[Slow()],
     )
-    network.apps = [Slow()]
     async with network:
         hosts = Hosts(network)
         with caplog.at_level(logging.ERROR):

@@ -15,9 +15,10 @@ from tcamlab.controller.validation import checked
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Scenario, Traffic
 from tcamlab.testbed.backends.factory import new_network
+from tcamlab.testbed.backends.mode import VIRTUAL
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.scenario.flows import Flows
-from tests.support import Hosts, now, rows_of, running, until
+from tests.support import Hosts, live, now, rows_of, running, until
 
 
 class Mine(App):
@@ -155,10 +156,10 @@ async def heavy_flows_part(network):
     return heavy
 
 
-def engineered(app, clock="virtual", **options):
+def engineered(app, mode=VIRTUAL, **options):
     controller = ControllerOptions(apps=[app], timeouts="static:60s")
     return new_network(
-        clock, NetworkOptions(topo="leafspine:2,2,3", controller=controller, **options)
+        mode, NetworkOptions(topo="leafspine:2,2,3", controller=controller, **options)
     )
 
 
@@ -176,7 +177,7 @@ async def test_a_heavy_flow_is_moved_off_a_loaded_link_and_follows_a_failure(app
 
 @pytest.mark.mininet
 async def test_live_a_heavy_flow_is_moved_and_loses_no_packet(target):
-    async with engineered("microte", "live", target=target) as network:
+    async with engineered("microte", live(target)) as network:
         await heavy_flows_part(network)
 
 

@@ -11,9 +11,7 @@ from tests.support import Hosts, failing, in_switches, nth_frame, nth_rule, runn
 
 
 def bare(profile="bcm-1.0", network=None, **options):
-    network = virtual("single:2", profile, network, **options)
-    network.apps = [App()]
-    return network
+    return virtual("single:2", profile, network, own_apps=[App()], **options)
 
 
 async def agreed(network):

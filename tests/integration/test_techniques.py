@@ -26,6 +26,7 @@ from tests.support import (
     bench,
     in_switches,
     inserts,
+    live,
     now,
     nth_frame,
     nth_rule,
@@ -73,8 +74,8 @@ async def test_the_software_layer_forwards_rightly_under_traffic(target):
     rng, heard, sent, history = Random(1), {}, [], [{}]
     rules = tangled_rules(rng, 30)
     packets = [classbench.packet_for(rule.match, rng) for rule in rules]
-    options = {"target": target, "shadow": True, "tcam_size": 10, "topo": f"single:{PORTS}"}
-    async with bench("shadowswitch-hw", LiveNetwork, **options) as switch:
+    options = {"shadow": True, "tcam_size": 10, "topo": f"single:{PORTS}"}
+    async with bench("shadowswitch-hw", live(target), **options) as switch:
         acknowledged = 0
         for port in range(2, PORTS + 1):
 
@@ -110,7 +111,7 @@ async def test_the_software_layer_forwards_rightly_under_traffic(target):
 
 
 async def test_a_rule_that_is_hit_stays_and_an_idle_one_goes_no_sooner_than_its_time(target):
-    async with bench("ideal", LiveNetwork, target=target) as switch:
+    async with bench("ideal", live(target)) as switch:
         start = now()
         await switch.client.write(inserts(expiry.expiring(nth_rule(n), 0.5) for n in (1, 2)))
         while now() < start + 1.5:
@@ -135,10 +136,8 @@ def test_write_latency_sees_every_rule_and_reports_its_lag(target):
 
 
 async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(target, caplog):
-    options = NetworkOptions(
-        topo="ring:4", target=target, controller=ControllerOptions(timeouts="static:60s")
-    )
-    async with LiveNetwork(options) as network:
+    options = NetworkOptions(topo="ring:4", controller=ControllerOptions(timeouts="static:60s"))
+    async with LiveNetwork(options, target=target) as network:
         hosts = Hosts(network)
         await network.announce_hosts()
         assert await hosts.unreachable(wait_s=0.7) == []
@@ -160,7 +159,7 @@ async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(tar
 
 
 async def test_a_run_that_ends_well_logs_nothing(target, caplog):
-    async with bench("ideal", LiveNetwork, target=target):
+    async with bench("ideal", live(target)):
         pass
     assert caplog.text == ""
 
@@ -168,7 +167,7 @@ async def test_a_run_that_ends_well_logs_nothing(target, caplog):
 @pytest.mark.bmv2
 async def test_a_crash_of_bmv2_is_named_even_if_it_ends_the_run(caplog):
     async def run():
-        async with bench("bcm-1.0", LiveNetwork, target="bmv2") as switch:
+        async with bench("bcm-1.0", live("bmv2")) as switch:
             writing = asyncio.create_task(switch.client.write(inserts(map(nth_rule, range(800)))))
             await asyncio.sleep(0.1)
             pid = switch.network.children["s1"].pid
@@ -194,7 +193,7 @@ def started(*arguments, **options):
 @pytest.mark.parametrize("app", ["routing", "learning"])
 async def test_the_controller_alone_discovers_a_ring(app):
     async with LiveNetwork(
-        NetworkOptions(topo="ring:3", target="embedded", controller=None)
+        NetworkOptions(topo="ring:3", controller=None), target="embedded"
     ) as network:
         hosts = Hosts(network)
         with started("controller", "--app", app, *network.addresses.values()) as controller:
@@ -217,7 +216,7 @@ def test_the_load_generator_drives_worker_processes():
 
 
 async def test_a_timeout_longer_than_bmv2s_clock_can_count(target):
-    async with bench("ideal", LiveNetwork, target=target) as switch:
+    async with bench("ideal", live(target)) as switch:
         await switch.client.write(inserts([expiry.expiring(nth_rule(1), 5.5)]))
         await asyncio.sleep(0.3)
         hit = now()

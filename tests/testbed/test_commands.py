@@ -7,10 +7,9 @@ import re
 import pytest
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.formats.commands import Interpreter
 from tests.agent.text_session import FEATURES, session
-from tests.support import ROOT, bench, nth_frame, own_program, profile_file, tcamlab
+from tests.support import ROOT, bench, live, nth_frame, own_program, profile_file, tcamlab
 
 
 async def carry_out(client, pipeline, text, folder):
@@ -113,7 +112,7 @@ async def test_a_meter_of_less_than_a_packet_a_second(target, tmp_path):
         meter_array_set_rates policer 0.0000008:1 0.00001:1
     """
     pipeline = own_program("queues")
-    async with bench(kind=LiveNetwork, pipeline=pipeline, target=target) as switch:
+    async with bench(mode=live(target), pipeline=pipeline) as switch:
         await carry_out(switch.client, pipeline, text, tmp_path)
         for _ in range(8):  # over 2.1 s, in which 0.8 a second add one packet to the first
             switch.send(nth_frame(1))

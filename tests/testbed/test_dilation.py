@@ -138,8 +138,8 @@ def test_a_dilated_experiment_says_how_long_it_will_take_and_charges_the_stated_
 
 @pytest.mark.mininet
 async def test_packets_sent_into_a_failed_link_are_counted(target):
-    options = NetworkOptions(topo="linear:2", target=target, profile="ideal", controller=None)
-    async with LiveNetwork(options) as network:
+    options = NetworkOptions(topo="linear:2", profile="ideal", controller=None)
+    async with LiveNetwork(options, target=target) as network:
         await (await network.client("s1")).write(inserts([nth_rule(1)]))
         await network.set_link("s1", "s2", up=False)
         for _ in range(7):

@@ -6,16 +6,16 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from tcamlab.testbed.backends.live.network import LiveNetwork
-from tcamlab.testbed.backends.virtual import VirtualNetwork
+from tcamlab.testbed.backends.factory import new_network
+from tcamlab.testbed.backends.mode import VIRTUAL
 from tcamlab.testbed.network.options import NetworkOptions
-from tests.support import ROOT, Hosts, now, until
+from tests.support import ROOT, Hosts, live, now, until
 
 SIZE = 1250  # bytes: 10 ms at 1 Mbit/s
 
 
 @asynccontextmanager
-async def bottleneck(folder, commands="", mbps=1, kind=VirtualNetwork, **options):
+async def bottleneck(folder, commands="", mbps=1, mode=VIRTUAL, **options):
     """h1 and h2 send to h3, whose link is slow."""
     (folder / "s1.txt").write_text(f"table_add routes send 10.0.0.3/32 => 3\n{commands}")
     switch = {"program": str(ROOT / "tests/p4/compiled/queues.json"), "cli_input": "s1.txt"}
@@ -26,7 +26,9 @@ async def bottleneck(folder, commands="", mbps=1, kind=VirtualNetwork, **options
         "links": links,
     }
     (path := folder / "topology.json").write_text(json.dumps(document))
-    async with kind(NetworkOptions(topo=str(path), profile="ideal", **options)) as network:
+    async with new_network(
+        mode, NetworkOptions(topo=str(path), profile="ideal", **options)
+    ) as network:
         yield Hosts(network)
 
 
@@ -73,7 +75,7 @@ async def test_commands_set_a_queues_rate_and_depth(tmp_path):
 @pytest.mark.parametrize("priorities", [1, 8])
 async def test_the_same_under_mininet(target, tmp_path, priorities):
     commands = "table_add ranks rank 10.0.0.2 => 7" * (priorities > 1)
-    options = {"kind": LiveNetwork, "target": target, "priority_queues": priorities}
+    options = {"mode": live(target), "priority_queues": priorities}
     async with bottleneck(tmp_path, commands, mbps=0.5, **options) as hosts:
         for _ in range(40):
             burst(hosts, "h1", 3)

@@ -7,6 +7,7 @@ import shutil
 import socket
 import tempfile
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -15,8 +16,7 @@ from tcamlab.agent.linux import netns
 from tcamlab.agent.linux.counters import read_counters
 from tcamlab.agent.linux.wire import Wire
 from tcamlab.agent.live import SwitchOptions
-from tcamlab.agent.targets import bmv2
-from tcamlab.controller import Port
+from tcamlab.controller import App, Port
 from tcamlab.core import frames
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
@@ -70,12 +70,24 @@ class LiveHost:
 
 
 class LiveNetwork(Network):
-    tells_of_programs = False
-    """Whether to log how a program is modelled, when a client loads one."""
+    """Mininet's hosts and veth links, with a process for each switch.
 
-    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
-        super().__init__(options, topology)
-        self.target = bmv2.choose_target(options.target)
+    `target` is the data plane of a `RunMode`. With `describes_programs`, the network logs how a
+    program is modelled when a client loads one.
+    """
+
+    def __init__(
+        self,
+        options: NetworkOptions,
+        topology: Topology | None = None,
+        apps: Sequence[App] | None = None,
+        *,
+        target: str,
+        describes_programs: bool = False,
+    ) -> None:
+        super().__init__(options, topology, apps)
+        self.target = target
+        self._describes_programs = describes_programs
         check_live()
         self.grpc: dict[str, GrpcDevice] = {}
         self.children: dict[str, Child] = {}
@@ -214,7 +226,7 @@ class LiveNetwork(Network):
         )
         # Of a program that a user's controller sends later, one switch's word is enough.
         awaits_program = not self.options.controller and name not in self._provisions
-        describes = self.tells_of_programs and awaits_program and name == next(iter(self.specs))
+        describes = self._describes_programs and awaits_program and name == next(iter(self.specs))
         job = partial(run_switch, options, self.dilation, describes_programs=describes)
         self.children[name] = Child(name, job, self._fork_server)
 

@@ -1,7 +1,9 @@
 """BMv2 as it comes, with no agent, as the baseline that the hardware model is compared with."""
 
+from collections.abc import Sequence
+
 from tcamlab.agent.targets.bmv2 import running_bmv2
-from tcamlab.controller import Port
+from tcamlab.controller import App, Port
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.backends.live.network import LiveNetwork
@@ -10,8 +12,19 @@ from tcamlab.testbed.topo.model import Topology, interface
 
 
 class StockNetwork(LiveNetwork):
-    def __init__(self, options: NetworkOptions, topology: Topology | None = None) -> None:
-        super().__init__(options.model_copy(update={"profile": "ideal"}), topology)
+    """A live network whose controller talks to BMv2 itself."""
+
+    def __init__(
+        self,
+        options: NetworkOptions,
+        topology: Topology | None = None,
+        apps: Sequence[App] | None = None,
+        *,
+        target: str,
+    ) -> None:
+        super().__init__(
+            options.model_copy(update={"profile": "ideal"}), topology, apps, target=target
+        )
         self.topology.switches = dict.fromkeys(self.topology.switches, 0)
 
     async def _start_switches(self) -> None:

@@ -55,7 +55,7 @@ async def loaded(
     async with AsyncExitStack() as stack:
         devices: list[Device] = []
         delay_s = lab.options(case).stated_ms("control_delay_ms") / 1000
-        if lab.is_live:
+        if lab.mode.clock.is_real_time:
             address = await stack.enter_async_context(serving(generator, "127.0.0.1:0", PORTS))
             for _ in generator.device_ids:
                 remote = GrpcDevice(address)
