@@ -101,7 +101,7 @@ class Agent:
         self._profile = profile
         self._rng = rng
         self._tasks = Tasks()
-        self._drops = Drops(on_drop)
+        self._drops = Drops(on_drop, journal.drop if journal else None)
         self._punts = self._digests = 0
         self._bus = Bus(profile.bus, rng)
         self._channel = PuntChannel(
@@ -114,7 +114,7 @@ class Agent:
         )
         self._journal = journal
         if journal:
-            self._drops.on_counted, self._channel.on_punt = journal.drop, journal.punt
+            self._channel.on_punt = journal.punt
         target.on_packet = self._channel.packet_in
         target.on_digest = self._digest
         self._arbiter = Arbiter(device_id, self._after_writes, taken)

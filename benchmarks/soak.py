@@ -73,7 +73,7 @@ async def soak(seconds: float, target: str) -> bool:
         await network.announce_hosts()
         await asyncio.gather(datagrams.play(datagrams.evenly(PACKETS_PER_S, seconds), send), flap())
         await network.settle(1)
-        drops = await network.drops()
+        drops = await network.drops.total()
         drops["failed_link"] = max(drops.pop("transmit_failed", 0), lost_on_links(network))
     show(table(("s", "controller MB", "agents and proxy MB"), memory))
     unexplained = sent - received - drops.total()

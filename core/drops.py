@@ -9,16 +9,23 @@ DropListener: TypeAlias = Callable[[str, bytes], None]
 
 
 class Drops:
-    def __init__(self, listener: DropListener | None = None) -> None:
+    """Counts of dropped packets, by cause."""
+
+    def __init__(
+        self,
+        listener: DropListener | None = None,
+        on_counted: Callable[[str, str], None] | None = None,
+    ) -> None:
+        """`on_counted` takes each drop's cause, and its class if it was a punt that had one."""
         self.counts: Counter[str] = Counter()
-        self.on_counted: Callable[[str, str], None] | None = None
-        """Takes each drop's cause, and its class if it was a punt that had one."""
+        self._on_counted = on_counted
         self._listener = listener
 
     def add(self, cause: str, frame: bytes, lane: str = "") -> None:
+        """Count a dropped packet. `lane` is the class of a punt."""
         self.counts[cause] += 1
-        if self.on_counted:
-            self.on_counted(cause, lane)
+        if self._on_counted:
+            self._on_counted(cause, lane)
         self.unless_passed_on(cause, frame)
 
     def unless_passed_on(self, cause: str, frame: bytes) -> None:

@@ -89,7 +89,7 @@ async def test_the_example_of_steering(tmp_path):
         await asyncio.sleep(1)
         tables = network.controller.view.tables
         assert len(tables["s1"].of("WebAside")) == len(tables["s2"].of("WebAside")) == 2
-        assert network.app_errors() == {}
+        assert network.control.app_errors() == {}
 
 
 def test_the_wheel_would_hold_every_package():

@@ -1,4 +1,4 @@
-"""A network on the virtual clock."""
+"""A network on the virtual clock: the real agents and controller, on links made of timers."""
 
 import asyncio
 import logging
@@ -13,7 +13,7 @@ from tcamlab.controller import App, Port
 from tcamlab.core import frames
 from tcamlab.testbed.network.cable import Cable
 from tcamlab.testbed.network.channel import DelayedChannel
-from tcamlab.testbed.network.network import Network, Nic, Receiver
+from tcamlab.testbed.network.network import FrameReceiver, Network, Nic
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
 
@@ -21,15 +21,15 @@ log = logging.getLogger(__name__)
 
 
 class VirtualHost:
-    """Implements `Nic`. Its whole network stack is to answer ARP."""
+    """A host in memory, as a `Nic`. Its whole network stack is to answer ARP."""
 
     def __init__(self, spec: HostSpec) -> None:
         self.send: Callable[[bytes], None] = lambda frame: None
         self._spec = spec
-        self._receiver: Receiver | None = None
+        self._receiver: FrameReceiver | None = None
         self._time = asyncio.get_running_loop().time
 
-    def listen(self, receiver: Receiver) -> None:
+    def listen(self, receiver: FrameReceiver) -> None:
         self._receiver = receiver
 
     def receive(self, frame: bytes) -> None:
@@ -42,7 +42,8 @@ class VirtualHost:
 
 
 class VirtualNetwork(Network):
-    target = "embedded"
+    """Agents on the engine, in one process, joined by links that are timers."""
+
     follows_packets = True
     models_delays = True
     is_real_time = False
@@ -64,7 +65,7 @@ class VirtualNetwork(Network):
 
     @property
     def frames_carried(self) -> int:
-        """From the switches."""
+        """The number of frames that links have carried away from the switches."""
         return sum(cable.carried for cables in self._cables.values() for cable in cables.values())
 
     def sent_by(self, port: Port) -> int:
@@ -80,16 +81,16 @@ class VirtualNetwork(Network):
         self._loop = asyncio.get_running_loop()
         self._time = self._loop.time
         self._hosts = {name: VirtualHost(spec) for name, spec in self.topology.hosts.items()}
-        delay_s = self._stated_s("control_delay_ms")
+        delay_s = self._delay_s("control_delay_ms")
         self._channels = {name: DelayedChannel(delay_s) for name in self.topology.switches}
         self.devices.update(self._channels)
-        if self.proxy_ports:
+        if self.plan.proxy_ports:
             self.proxy = channel = DelayedChannel(delay_s)
             channel.plug(self._new_proxy())
 
     def _new_proxy(self) -> Proxy:
-        proxy = Proxy(self._dropped)
-        for name, port in self.proxy_ports.items():
+        proxy = Proxy(self.drops.tell)
+        for name, port in self.plan.proxy_ports.items():
             device_id = self.topology.switches[name]
             proxy.attach(device_id, partial(self._transmit, {0: self._cable_to(port, UNSHAPED)}, 0))
             self._cables[name][port.number] = self._cable(
@@ -107,7 +108,7 @@ class VirtualNetwork(Network):
         for name in self.topology.switches:
             await self._start_switch(name)
 
-    async def _started(self) -> None:
+    async def _on_programmed(self) -> None:
         topology = self.topology
         if topology.extra_nics or any("cls" in each for each in topology.host_options.values()):
             log.warning("warning: hosts' classes and further interfaces work only under Mininet")
@@ -123,10 +124,10 @@ class VirtualNetwork(Network):
             await self._kill_switch(name)
 
     async def _start_switch(self, name: str) -> None:
-        spec = self.specs[name]
+        spec = self.plan.switches[name]
         rng, transmit = spec.new_rng(), partial(self._transmit, self._cables[name])
-        target = EmbeddedTarget(transmit, spec.cpu_port, rng, self._lost, spec.queues)
-        agent = spec.new_agent(target, rng, self._recorder, on_drop=self._dropped)
+        target = EmbeddedTarget(transmit, spec.cpu_port, rng, self.drops.links, spec.queues)
+        agent = spec.new_agent(target, rng, self._recorder, on_drop=self.drops.tell)
         self.targets[name], self.agents[name] = target, agent
         for port in self.topology.ports[name]:
             cable = self._cables[name].get(port)
@@ -166,10 +167,10 @@ class VirtualNetwork(Network):
         if cable := cables.get(port):
             cable.send(frame, self._time())
         else:
-            self._lost.add("failed_link", frame)
+            self.drops.links.add("failed_link", frame)
 
     def _arrive(self, switch: str, port: int, frame: bytes) -> None:
         if target := self.targets.get(switch):
             target.receive(port, frame, self._time())
         else:
-            self._lost.add("failed_switch", frame)
+            self.drops.links.add("failed_switch", frame)

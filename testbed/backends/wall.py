@@ -5,11 +5,14 @@ from tcamlab.controller import Port
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.virtual import VirtualNetwork
+from tcamlab.testbed.network.addresses import reserve
 from tcamlab.testbed.network.p4utils_project import publish
 from tcamlab.testbed.topo.model import interface
 
 
 class WallNetwork(VirtualNetwork):
+    """A `VirtualNetwork` in real time, whose switches also serve gRPC."""
+
     is_real_time = True
     _transport_s = 0.0
     """What gRPC adds to a punt, which counts as part of the profile's latency."""
@@ -18,7 +21,9 @@ class WallNetwork(VirtualNetwork):
         self.models_delays = dilation() > 1
         super()._connect()
         for index, name in enumerate(self.topology.switches):
-            self.addresses[name] = self._reserve(index)
+            self.addresses[name] = reserve(
+                self.topology, self.options.base_port, index, self._stack
+            )
 
     async def _start(self) -> None:
         await super()._start()
@@ -37,8 +42,8 @@ class WallNetwork(VirtualNetwork):
         await super()._start_switch(name)
         self.agents[name].set_transport_delay(self._transport_s)
 
-    async def _started(self) -> None:
-        await super()._started()
+    async def _on_programmed(self) -> None:
+        await super()._on_programmed()
         if self.topology.project:
-            pipelines = {name: each.pipeline for name, each in self._provisions.items()}
+            pipelines = {name: each.pipeline for name, each in self.plan.provisions.items()}
             publish(self.topology, pipelines, self.addresses)

@@ -100,7 +100,7 @@ def command(
         else:
             show("Try `pingall`, `h1 ping -c3 h2`, `rules s1`, `stats`, or `help`.")
             prompt.interact()
-        for warning in background.call(network.lag_warnings()):
+        for warning in background.call(network.lag.warnings()):
             log.warning("warning: %s", warning)
     if scripts and prompt.failures:
         raise TcamlabError("; ".join(prompt.failures))
@@ -112,7 +112,7 @@ def _introduce(network: LiveNetwork) -> None:
         target = f"bmv2 ({bmv2.BINARY} {bmv2.version()})"
     topology, profile = network.topology, network.options.profile_of("")
     rows = [
-        (name, network.addresses[name], device_id, network.profiles[name].name)
+        (name, network.addresses[name], device_id, network.plan.switches[name].profile.name)
         for name, device_id in topology.switches.items()
     ]
     show(

@@ -1,13 +1,13 @@
 """Where a network's switches serve."""
 
 import socket
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 
 from tcamlab.agent.service.server import check_address
 from tcamlab.testbed.topo.model import Topology
 
 
-def reserve(topology: Topology, base_port: int | None, index: int, holding: ExitStack) -> str:
+def reserve(topology: Topology, base_port: int | None, index: int, holding: AsyncExitStack) -> str:
     """An address that stays ours for the whole run, even while its switch is down."""
     if port := _usual_port(topology, base_port, index):
         address = f"127.0.0.1:{port}"

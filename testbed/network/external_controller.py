@@ -6,15 +6,17 @@ import os
 import shlex
 import sys
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
 
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.model.profile import profile_names
 from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.stats import ReadStats, Stats
 from tcamlab.testbed.network.supervisor import SupervisedCommand
 from tcamlab.testbed.topo.model import Topology
 
@@ -24,40 +26,40 @@ FORMAT = 1
 LOG = "controller.log"
 QUIET_S = 0.5
 CONNECT_S = 20
-"""For it to become the primary of any switch. These are wall seconds."""
+"""The wall seconds that it gets to become the primary of any switch."""
 _STRAGGLERS_S, _NEVER_QUIET_S, _LOOK_S = 3, 60, 0.05
 
 _SIGNS = ("elections", "capacity", "writes_applied", "writes_refused")
 
-Stats = Mapping[str, Mapping[str, Any]]
-
 
 class ControllerFailed(TcamlabError):
-    pass
+    """An external controller has crashed, or has never taken a switch."""
 
 
 class ExternalController:
+    """Runs the options' `controller_command`, and tells from the switches when it is ready."""
+
     def __init__(
         self,
         options: NetworkOptions,
         topology: Topology,
         addresses: Mapping[str, str],
-        files: Path,
-        stats: Callable[[], Awaitable[Stats]],
+        stats: ReadStats,
     ) -> None:
-        """Its output, and what it is told of the network, go in `files`."""
         self.warnings: list[str] = []
         self._words = options.controller_command or ()
         self._options = options
         self._topology = topology
         self._addresses = addresses
-        self._files = files
+        self._temporary = ExitStack()
         self._stats = stats
         self._command: SupervisedCommand | None = None
         self._elections: dict[str, int] = {}
         self._started_at = 0.0
 
     async def start(self) -> None:
+        """Start the command. Its log and its network's file go with the record, if there is one."""
+        files = self._options.trace or Path(self._temporary.enter_context(TemporaryDirectory()))
         switches = {
             name: {"address": self._addresses[name], "device_id": device_id}
             for name, device_id in self._topology.switches.items()
@@ -68,7 +70,7 @@ class ExternalController:
             n: p if p in profile_names() else str(Path(p).absolute()) for n, p in named.items()
         }
         self._elections = {name: each["elections"] for name, each in (await self._stats()).items()}
-        (path := self._files.absolute() / "network.json").write_text(
+        (path := files.absolute() / "network.json").write_text(
             json.dumps({"format": FORMAT, **network})
         )
         variables = {
@@ -78,32 +80,37 @@ class ExternalController:
             # `python3` and `tcamlab` are this environment's, even if it has not been activated.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         }
-        self._command = SupervisedCommand(
-            self._words, self._options.folder, self._files / LOG, variables
-        )
+        self._command = SupervisedCommand(self._words, self._options.folder, files / LOG, variables)
         self._started_at = time.monotonic()
-        for each in (path, self._files / LOG):
+        for each in (path, files / LOG):
             give_to_user(each)
 
     async def stop(self) -> None:
+        """End the command, and all that it has started."""
         command, self._command = self._command, None
         if command:
             await command.close()
+        self._temporary.close()
 
     def check(self) -> None:
-        """Raise if it has crashed. A script may well do its work and leave."""
+        """Raise if it has crashed. To end with status 0 is fine: a script may be done."""
         if self._command and self._command.ended.done() and (how := self._command.ended.result()):
             raise self._failure(how)
 
     async def guard(self) -> None:
+        """Wait for ever, and raise as soon as the controller crashes."""
         while True:
             self.check()
             await asyncio.sleep(_LOOK_S / dilation())
 
-    async def ready(self, greet: Callable[[], None], after_s: float | None = None) -> None:
-        """Until each switch has had it as its primary and writes are quiet, or for `after_s`.
-        Toward the end, the hosts `greet` it."""
-        if after_s is not None:
+    async def ready(self, greet: Callable[[], None] | None = None) -> None:
+        """Wait until it is the primary of the switches, and its writes are quiet.
+
+        At its first start there is a `greet`, which has the hosts announce themselves toward the
+        end of the wait. The option `start_after_s` then sets the time in place of the writes.
+        """
+        after_s = self._options.start_after_s if greet else None
+        if greet and after_s is not None:
             await asyncio.sleep(max(0, after_s - QUIET_S / 2))
             greet()
             await asyncio.sleep(min(after_s, QUIET_S / 2))
@@ -118,7 +125,8 @@ class ExternalController:
             await asyncio.sleep(_LOOK_S / dilation())
         if after_s is None:
             await self._quiet(QUIET_S / 2, patient=True)
-            greet()
+            if greet:
+                greet()
             await self._quiet(QUIET_S / 2, again_s=QUIET_S)
         if absent := self._absent(await self._stats()):
             self._warn(f"the controller has not taken {' '.join(absent)}")
@@ -128,13 +136,17 @@ class ExternalController:
         return self._command is not None and self._command.ended.done()
 
     def _absent(self, stats: Stats) -> list[str]:
+        """Return the switches that have had no election since it started."""
         return [
             name for name, each in stats.items() if each["elections"] == self._elections.get(name)
         ]
 
     async def _quiet(self, seconds: float, *, patient: bool = False, again_s: float = 0) -> None:
-        """`again_s` applies once there has been a write. If `patient`, it waits longer for
-        switches that have no primary or no program."""
+        """Wait until the switches' counts have not changed for `seconds`.
+
+        Once there has been a change, wait for `again_s` if that is longer. If `patient`, wait
+        longer for switches that have no primary or no program.
+        """
         now, last, since, began = asyncio.get_running_loop().time, None, 0.0, time.monotonic()
         while True:
             self.check()
@@ -144,7 +156,7 @@ class ExternalController:
                 s.get("writes_waiting") or s.get("writes_trailing") for s in stats.values()
             )
             if seen != last or is_busy:
-                seconds = max(seconds, again_s * (last is not None))
+                seconds = seconds if last is None else max(seconds, again_s)
                 last, since = seen, now()
             is_partial = self._absent(stats) or any("tables" not in s for s in stats.values())
             if now() - since >= (_STRAGGLERS_S if patient and is_partial else seconds):

@@ -88,7 +88,7 @@ class Lab:
             name = self.trace.name + (f"-{self.networks}" if self.networks > 1 else "")
             options = options.model_copy(update={"trace": self.trace.with_name(name)})
         network = new_network(self.mode, options, topology, apps)
-        async with network, self.watching(network.lags):
+        async with network, self.watching(network.lag.meters):
             yield network
 
     @asynccontextmanager

@@ -31,7 +31,7 @@ async def measure(case: Scenario, lab: Lab) -> Result:
     async with lab.network(scenario.options(lab)) as network:
         if network.options.controller:
             await network.announce_hosts()
-        flows, earlier = Flows(network), await network.drops()
+        flows, earlier = Flows(network), await network.drops.total()
         bursts = [(event.traffic, event.at_s) for event in scenario.events if event.traffic]
         for given, offset_s in [*((each, 0) for each in scenario.traffic), *bursts]:
             flows.add(given, offset_s, scenario.duration_s, rng)
@@ -41,15 +41,15 @@ async def measure(case: Scenario, lab: Lab) -> Result:
             flows.record()
         stats, causes = await network.stats(), flows.causes()
         if not network.follows_packets:
-            lost, causes = causes.total(), await network.drops() - earlier
+            lost, causes = causes.total(), await network.drops.total() - earlier
             causes += Counter({UNEXPLAINED: lost - causes.total()})
-        errors = network.app_errors()
+        errors = network.control.app_errors()
 
     peak = max((each.get("peak_entries", 0) for each in stats.values()), default=0)
     fault_s = min((e.at_s for e in scenario.events if e.do != "burst"), default=0)
     result = results.summarise(flows.all, causes, peak, fault_s)
     result.warnings += dict.fromkeys(w for each in stats.values() for w in each["warnings"])
-    result.warnings += network.external.warnings if network.external else []
+    result.warnings += network.control.external.warnings if network.control.external else []
     result.warnings += [f"{app} failed {count} times" for app, count in errors.items()]
     return result
 
@@ -59,7 +59,11 @@ async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
     work: asyncio.Future[Any] = asyncio.gather(
         flows.play(), play_events(scenario.events, network, flows)
     )
-    guards = [asyncio.ensure_future(network.external.guard())] if network.external else []
+    guards = (
+        [asyncio.ensure_future(network.control.external.guard())]
+        if network.control.external
+        else []
+    )
     try:
         done, _ = await asyncio.wait([work, *guards], return_when=asyncio.FIRST_COMPLETED)
         for each in done:
@@ -69,8 +73,8 @@ async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
             each.cancel()
         await asyncio.gather(work, *guards, return_exceptions=True)
     await _stragglers(flows, network)
-    if network.external:
-        network.external.check()
+    if network.control.external:
+        network.control.external.check()
 
 
 async def _stragglers(flows: Flows, network: Network) -> None:
@@ -82,7 +86,7 @@ async def _stragglers(flows: Flows, network: Network) -> None:
         before = flows.arrivals
         await asyncio.sleep(_QUIET_S)
         is_punting = any(each["punts_waiting"] for each in (await network.stats()).values())
-        is_busy = is_punting or not await network.is_idle()
+        is_busy = is_punting or not await network.control.is_idle()
         if flows.arrivals == before and not (is_busy and flows.causes().keys() & _HELD):
             return
 

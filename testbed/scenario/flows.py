@@ -93,7 +93,7 @@ class Flows:
         self._network = network
         self._time = asyncio.get_running_loop().time
         self.start = self._time()
-        network.follow_drops(self._dropped)
+        network.drops.follow(self._dropped)
         for name in network.topology.hosts:
             network.nic(name).listen(partial(self._heard, name))
 

@@ -19,7 +19,7 @@ async def test_the_learning_switch_follows_a_host_whose_traffic_never_stops(firs
         await network.move_host("h1", "s2")
         await asyncio.sleep(0.1)
         assert await hosts.unreachable(wait_s=0.1) == []
-        assert (await network.drops())["failed_link"] == 0
+        assert (await network.drops.total())["failed_link"] == 0
 
 
 def visit(network, number):

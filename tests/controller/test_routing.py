@@ -18,7 +18,7 @@ async def test_every_pair_communicates_and_then_needs_no_controller(topo):
         handled = network.controller.stats()["handled"]
         assert await hosts.unreachable() == []
         assert network.controller.stats()["handled"] == handled
-        assert await network.drops() == {}
+        assert await network.drops.total() == {}
 
 
 async def test_routes_are_shortest_and_spread_over_equal_paths():

@@ -82,7 +82,11 @@ async def test_any_run_of_steers_loses_nothing_and_leaves_nothing(seed):
         app.commands = [Steer([])]
         await playing
         await asyncio.sleep(2)
-        assert (flows.causes(), owned(network, "Mine"), network.app_errors()) == ({}, [], {})
+        assert (flows.causes(), owned(network, "Mine"), network.control.app_errors()) == (
+            {},
+            [],
+            {},
+        )
 
 
 async def test_an_unchanged_steer_writes_nothing_even_after_a_restart():
@@ -152,7 +156,7 @@ async def heavy_flows_part(network):
     await asyncio.sleep(0.2)
     less, more = sorted(network.sent_by(x) - n for x, n in zip(uplinks, carried, strict=True))
     assert less > 0.8 * more
-    assert (flows.causes(), updates(network) - before, network.app_errors()) == ({}, 0, {})
+    assert (flows.causes(), updates(network) - before, network.control.app_errors()) == ({}, 0, {})
     return heavy
 
 
@@ -220,7 +224,7 @@ async def test_after_a_failure_a_steer_does_not_wait_for_old_packets_or_outdated
         await network.set_link("s1", "s4", False)
         await asyncio.sleep(0.001)
         before = network.controller.stats()["switches"]["s3"]["insert"]
-        steers = [checked(via[s], network.profiles, must_pickle=False) for s in ("s3", "s5")]
+        steers = [checked(via[s], network.plan.switches, must_pickle=False) for s in ("s3", "s5")]
         applying = asyncio.create_task(network.controller.apply(steers, "Mine"))
         await asyncio.sleep(0.05)
         assert spine_of(network, "h1", "h3") == "s5"

@@ -63,7 +63,7 @@ async def happen(network, event):
         await network.set_switch(name, name in network.failed_switches)
     elif event.kind == "move":
         hosts = [name for name in topology.hosts if name != BLOCKED[0]]
-        await network.move_host(rng.choice(hosts), rng.choice(list(network.spare_ports)))
+        await network.move_host(rng.choice(hosts), rng.choice(list(network.plan.spare_ports)))
     else:
         await network.restart_controller(rng.choice([0, 0.3]))
 
@@ -100,7 +100,9 @@ async def check(case):
         **case.controller,
     ) as network:
         hosts, watch = Hosts(network), Watch(network, [("s1", BLOCK)])
-        trail_s = max(each.data_plane.lag_ms for each in network.profiles.values()) / 1000
+        trail_s = (
+            max(each.profile.data_plane.lag_ms for each in network.plan.switches.values()) / 1000
+        )
         targets = FlakyTargets(case.fault_chance, Random(case.seed))
         with watch.every_write(), targets.patch():
             await hosts.unreachable(wait_s=0.1)

@@ -60,7 +60,7 @@ class Watch:
         self.violations.append(f"at {self._network._loop.time():.4f} s, {what}")
 
     def _is_acknowledged(self, switch, rule):
-        controller = self._network._controller
+        controller = self._network.control.ours
         table = controller and controller.view.tables[switch]
         return bool(
             controller

@@ -69,7 +69,7 @@ def test_its_values_of_techniques_give_one_row_each(tmp_path, techniques):
 async def leave_behind(network, rules):
     """As release 0.1's controller did, with s1 to s2 cut, and a DROP of one of its apps."""
     old = load_program(OLD / "program/switch.json")
-    await network.stop_controller()
+    await network.control.stop()
     await network.set_link("s1", "s2", False)
     await asyncio.sleep(0.01)
     for name, device_id in network.topology.switches.items():

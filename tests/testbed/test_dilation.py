@@ -145,7 +145,7 @@ async def test_packets_sent_into_a_failed_link_are_counted(target):
         for _ in range(7):
             network.nic("h1").send(nth_frame(1))
         await until(lambda: network.cabling.unsent() == 7)
-        assert await network.drops() == {"failed_link": 7}
+        assert await network.drops.total() == {"failed_link": 7}
 
 
 @pytest.mark.mininet

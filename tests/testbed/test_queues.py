@@ -50,7 +50,7 @@ async def test_a_burst_queues_and_its_excess_is_counted(tmp_path):
         waiting = [(1, n, 63 - n, pytest.approx(10 * (n + 1), abs=0.01)) for n in range(64)]
         assert reports(hosts) == [(1, 0, 0, 0), *waiting]
         assert hosts.received[-1][2] - start == pytest.approx(0.65)
-        assert await hosts.network.drops() == {"queue_full": 35}
+        assert await hosts.network.drops.total() == {"queue_full": 35}
 
 
 async def test_a_higher_priority_goes_first_and_one_with_no_queue_is_counted(tmp_path):
@@ -61,7 +61,7 @@ async def test_a_higher_priority_goes_first_and_one_with_no_queue_is_counted(tmp
             burst(hosts, "h2", 2)
             await asyncio.sleep(1)
             assert [source for source, *_ in reports(hosts)] == sources
-            assert (await hosts.network.drops())["no_such_queue"] == 5 - len(sources)
+            assert (await hosts.network.drops.total())["no_such_queue"] == 5 - len(sources)
 
 
 async def test_commands_set_a_queues_rate_and_depth(tmp_path):
@@ -82,7 +82,7 @@ async def test_the_same_under_mininet(target, tmp_path, priorities):
             await asyncio.sleep(0.005)
         await until(lambda: len(hosts.received) >= 25)
         burst(hosts, "h2", 1)
-        while len(hosts.received) + (drops := await hosts.network.drops()).total() < 121:
+        while len(hosts.received) + (drops := await hosts.network.drops.total()).total() < 121:
             await asyncio.sleep(0.05)
         seen = reports(hosts)
         assert list(drops) == ["queue_full"]

@@ -1,4 +1,4 @@
-"""A network on the live clock."""
+"""A network on the live clock: Mininet, and a process for each switch."""
 
 import asyncio
 import json
@@ -6,11 +6,11 @@ import os
 import shutil
 import socket
 import tempfile
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from tcamlab.agent.linux import netns
 from tcamlab.agent.linux.counters import read_counters
@@ -27,9 +27,10 @@ from tcamlab.testbed.backends.live.process import Child
 from tcamlab.testbed.backends.live.relay import Relay
 from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
 from tcamlab.testbed.backends.live.serve import run_proxy, run_switch
+from tcamlab.testbed.network.addresses import reserve
 from tcamlab.testbed.network.channel import DelayedChannel
-from tcamlab.testbed.network.lag import Lags
-from tcamlab.testbed.network.network import Network, Nic, Receiver
+from tcamlab.testbed.network.drop_account import Counts
+from tcamlab.testbed.network.network import FrameReceiver, Network, Nic
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.p4utils_project import publish, start_scripts
 from tcamlab.testbed.topo.model import HostSpec, Link, Topology, interface
@@ -38,12 +39,12 @@ _QUIET_S, _START_S, _LONGEST_S = 0.5, 3, 20
 
 
 class LiveHost:
-    """Implements `Nic`, beside the host's own network stack."""
+    """A Mininet host's interface as a `Nic`, beside the host's own network stack."""
 
     def __init__(self, spec: HostSpec, pid: int) -> None:
         self._spec = spec
         self._pid = pid
-        self._receiver: Receiver | None = None
+        self._receiver: FrameReceiver | None = None
         self._wire = Wire(spec.interface_name, pid)
         # With the discard port open, the kernel does not answer test traffic with ICMP errors.
         with netns.entered(pid):
@@ -53,12 +54,12 @@ class LiveHost:
     def send(self, frame: bytes) -> None:
         self._wire.send(frame)
 
-    def listen(self, receiver: Receiver) -> None:
+    def listen(self, receiver: FrameReceiver) -> None:
         self._receiver = receiver
         self._wire.listen(receiver)
 
     def reopen(self) -> None:
-        """The interface is a new one, after a move."""
+        """Attach to the host's new interface, after a move."""
         self._wire.close()
         self._wire = Wire(self._spec.interface_name, self._pid)
         if self._receiver:
@@ -108,45 +109,49 @@ class LiveNetwork(Network):
             self.failed_switches.add(name)  # it died by itself
         await super().set_switch(name, up)
 
-    async def drops(self) -> Counter[str]:
-        drops, unsent = await super().drops(), self.cabling.unsent()
-        drops["transmit_failed"] -= unsent  # a switch notices some of those itself
-        drops["failed_link"] += unsent
-        drops["relay_overrun"] = self._relay.overruns() if self._relay else 0
-        return +drops
+    async def _drops_of_parts(self) -> list[Counts]:
+        counts, unsent = await super()._drops_of_parts(), self.cabling.unsent()
+        of_links = {
+            "transmit_failed": -unsent,  # a switch notices some of those itself
+            "failed_link": unsent,
+            "relay_overrun": self._relay.overruns() if self._relay else 0,
+        }
+        return [*counts, of_links]
 
-    async def lags(self) -> Lags:
-        found = await super().lags()
-        found["controller"] += [channel.lag.summary() for channel in self._channels.values()]
-        return found
+    def _controller_lag(self) -> list[Mapping[str, Any]]:
+        return super()._controller_lag() + [each.lag.summary() for each in self._channels.values()]
 
     def _connect(self) -> None:
         self.dilation = dilation()
         self.models_delays = self.dilation > 1
         for index, name in enumerate(self.topology.switches):
-            self.addresses[name] = self._reserve(index)
+            self.addresses[name] = reserve(
+                self.topology, self.options.base_port, index, self._stack
+            )
             self.grpc[name] = GrpcDevice(self.addresses[name])
             self.devices[name] = self._channel_to(self.grpc[name])
-        if self.proxy_ports:
-            self._proxy_device = GrpcDevice(self._reserve(len(self.devices)))
+        if self.plan.proxy_ports:
+            self._proxy_device = GrpcDevice(
+                reserve(self.topology, self.options.base_port, len(self.devices), self._stack)
+            )
             self.proxy = self._channel_to(self._proxy_device)
 
     def _channel_to(self, device: GrpcDevice) -> DelayedChannel:
         self._stack.push_async_callback(device.close)
-        delay_s = self._stated_s("control_delay_ms")
+        delay_s = self._delay_s("control_delay_ms")
         self._channels[device] = channel = DelayedChannel(delay_s, is_stamped=True)
         channel.plug(device)
         return channel
 
-    async def _started(self) -> None:
+    async def _on_programmed(self) -> None:
         if self.topology.project:
-            pipelines = {name: each.pipeline for name, each in self._provisions.items()}
+            pipelines = {name: each.pipeline for name, each in self.plan.provisions.items()}
             publish(self.topology, pipelines, self.addresses)
             if await start_scripts(self.topology.project, self._folder, self._stack):
                 await self._let_scripts_write()
 
     async def _let_scripts_write(self) -> None:
-        """A script may be a controller, whose rules the prompt's first command should find."""
+        """Wait for the writes of a script that is a controller, so that the prompt finds them."""
 
         async def writes() -> list[tuple[int, int]]:
             stats = (await self.stats()).values()
@@ -175,9 +180,9 @@ class LiveNetwork(Network):
             self.topology, self._watchdog, relays_all=self.models_delays, has_ipv6=self.options.ipv6
         )
         self._stack.callback(self._stop)
-        spare_ports = [port for ports in self.spare_ports.values() for port in ports]
-        self.cabling.build(spare_ports, list(self.proxy_ports.values()))
-        self._relay = Relay(self.cabling.pid(PANEL), self._cable, self._lost)
+        spare_ports = [port for ports in self.plan.spare_ports.values() for port in ports]
+        self.cabling.build(spare_ports, list(self.plan.proxy_ports.values()))
+        self._relay = Relay(self.cabling.pid(PANEL), self._cable, self.drops.links)
         for ends in self.cabling.relayed:
             self._relay.join(*ends)
         await self._start_switches()
@@ -195,7 +200,7 @@ class LiveNetwork(Network):
     async def _start_switches(self) -> None:
         for name in self.topology.switches:
             self._spawn(name)
-        if self.proxy_ports:
+        if self.plan.proxy_ports:
             self._spawn_proxy()
         for child in self.children.values():
             await child.address()
@@ -215,7 +220,7 @@ class LiveNetwork(Network):
 
     def _spawn(self, name: str) -> None:
         options = SwitchOptions(
-            spec=self.specs[name],
+            spec=self.plan.switches[name],
             listen=self.addresses[name],
             target=self.target,
             interfaces={port: interface(Port(name, port)) for port in self.topology.ports[name]},
@@ -225,8 +230,10 @@ class LiveNetwork(Network):
             stamped=self._stamps_messages,
         )
         # Of a program that a user's controller sends later, one switch's word is enough.
-        awaits_program = not self.options.controller and name not in self._provisions
-        describes = self._describes_programs and awaits_program and name == next(iter(self.specs))
+        awaits_program = not self.options.controller and name not in self.plan.provisions
+        describes = (
+            self._describes_programs and awaits_program and name == next(iter(self.plan.switches))
+        )
         job = partial(run_switch, options, self.dilation, describes_programs=describes)
         self.children[name] = Child(name, job, self._fork_server)
 
@@ -234,7 +241,10 @@ class LiveNetwork(Network):
         job = partial(
             run_proxy,
             self._proxy_device.address,
-            {self.specs[name].device_id: interface(p) for name, p in self.proxy_ports.items()},
+            {
+                self.plan.switches[name].device_id: interface(p)
+                for name, p in self.plan.proxy_ports.items()
+            },
             self.dilation,
             namespace=self.cabling.pid(PANEL),
             stamped=self._stamps_messages,

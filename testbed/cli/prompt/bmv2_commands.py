@@ -47,7 +47,7 @@ class Bmv2Commands:
     async def _interpreter(self, switch: str, client: Client) -> Interpreter:
         request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
         pipeline = Pipeline.from_config((await client.device.get_pipeline(request)).config)
-        known = self._interpreters.get(switch) or self._network.interpreter(switch)
+        known = self._interpreters.get(switch) or self._network.plan.interpreter(switch)
         return (
             known if known and known.pipeline.p4info == pipeline.p4info else Interpreter(pipeline)
         )

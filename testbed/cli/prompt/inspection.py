@@ -96,7 +96,7 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
             f"{ours['queued']} waiting; drops: {_named(ours['drops'])}; "
             f"app errors: {_named(ours['app_errors'])}"
         )
-    return shown + [f"warning: {warning}" for warning in await network.lag_warnings()]
+    return shown + [f"warning: {warning}" for warning in await network.lag.warnings()]
 
 
 def _place_finder(places: Mapping[str, Any]) -> Callable[[Rule], str]:

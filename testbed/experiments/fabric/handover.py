@@ -44,7 +44,9 @@ async def measure(case: HandoverCase, lab: Lab) -> Result:
         async def hand_over(host: str, peer: str) -> None:
             here = network.topology.hosts[host].port.switch
             edges = [
-                edge for edge in network.spare_ports if edge != here and arrivals[edge] < spares
+                edge
+                for edge in network.plan.spare_ports
+                if edge != here and arrivals[edge] < spares
             ]
             arrivals[edge := rng.choice(edges)] += 1
             await network.move_host(host, edge)

@@ -6,6 +6,7 @@ packet-out, which contend with later punts for the switch's bus.
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import AsyncExitStack
 from statistics import pstdev
 from typing import Annotated
 
@@ -15,7 +16,9 @@ from pydantic import Field
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
+from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, expiry
+from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.results.data import Result, Run, average, quantile
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.case import Case, Delay, ProfileName, Rate
@@ -54,9 +57,9 @@ async def measure(case: InboundCase, lab: Lab) -> Result:
     time, tasks = asyncio.get_running_loop().time, Tasks()
     sent: list[float] = []
     delays: dict[int, float] = {}
-    async with lab.network(options) as network:
+    async with lab.network(options) as network, AsyncExitStack() as stack:
         switch = await network.client("s1")
-        packets = await network.proxy_client("s1", switch) if case.proxy else switch
+        packets = await _through_proxy(network, switch, stack) if case.proxy else switch
         nic = network.nic("h1")
 
         def send(flow: int) -> None:
@@ -102,6 +105,19 @@ async def measure(case: InboundCase, lab: Lab) -> Result:
     row.update(zip(names, published or (None, None, None), strict=True))
     samples = [{"at_s": sent[flow] - sent[0], "delay_ms": delay} for flow, delay in delays.items()]
     return Result(row, {"punts": samples})
+
+
+async def _through_proxy(network: Network, switch: Client, stack: AsyncExitStack) -> Client:
+    """Send s1's misses to the proxy, and return a client that is their primary there."""
+    assert network.proxy is not None
+    client = Client(network.proxy, network.topology.switches["s1"])
+    stack.callback(client.close)
+    await client.become_primary()
+    await client.load_schema()
+    port = network.plan.proxy_ports["s1"].number
+    rules = program.settings(proxy_port=port), program.default(program.to_proxy(port))
+    await switch.write(Change(Op.MODIFY, rule) for rule in rules)
+    return client
 
 
 def plots(run: Run) -> Iterator[Plot]:

@@ -147,7 +147,7 @@ async def measure(case: WriteCase, lab: Lab) -> Result:
 async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[float], float]:
     """The milliseconds from the Write to each rule's first packet, in order, and to its answer."""
     client = await network.client("s1")
-    changes, profile = await _prepare(case, client), network.profiles["s1"]
+    changes, profile = await _prepare(case, client), network.plan.switches["s1"].profile
     plane = profile.data_plane
     trail_s = (plane.lag_ms + plane.per_rule_ms * (case.occupancy + case.burst)) / 1000
     await asyncio.sleep(trail_s)

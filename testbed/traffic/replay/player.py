@@ -87,7 +87,7 @@ async def play(trace: Trace, network: Network) -> Result:
 
     switch, ours = (await network.stats())["s1"], network.controller.stats()["switches"]["s1"]
     lost_punts = sum(switch["drops"].get(cause, 0) for cause in ("punt_queue", "slow_client"))
-    misses, drops = switch["punts"] + lost_punts, sum((await network.drops()).values())
+    misses, drops = switch["punts"] + lost_punts, sum((await network.drops.total()).values())
     row = {
         "packets": trace.packets + trace.skipped,
         "skipped": trace.skipped,
