@@ -15,9 +15,10 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.core.errors import unknown
 from tcamlab.core.model.profile import DEFAULT_PROFILE
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Row, Run, tidy
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate
+from tcamlab.testbed.runner.case import Case, Rate
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario

@@ -16,9 +16,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from tcamlab.testbed.formats.topologies import load_topology
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario

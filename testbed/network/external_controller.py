@@ -80,7 +80,9 @@ class ExternalController:
             # `python3` and `tcamlab` are this environment's, even if it has not been activated.
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
         }
-        self._command = SupervisedCommand(self._words, self._options.folder, files / LOG, variables)
+        self._command = SupervisedCommand(
+            self._words, Path(self._options.folder or ""), files / LOG, variables
+        )
         self._started_at = time.monotonic()
         for each in (path, files / LOG):
             give_to_user(each)

@@ -20,18 +20,24 @@ from tcamlab.testbed.topo.model import Compiling, SwitchSetup, Topology
 
 
 class Provision(NamedTuple):
+    """What a switch is loaded with before any controller starts."""
+
     pipeline: Pipeline
     updates: list[tuple[str, p4r.Update]]
-    """Each with where it comes from."""
+    """Each update, after the file and line that it comes from."""
     interpreter: Interpreter
-    """It knows the handles that the switch's command file has made."""
+    """The command interpreter, with the handles that the switch's command file has made."""
 
     @property
     def limits_queues(self) -> bool:
+        """True if its commands set the rate or depth of a queue."""
         return any(isinstance(extras.unwrap(u.entity), extras.QueueLimits) for _, u in self.updates)
 
     async def load(self, name: str, device: Device, device_id: int) -> None:
-        """It leaves with election id 1, so that the tutorials' controller scripts can take over."""
+        """Load the program and the entries into a switch, and disconnect.
+
+        It uses election id 1, so that the tutorials' controller scripts can take over.
+        """
         with closing(Client(device, device_id)) as client:
             try:
                 await client.become_primary()
@@ -47,9 +53,12 @@ class Provision(NamedTuple):
 
 
 def provisions(topology: Topology, options: NetworkOptions) -> dict[str, Provision]:
-    """The options' `program` is for every switch, unless the project's switches run different
-    ones. Then it is for those that name one like it, or none."""
-    program, p4info = options.program, options.p4info
+    """Return the program and the entries of each switch that starts with any.
+
+    The options' `program` is for every switch, unless the project's switches run different ones.
+    Then it is for those that name one like it, or none.
+    """
+    program, p4info = (Path(each) if each else None for each in (options.program, options.p4info))
     setups = {name: topology.setups.get(name, SwitchSetup(Path())) for name in topology.switches}
     runtimes = {
         name: Runtime(_find(setup.runtime_json, setup) if setup.runtime_json else None)
@@ -61,7 +70,8 @@ def provisions(topology: Topology, options: NetworkOptions) -> dict[str, Provisi
     is_uniform, found = len(stems) <= 1 and not is_named, {}
     theirs = topology.project.compiling if topology.project else Compiling()
     compiling = theirs._replace(
-        includes=(*options.includes, *theirs.includes), defines=(*theirs.defines, *options.defines)
+        includes=(*map(Path, options.includes), *theirs.includes),
+        defines=(*theirs.defines, *options.defines),
     )
     load = cache(lambda path, info: load_program(path, info, compiling))
     for name, setup in setups.items():
@@ -93,7 +103,7 @@ def provisions(topology: Topology, options: NetworkOptions) -> dict[str, Provisi
 
 
 def _find(name: str, setup: SwitchSetup) -> Path:
-    """From the working directory, as in the tutorials, or else from near the topology's file."""
+    """Find a file from the working directory, as the tutorials do, or else near the topology."""
     places = Path(name), setup.folder / name, setup.folder / ".." / name
     return next(filter(Path.exists, places), places[0])
 

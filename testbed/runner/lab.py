@@ -22,7 +22,7 @@ from tcamlab.testbed.backends.factory import new_network
 from tcamlab.testbed.backends.mode import VIRTUAL, RunMode
 from tcamlab.testbed.network.lag import KINDS, Lag, Lags, lag_warnings, since
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.options import STOCK, NetworkOptions
+from tcamlab.testbed.network.options import STOCK, Delays, NetworkOptions
 from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.topo.model import Topology
@@ -72,7 +72,7 @@ class Lab:
     def options(self, case: Case, repeat: int = 0, **values: Any) -> NetworkOptions:
         """Return a network's options: `values`, the case's delays, and a seed for this repeat."""
         seed = {"seed": self.seed + 1_000_003 * repeat}
-        delays = {"control_delay_ms": case.control_delay_ms, "link_delay_ms": case.link_delay_ms}
+        delays = case.model_dump(include=set(Delays.model_fields))
         return NetworkOptions.check({**seed, **delays, **values}, "the network")
 
     @asynccontextmanager

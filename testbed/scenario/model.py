@@ -7,25 +7,23 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from tcamlab.controller import ControllerOptions
-from tcamlab.controller.options import Dispatch, Routing
 from tcamlab.controller.registry import build_apps
 from tcamlab.controller.timeouts import policy_factory
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.files.textfile import read_toml
-from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.network.options import Command, NetworkOptions
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds, check_packets
+from tcamlab.testbed.network.options import NetworkOptions, NetworkSettings
+from tcamlab.testbed.runner.case import Case, Rate, Seconds, check_packets
 from tcamlab.testbed.runner.lab import Lab
+from tcamlab.testbed.scenario.controller_keys import ControllerKeys
 from tcamlab.testbed.topo.model import Topology
 
 FORMAT = 1
 Time = Annotated[float, Field(ge=0, le=86_400)]
 _NODES = {"switch-down": 1, "switch-up": 1, "move-host": 2, "link-down": 2, "link-up": 2}
-_OF_NETWORK = {"topo", "profile", "profiles", "tcam_size", "shadow", "tcam_tables"}
-_OF_NETWORK |= {"program", "p4info", "cpu_port", "device_ids", "base_port"}
-_OF_NETWORK |= {"controller_command", "folder", "start_after_s"}
+_FILE_KEYS = {"topo", "profile", "profiles", "apps", "timeouts", "program", "p4info"}
+"""The keys whose values may name files."""
 
 
 class Traffic(Settings):
@@ -35,17 +33,17 @@ class Traffic(Settings):
     """Hosts, or switches for all their hosts. By default every host."""
     targets: tuple[str, ...] = ()
     flows: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
-    """Pairs, drawn at random. By default all."""
+    """How many pairs of hosts to draw at random. By default all."""
     packets_per_s: Rate = 20
-    """Of each flow."""
+    """The rate of each flow."""
     start_s: Time = 0
     arrivals_per_s: Rate = 100
     """How fast the flows start, as a Poisson process."""
     packets: Annotated[int, Field(ge=1)] | None = None
-    """Of each flow. By default it lasts to the end."""
+    """The length of each flow. By default it lasts to the end."""
 
     def check_size(self, topology: Topology, left_s: float) -> float:
-        """About how many packets it sends, with so long until the end."""
+        """Return about how many packets it sends in `left_s` seconds, or raise if none."""
         pairs = len(self.pairs(topology))
         if (seconds := left_s - self.start_s) <= 0:
             raise TcamlabError("start_s is past duration_s, so no flow would start")
@@ -53,6 +51,8 @@ class Traffic(Settings):
         return flows * min(self.packets or math.inf, self.packets_per_s * seconds)
 
     def pairs(self, topology: Topology) -> list[tuple[str, str]]:
+        """Return every source and target that a flow may be between."""
+
         def hosts(names: tuple[str, ...]) -> list[str]:
             for name in set(names) - topology.hosts.keys() - topology.switches.keys():
                 raise TcamlabError(
@@ -74,6 +74,8 @@ class Traffic(Settings):
 
 
 class Event(Settings):
+    """Something that happens to the network during a scenario."""
+
     at_s: Time
     do: Literal[
         "link-down",
@@ -90,9 +92,9 @@ class Event(Settings):
     link: Literal["core", "edge"] = "core"
     """Where that link is, if there is a choice: away from the edge switches, or at one."""
     downtime_s: Time = 0
-    """Of the controller."""
+    """How long a restarting controller is away."""
     traffic: Traffic | None = None
-    """Of a burst."""
+    """The flows of a burst."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -104,6 +106,7 @@ class Event(Settings):
         return self
 
     def check_nodes(self, topology: Topology) -> None:
+        """Raise if the topology lacks the nodes or the link that this names."""
         if self.do == "move-host":
             topology.host(self.nodes[0])
             if topology.switch(self.nodes[1]) not in topology.edges():
@@ -114,37 +117,12 @@ class Event(Settings):
             topology.switch(self.nodes[0])
 
 
-class Scenario(Case):
-    """Its settings have the names of `tcamlab run`'s flags."""
+class Scenario(ControllerKeys, NetworkSettings, Case):
+    """A network, its controller, its traffic, and the events that happen to it.
 
-    topo: str = "linear:3"
-    profile: ProfileName = DEFAULT_PROFILE
-    profiles: dict[str, ProfileName] = Field(default_factory=dict)
-    tcam_size: Annotated[int, Field(ge=1)] | None = None
-    shadow: bool = False
-    routing: Routing | None = None
-    mazu: tuple[str, ...] | str | None = None
-    timeouts: str | None = None
-    dispatch: Dispatch | None = None
-    weights: dict[str, float] | None = None
-    workers: int | None = None
-    apps: tuple[str, ...] | None = None
-    batch_cost_ms: float | None = None
-    request_cost_ms: float | None = None
-    repair_cost_ms: float | None = None
-    write_cost_ms: float | None = None
-    program: str | None = None
-    p4info: str | None = None
-    tcam_tables: tuple[str, ...] = ()
-    cpu_port: int | None = None
-    device_ids: int | dict[str, int] | None = None
-    base_port: int | None = None
-    controller_command: Command | None = None
-    """A controller of your own, as words that are run without a shell."""
-    folder: str | None = None
-    """Where that runs. For a file, its own folder."""
-    start_after_s: float | None = None
-    """From that command's start to the traffic's. By default, when its writes are quiet."""
+    The settings of the network and the controller have the names of `tcamlab run`'s flags.
+    """
+
     duration_s: Seconds = 5
     traffic: tuple[Traffic, ...] = (Traffic(),)
     events: tuple[Event, ...] = ()
@@ -155,6 +133,7 @@ class Scenario(Case):
 
     @classmethod
     def read(cls, path: Path | str) -> Self:
+        """Read a scenario file. The files that it names are looked for beside it first."""
         path = Path(path)
         values = read_toml(path)
         if (version := values.pop("format", None)) != FORMAT:
@@ -167,7 +146,7 @@ class Scenario(Case):
 
     @model_validator(mode="after")
     def _can_run(self) -> Self:
-        """Everything that could be wrong is found now, and not minutes into a run."""
+        """Find everything that could be wrong now, and not minutes into a run."""
         where, packets = "", 0.0
         try:
             if self.variant and self.variant not in self.variants:
@@ -206,15 +185,16 @@ class Scenario(Case):
         return self.chosen().controller_command is not None
 
     def chosen(self) -> "Scenario":
+        """Return the scenario with its chosen variant applied."""
         return self._changed(self.variant) if self.variant else self
 
     def options(self, lab: Lab) -> NetworkOptions:
-        ours = self.model_dump(include=set(ControllerOptions.model_fields), exclude_none=True)
+        """Return the options of the scenario's network."""
+        ours = self.model_dump(include=set(ControllerKeys.model_fields), exclude_none=True)
+        network = self.model_dump(include=set(NetworkSettings.model_fields), exclude_none=True)
+        network.setdefault("spare_ports", sum(event.do == "move-host" for event in self.events))
         return lab.options(
-            self,
-            **self.model_dump(include=_OF_NETWORK, exclude_none=True),
-            controller=ControllerOptions.check(ours, "the controller"),
-            spare_ports=sum(event.do == "move-host" for event in self.events),
+            self, **network, controller=ControllerOptions.check(ours, "the controller")
         )
 
     def _changed(self, name: str) -> "Scenario":
@@ -223,20 +203,14 @@ class Scenario(Case):
 
 
 def _beside(value: Any, folder: Path, key: str = "") -> Any:
-    """Find the files that a scenario names from its own folder first."""
+    """Return `value` with each file that is in the scenario's `folder` named from there."""
     if isinstance(value, dict):
         return {k: _beside(v, folder, key if key == "profiles" else k) for k, v in value.items()}
     if isinstance(value, list):
         return [_beside(each, folder, key) for each in value]
-    if key in (
-        "topo",
-        "profile",
-        "profiles",
-        "apps",
-        "timeouts",
-        "program",
-        "p4info",
-    ) and isinstance(value, str):
+    if key == "includes" and isinstance(value, str) and len(value) < 256:
+        return str(folder / value) if (folder / value).is_dir() else value
+    if key in _FILE_KEYS and isinstance(value, str):
         file = value.partition(":")[0]
         if Path(file).suffix and len(file) < 256 and (folder / file).is_file():
             return str(folder / value)

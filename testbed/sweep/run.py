@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
+from pydantic import TypeAdapter
+
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.intervals import summarise
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.plan import Plan, report
 from tcamlab.testbed.sweep.assumed import ScaledConstant, scaled_constants
 from tcamlab.testbed.sweep.pools import Point, PointResult
@@ -31,11 +34,13 @@ class Sweep:
         run.settings["seeds"] = seeds
         if assumed:
             run.settings["assumed"], run.varied = True, ["constant", "factor", *run.varied]
-        self.folder = _resumed(run, out) or RunFolder.create(run, out)
+        self.folder = _resumed(run, out, plan.experiment.case) or RunFolder.create(run, out)
         self._outcomes: dict[int, PointResult] = {}
         for index, point in enumerate(self._points):
             with suppress(OSError, ValueError):
-                self._outcomes[index] = json.loads((self.folder.path / _file(point)).read_text())
+                self._outcomes[index] = json.loads(
+                    (self.folder.path / self._file(point)).read_text()
+                )
         self.waiting = [n for n in range(len(self._points)) if n not in self._outcomes]
 
     def run(self, pool: Pool, finished: Callable[[Row], None]) -> RunFolder:
@@ -48,13 +53,23 @@ class Sweep:
                     index = self.waiting[place]
                     self._outcomes[index], point = outcome, self._points[index]
                     if "row" in outcome:
-                        self.folder.write(_file(point), json.dumps(outcome))
+                        self.folder.write(self._file(point), json.dumps(outcome))
                     finished({**self._columns(index), "seed": point.seed})
                 failed = sum("error" in outcome for outcome in self._outcomes.values())
                 status = f"{failed} points failed" if failed else "complete"
         finally:
             self._summarise(status)
         return self.folder
+
+    def _file(self, point: Point) -> str:
+        """Return the name of a point's file, which is a hash of what it measures.
+
+        It has only the settings that the folder was made with, in that order, so that a release
+        with more settings finds the same files. A folder's points all have one dilation.
+        """
+        case = {key: point.case[key] for key in self.folder.run.settings if key in point.case}
+        named = point.experiment, case, point.mode.clock, point.seed, point.mode.target
+        return f"point-{hashlib.sha256(json.dumps(named).encode()).hexdigest()[:16]}.json"
 
     def _columns(self, index: int) -> Row:
         return self._cases[index // len(self._seeds)][0]
@@ -107,19 +122,24 @@ def _with_scaled_constants(plan: Plan) -> list[tuple[Row, Row]]:
     ]
 
 
-def _resumed(run: Run, out: Path | None) -> RunFolder | None:
-    """`out` itself, if it holds this very sweep."""
+def _resumed(run: Run, out: Path | None, model: type[Case]) -> RunFolder | None:
+    """Return the folder `out`, if it holds this very sweep.
+
+    A setting that the folder lacks, as one from an earlier release may, counts as its default.
+    """
+    defaults = {
+        name: each.get_default(call_default_factory=True)
+        for name, each in model.model_fields.items()
+        if not each.is_required()
+    }
     with suppress(TcamlabError):
         if out and (old := RunFolder.open(out)).run.experiment == run.experiment:
-            is_same = (old.run.settings, old.run.versions) == (
-                json.loads(json.dumps(run.settings)),
-                run.versions,
-            )
-            return old if is_same else None
+            is_same = _as_stored(defaults) | old.run.settings == _as_stored(run.settings)
+            return old if is_same and old.run.versions == run.versions else None
     return None
 
 
-def _file(point: Point) -> str:
-    # The dilation is left out, since a folder's points all have the same.
-    named = point.experiment, point.case, point.mode.clock, point.seed, point.mode.target
-    return f"point-{hashlib.sha256(json.dumps(named).encode()).hexdigest()[:16]}.json"
+def _as_stored(settings: Row) -> Row:
+    """Return settings as they read back from run.json."""
+    stored: Row = json.loads(TypeAdapter(Row).dump_json(settings))
+    return stored

@@ -14,10 +14,10 @@ from pydantic import Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.options import NetworkOptions, ProfileName
 from tcamlab.testbed.results.data import Result, Run, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.case import Case, Rate, Seconds
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology

@@ -12,8 +12,9 @@ from pydantic import Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.experiments.fabric.flow_setup import Cores, plots, time_flows
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.case import Case, Rate, Seconds
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology

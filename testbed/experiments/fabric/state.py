@@ -19,9 +19,10 @@ from tcamlab.controller.fabric import routes
 from tcamlab.controller.fabric.core import Core
 from tcamlab.core import program
 from tcamlab.testbed.experiments.fabric.flow_setup import PROFILES
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.shapes import backhaul

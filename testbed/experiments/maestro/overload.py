@@ -17,8 +17,8 @@ from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.network.channel import DelayedChannel, delayed
 from tcamlab.testbed.network.lag import Lags
-from tcamlab.testbed.network.options import STATED_MS
-from tcamlab.testbed.runner.case import Case, Delay, Seconds
+from tcamlab.testbed.network.options import STATED_MS, Delay
+from tcamlab.testbed.runner.case import Case, Seconds
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.loadgen import PORTS, LoadGenerator
 

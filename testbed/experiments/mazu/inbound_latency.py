@@ -19,9 +19,10 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import Delay, ProfileName
 from tcamlab.testbed.results.data import Result, Run, average, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, Delay, ProfileName, Rate
+from tcamlab.testbed.runner.case import Case, Rate
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams

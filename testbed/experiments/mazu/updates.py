@@ -22,9 +22,10 @@ from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
 from tcamlab.testbed.network.network import Network
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.topo.model import Topology
 

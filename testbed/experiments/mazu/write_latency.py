@@ -23,10 +23,10 @@ from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments.mazu.probing import probe_order
 from tcamlab.testbed.network.network import Network
-from tcamlab.testbed.network.options import STOCK
+from tcamlab.testbed.network.options import STOCK, ProfileName
 from tcamlab.testbed.results.data import Result, Row, Run, average, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.experiment import Experiment
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams

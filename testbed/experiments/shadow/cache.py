@@ -17,9 +17,10 @@ from pydantic import AfterValidator, Field
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
 from tcamlab.core.rules.classifier import Classifier
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Row, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.case import Case, Rate, Seconds
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import classbench, datagrams

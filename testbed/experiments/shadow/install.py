@@ -12,9 +12,10 @@ from pydantic import Field
 
 from tcamlab.core import program
 from tcamlab.core.rules import Change, Op, Rule
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName
+from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams

@@ -14,9 +14,10 @@ from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Op
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Run, quantile
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName, Rate, Seconds
+from tcamlab.testbed.runner.case import Case, Rate, Seconds
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic import datagrams

@@ -10,9 +10,10 @@ from pydantic import AfterValidator, Field
 
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.timeouts import policy_factory
+from tcamlab.testbed.network.options import ProfileName
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
-from tcamlab.testbed.runner.case import Case, ProfileName, Seconds
+from tcamlab.testbed.runner.case import Case, Seconds
 from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.traffic.replay import player
