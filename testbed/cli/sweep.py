@@ -11,8 +11,8 @@ from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.results.terminal import say
 from tcamlab.testbed.runner.plan import Plan
+from tcamlab.testbed.runner.pools import on_dask, on_processes
 from tcamlab.testbed.runner.processes import default_jobs
-from tcamlab.testbed.sweep.pools import on_dask, on_processes
 from tcamlab.testbed.sweep.run import Pool, Sweep
 
 

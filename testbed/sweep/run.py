@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -14,13 +14,16 @@ from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.intervals import summarise
 from tcamlab.testbed.runner.case import Case
 from tcamlab.testbed.runner.plan import Plan, report
+from tcamlab.testbed.runner.pools import Finished
 from tcamlab.testbed.sweep.assumed import ScaledConstant, scaled_constants
-from tcamlab.testbed.sweep.pools import Point, PointResult
+from tcamlab.testbed.sweep.point import Point, PointResult, failure, measure
 
-Pool = Callable[[Sequence[Point]], Iterator[tuple[int, PointResult]]]
+Pool = Callable[[Callable[[Point], PointResult], Sequence[Point]], Finished[PointResult]]
 
 
 class Sweep:
+    """A plan's cases, each with several seeds. `waiting` has the points not yet measured."""
+
     def __init__(self, plan: Plan, seeds: int, out: Path | None, *, assumed: bool = False) -> None:
         self._plan = plan
         self._cases = _with_scaled_constants(plan) if assumed else _as_given(plan)
@@ -44,12 +47,13 @@ class Sweep:
         self.waiting = [n for n in range(len(self._points)) if n not in self._outcomes]
 
     def run(self, pool: Pool, finished: Callable[[Row], None]) -> RunFolder:
-        """A point that fails is reported, and is tried again if the sweep is resumed."""
+        """Measure the waiting points. One that fails is reported, and a resume tries it again."""
         status = "interrupted"
         try:
-            outcomes = pool([self._points[index] for index in self.waiting])
-            with suppress(KeyboardInterrupt, SystemExit), closing(outcomes):  # type: ignore[type-var]
-                for place, outcome in outcomes:
+            outcomes = pool(measure, [self._points[index] for index in self.waiting])
+            with suppress(KeyboardInterrupt, SystemExit), closing(outcomes):
+                for place, found in outcomes:
+                    outcome = failure(found) if isinstance(found, Exception) else found
                     index = self.waiting[place]
                     self._outcomes[index], point = outcome, self._points[index]
                     if "row" in outcome:
@@ -103,11 +107,12 @@ class Sweep:
 
 
 def _as_given(plan: Plan) -> list[tuple[Row, Row]]:
-    """Each row's columns, and its case's settings."""
+    """Return each row's columns, and its case's settings."""
     return [(plan.columns(case), case.model_dump(mode="json")) for case in plan.cases]
 
 
 def _with_scaled_constants(plan: Plan) -> list[tuple[Row, Row]]:
+    """Return the rows as given, and then once more for each assumed constant and factor."""
     given = _as_given(plan)
     changed = [
         ({**constant.columns, **columns}, constant.applied(settings))
