@@ -10,7 +10,7 @@ __all__ = ["Code", "RpcError", "TcamlabError", "WriteError", "unknown"]
 
 
 class TcamlabError(Exception):
-    """Something the user can mend. The message is one line, and is shown with no traceback."""
+    """An error that the user can mend. Its message is one line, shown with no traceback."""
 
 
 class RpcError(TcamlabError):
@@ -46,7 +46,7 @@ class ReadError(WriteError):
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """Word the refusal of a name, with the nearest valid one and all the others."""
+    """Return the error message for an unknown name, with the nearest and all the valid ones."""
     known = list(known)
     nearest = get_close_matches(name, known, n=1)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""

@@ -1,4 +1,4 @@
-"""The few frames that the controller and the traffic generators read and write.
+"""Parsing and building the few Ethernet frames that the controller and traffic generators use.
 
 These run once per packet, where a general packet library would be the bottleneck. They follow the
 parser of p4/switch.p4.
@@ -17,7 +17,7 @@ ARP_REQUEST, ARP_REPLY = 1, 2
 DISCARD_PORT = 9
 UDP_PAYLOAD_AT = 42
 LARGEST = 65_535 + 18
-"""The longest frame that a veth carries."""
+"""The length in bytes of the longest frame that a veth carries."""
 
 _TUNNEL = struct.Struct("!HII")  # the outer EtherType, then label and versions
 _ARP = struct.Struct("!6sH6s4s6s4s")
@@ -25,12 +25,12 @@ _ARP_FOR_IPV4 = bytes.fromhex("000108000604")
 
 
 class Headers(NamedTuple):
-    """What a frame's headers say. A field of a header that it lacks is empty or zero."""
+    """The parsed header fields of a frame. A field of a header that it lacks is empty or zero."""
 
     eth_src: str = ""
     eth_dst: str = ""
     ether_type: int = 0
-    """Of the payload, behind a tunnel header and VLAN tags."""
+    """The payload's EtherType, found behind any tunnel header and VLAN tags."""
     payload_at: int = 0
     label: int = 0
     ipv4_src: str = ""
@@ -41,6 +41,8 @@ class Headers(NamedTuple):
 
 
 class Arp(NamedTuple):
+    """An ARP message for IPv4 over Ethernet."""
+
     operation: int
     sender_mac: str
     sender_ip: str
@@ -48,15 +50,18 @@ class Arp(NamedTuple):
     target_ip: str
 
     def packed(self) -> bytes:
+        """Return the message's bytes, without an Ethernet header."""
         sender = mac_bytes(self.sender_mac), inet_aton(self.sender_ip)
         target = mac_bytes(self.target_mac), inet_aton(self.target_ip)
         return _ARP.pack(_ARP_FOR_IPV4, self.operation, *sender, *target)
 
     def answer(self, mac: str) -> "Arp":
+        """Return the reply to this request, saying that the wanted address is at `mac`."""
         return Arp(ARP_REPLY, mac, self.target_ip, self.sender_mac, self.sender_ip)
 
 
 def parse(frame: bytes) -> Headers:
+    """Parse a frame's Ethernet, tunnel, VLAN, IPv4 and L4 headers, as far as they are whole."""
     if len(frame) < 14:
         return Headers()
     kind, at, label = frame[12] << 8 | frame[13], 14, 0
@@ -76,6 +81,7 @@ def parse(frame: bytes) -> Headers:
 
 
 def parse_arp(frame: bytes, headers: Headers) -> Arp | None:
+    """Return the ARP message in a frame, or None if it holds no ARP for IPv4."""
     if headers.ether_type != TYPE_ARP or len(frame) < headers.payload_at + _ARP.size:
         return None
     kind, operation, *addresses = _ARP.unpack_from(frame, headers.payload_at)
@@ -96,17 +102,18 @@ def mac_bytes(mac: str) -> bytes:
 
 
 def ethernet(source: str, target: str, ether_type: int) -> bytes:
+    """Return an Ethernet header."""
     return mac_bytes(target) + mac_bytes(source) + ether_type.to_bytes(2)
 
 
 def arp_request(mac: str, ip: str, wanted_ip: str) -> bytes:
-    """Asking for one's own address announces it."""
+    """Return a broadcast ARP request. Asking for one's own address announces it."""
     request = Arp(ARP_REQUEST, mac, ip, "00:00:00:00:00:00", wanted_ip)
     return ethernet(mac, BROADCAST, TYPE_ARP) + request.packed()
 
 
 def arp_reply(request_frame: bytes, request: Arp, mac: str) -> bytes:
-    """The answer to a request, with the same VLAN tags."""
+    """Return the frame that answers an ARP request, with the same VLAN tags."""
     tags_and_type = request_frame[12 : parse(request_frame).payload_at]
     return request_frame[6:12] + mac_bytes(mac) + tags_and_type + request.answer(mac).packed()
 
@@ -120,7 +127,10 @@ def udp_headers(
     target_mac: str = "02:00:00:00:00:02",
     ports: tuple[int, int] = (DISCARD_PORT, DISCARD_PORT),
 ) -> bytes:
-    """The first 42 bytes of a datagram. They fit any payload of that size: it has no checksum."""
+    """Return the 42 bytes of Ethernet, IPv4 and UDP headers for a datagram.
+
+    They fit any payload of that size, because the UDP checksum is left out.
+    """
     ip = struct.pack("!HHIBBH", 0x4500, 28 + payload_size, 0, 64, PROTO_UDP, 0)
     ip += inet_aton(source_ip) + inet_aton(target_ip)
     checksum = -int.from_bytes(ip) % 0xFFFF
@@ -130,13 +140,13 @@ def udp_headers(
 
 
 def encapsulate(frame: bytes, label: int, versions: int = 0) -> bytes:
-    """What the `encap` action does."""
+    """Add a tunnel header to a frame, or replace its own, as the `encap` action does."""
     frame = decapsulate(frame)
     return frame[:12] + _TUNNEL.pack(TYPE_TUNNEL, label, versions) + frame[12:]
 
 
 def decapsulate(frame: bytes) -> bytes:
-    """What the `decap` action does."""
+    """Remove a frame's tunnel header, if it has one, as the `decap` action does."""
     if len(frame) >= 24 and int.from_bytes(frame[12:14]) == TYPE_TUNNEL:
         return frame[:12] + frame[22:]
     return frame

@@ -12,7 +12,7 @@ from tcamlab.core.rules import Action, Match, Rule
 
 CPU_PORT = 255
 LAST_PORT = 510
-"""v1model has 9 bits for a port, and drops at 511."""
+"""The highest usable port number: v1model has 9 bits for a port, and drops at 511."""
 TABLE = "tcam"
 SETTINGS = "settings"
 DETOURS = "detours"
@@ -22,36 +22,44 @@ PUNT = Action("punt")
 
 
 def forward(port: int) -> Action:
-    """The action that sends a packet out of `port`."""
+    """Return the action that sends a packet out of `port`."""
     return Action("forward", (port,))
 
 
 def encap(port: int, label: int) -> Action:
-    """Put a packet in a tunnel, or move it to another, and send it out of `port`."""
+    """Return the action that puts a packet in tunnel `label`, and sends it out of `port`.
+
+    A packet that is in another tunnel is moved to this one.
+    """
     return Action("encap", (port, label))
 
 
 def decap(port: int) -> Action:
-    """Take a packet out of its tunnel, if it is in one, and send it out of `port`."""
+    """Return the action that takes a packet out of any tunnel, and sends it out of `port`."""
     return Action("decap", (port,))
 
 
 def to_proxy(port: int) -> Action:
+    """Return the action that sends a packet to the proxy by `port`, with its ingress port."""
     return Action("to_proxy", (port,))
 
 
 def default(action: Action) -> Rule:
-    """The default entry of the `tcam` table: what a miss does."""
+    """Return the default entry of the `tcam` table, which says what a miss does."""
     return Rule(TABLE, Match(), 0, action, is_default=True)
 
 
 def settings(versions: int = 0, proxy_port: int = CPU_PORT) -> Rule:
-    """The default entry of the `settings` table."""
+    """Return the default entry of the `settings` table: the version bits and the proxy's port."""
     return Rule(SETTINGS, Match(), 0, Action("configure", (versions, proxy_port)), is_default=True)
 
 
 def detour(named: int, labels: tuple[int, int], port: int, priority: int) -> Rule:
-    """Packets that `encap` sends to `named`, under this (label, mask), leave by `port`."""
+    """Return a rule that reroutes tunnelled packets from port `named` to `port`.
+
+    It matches the packets that `encap` sends to `named` with a label in `labels`, a (value, mask)
+    pair.
+    """
     match = pipeline().schema.tables[DETOURS].match({"port": named, "label": labels})
     return Rule(DETOURS, match, priority, Action("reroute", (port,)))
 
@@ -59,7 +67,7 @@ def detour(named: int, labels: tuple[int, int], port: int, priority: int) -> Rul
 def rule(
     action: Action, *, priority: int = 1, idle_timeout_s: float = 0, **match: FieldValue
 ) -> Rule:
-    """A rule for the `tcam` table: `rule(forward(2), ipv4_dst="10.0.0.0/8", l4_dst=80)`.
+    """Return a rule for the `tcam` table: `rule(forward(2), ipv4_dst="10.0.0.0/8", l4_dst=80)`.
 
     The fields are `ingress_port`, `eth_src`, `eth_dst`, `ether_type`, `ipv4_src`, `ipv4_dst`,
     `ip_proto`, `l4_src`, `l4_dst`, and a tunnel's `label` and `versions`. Each takes a number, an
@@ -70,11 +78,13 @@ def rule(
 
 
 def key_bits() -> int:
+    """Return the width of the `tcam` table's key."""
     return pipeline().schema.tables[TABLE].key_bits
 
 
 @cache
 def pipeline() -> Pipeline:
+    """Return our program as p4c compiled it, from the package's data."""
     compiled = files("tcamlab.compiled")
     p4info = text_format.Parse((compiled / "switch.p4info.txtpb").read_text(), p4i.P4Info())
     return Pipeline(p4info, (compiled / "switch.json").read_bytes())

@@ -22,7 +22,7 @@ as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Recorder:
-    """One process's file of a record. Lines go straight to it, so memory stays flat."""
+    """The writer of one process's file of events. It streams them, so memory stays flat."""
 
     def __init__(self, folder: Path, source: str, *, may_be_killed: bool = False) -> None:
         self.folder = folder
@@ -41,9 +41,11 @@ class Recorder:
         self.add("start", format=FORMAT)
 
     def add(self, event: str, **fields: Any) -> None:
+        """Write one event, stamped with the loop's time."""
         self.write(as_json({"event": event, "t": round(self._loop.time(), 6), **fields}) + "\n")
 
     def write(self, lines: str) -> None:
+        """Write lines that are already JSON. After a failed write, the rest are dropped."""
         if self._file.closed:
             return
         try:
@@ -54,7 +56,7 @@ class Recorder:
             self._timer = self._loop.call_later(_FLUSH_S, self._flush)
 
     def keep(self, stem: str, data: bytes) -> str:
-        """Store what events refer to, once. Returns the file's name."""
+        """Save data that events refer to, once, in a file beside them, and return its name."""
         path = self.folder / f"{stem}-{zlib.crc32(data):08x}.pb"
         try:
             with path.open("xb") as file:
@@ -87,5 +89,6 @@ class Recorder:
 
 
 def check_unused(folder: Path, source: str = "*") -> None:
+    """Raise if the folder already holds events from `source`, or by default from any source."""
     if any(folder.glob(PATTERN.replace("*", source if source == "*" else quote(source, safe="")))):
         raise TcamlabError(f"{folder} holds a record already: choose another folder")

@@ -7,7 +7,10 @@ from typing import Any
 
 
 class DelayLine:
-    """A wire with a delay. The loop's own timers do not keep the order of equal times."""
+    """A first-in, first-out queue of delayed callbacks, like a wire with a delay.
+
+    The loop's own timers do not keep the order of callbacks that are due at the same time.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -26,7 +29,7 @@ class DelayLine:
         self.call_at(self._loop.time() + delay, callback, *args)
 
     def clear(self) -> list[tuple[Any, ...]]:
-        """Returns the arguments of the calls that will now not be made."""
+        """Cancel every waiting call, and return the arguments of each."""
         dropped = [args for _, _, args in self._waiting]
         self._waiting.clear()
         if self._timer is not None:
@@ -59,7 +62,7 @@ class DelayLine:
 
 
 async def sleep_until(due: float) -> None:
-    """Sleep to a time and not for a span, so that overheads cannot add up."""
+    """Sleep until an absolute time on the loop's clock, so that overheads cannot add up."""
     loop = asyncio.get_running_loop()
     if due > loop.time():
         reached = loop.create_future()

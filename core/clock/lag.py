@@ -1,4 +1,4 @@
-"""How late the emulator was against its own model."""
+"""Measuring lag: how late the emulator runs against its own model."""
 
 import math
 from collections import Counter
@@ -17,6 +17,7 @@ class LagMeter:
         self._total = self._worst = 0.0
 
     def record(self, seconds: float, times: int = 1) -> None:
+        """Count `times` events that were each `seconds` late."""
         self._count += times
         if seconds > _FINEST_S:
             self._bins[math.ceil(math.log(seconds / _FINEST_S) / _STEP)] += times
@@ -24,6 +25,7 @@ class LagMeter:
             self._worst = max(self._worst, seconds)
 
     def summary(self) -> dict[str, Any]:
+        """Return the count, mean, 99th percentile, maximum and histogram, in milliseconds."""
         return {
             "count": self._count,
             "mean_ms": 1000 * self._total / max(self._count, 1),
@@ -42,4 +44,5 @@ class LagMeter:
 
 
 def _upper(step: int) -> float:
+    """Return the upper edge of a histogram bin, in seconds."""
     return _FINEST_S * math.exp(step * _STEP)

@@ -32,19 +32,19 @@ _TimerSpec = ctypes.c_long * 4  # struct itimerspec: interval, then expiry
 
 
 def run_live(main: Coroutine[Any, Any, T], dilation: float = 1) -> T:
-    """`asyncio.run` on the live clock, with its time so many times slower than the wall's."""
+    """Run `main` like `asyncio.run`, on a live clock `dilation` times slower than the wall's."""
     with asyncio.Runner(loop_factory=lambda: _new_loop(dilation)) as runner:
         return runner.run(main)
 
 
 def dilation() -> float:
-    """Wall seconds for each of the running loop's. 1 on any loop but ours."""
+    """Return the wall seconds in one second of the running loop: 1 on any loop but ours."""
     loop = asyncio.get_running_loop()
     return loop.dilation if isinstance(loop, _PreciseLoop) else 1
 
 
 def timer_lag() -> LagMeter:
-    """How late the running loop's timers have been."""
+    """Return the meter of how late the running loop's timers have fired."""
     loop = asyncio.get_running_loop()
     return loop.lag if isinstance(loop, _PreciseLoop) else LagMeter()
 
@@ -58,6 +58,8 @@ def _new_loop(dilation: float) -> asyncio.AbstractEventLoop:
 
 
 class _PreciseLoop(uvloop.Loop):
+    """A uvloop loop with a dilated clock, and timers on a timerfd."""
+
     def __new__(cls, dilation: float) -> Self:
         return super().__new__(cls)
 
@@ -93,7 +95,9 @@ class _PreciseLoop(uvloop.Loop):
     def call_soon_threadsafe(  # type: ignore[override]
         self, callback: Callable[..., Any], *args: Any, context: Context | None = None
     ) -> asyncio.Handle:
-        """gRPC finishes a cancelled call in its own time, and gives no way to wait for that. If we
+        """Schedule a callback from another thread, but drop gRPC's once the loop has closed.
+
+        gRPC finishes a cancelled call in its own time, and gives no way to wait for that. If we
         have closed by then, nobody wants the result, and a refusal would surface on the next loop.
         """
         if self.is_closed() and str(getattr(callback, "__module__", "")).startswith("grpc."):
@@ -112,7 +116,10 @@ class _PreciseLoop(uvloop.Loop):
         self._arm()
 
     def _arm(self) -> None:
-        """Setting the timer also clears its last expiry, so the descriptor is never read."""
+        """Set the timerfd for the earliest timer.
+
+        Setting the timer also clears its last expiry, so the descriptor is never read.
+        """
         nanos = int(min(max(self._timers.next_at * self.dilation, 0), _FAR_FUTURE_S) * 1e9) + 1
         expiry = _TimerSpec(0, 0, *divmod(nanos, 10**9))
         self._libc.timerfd_settime(self._fd, _ABSOLUTE, expiry, None)

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 class Tasks:
-    """Holds on to tasks until they end, and logs a failure. The others carry on."""
+    """A set of background tasks, held until they end. A failure is logged, and stops no other."""
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()
@@ -28,6 +28,7 @@ class Tasks:
             log.error("a background task failed", exc_info=error)
 
     async def close(self) -> None:
+        """Cancel every task, and wait until all have ended."""
         while self._running:
             for task in self._running:
                 task.cancel()

@@ -11,13 +11,19 @@ from typing import Any
 
 
 def collect_less_often() -> None:
-    """Python's default runs its collector every 700 objects, and soon over every rule there is.
-    That is a third of a large run's time, and live, it makes writes late."""
+    """Raise the garbage collector's thresholds.
+
+    By default Python collects every 700 objects, and soon goes over every rule there is. That is a
+    third of a large run's time, and on the live clock it makes writes late.
+    """
     gc.set_threshold(max(200_000, gc.get_threshold()[0]), 20, 100)
 
 
 class Call:
-    """Stands in for `asyncio.TimerHandle`. With no context, it runs in the loop's own."""
+    """A scheduled callback: a lighter `asyncio.TimerHandle`.
+
+    With no context, it runs in the loop's own.
+    """
 
     __slots__ = ("args", "callback", "context", "due", "timers")
 
@@ -49,11 +55,12 @@ class Call:
 
 
 def report(loop: asyncio.AbstractEventLoop, error: Exception | asyncio.CancelledError) -> None:
+    """Pass a callback's exception to the loop's exception handler."""
     loop.call_exception_handler({"message": "a callback failed", "exception": error})
 
 
 class TimerHeap:
-    """Timers by time, and those of one time in the order they were set."""
+    """A heap of timers, ordered by due time and then by the order in which they were set."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.heap: list[tuple[float, int, Call]] = []
@@ -63,6 +70,7 @@ class TimerHeap:
 
     @property
     def next_at(self) -> float:
+        """The time of the earliest timer, or infinity if there is none."""
         return self.heap[0][0] if self.heap else math.inf
 
     def add(
@@ -72,11 +80,13 @@ class TimerHeap:
         args: tuple[Any, ...],
         context: Context | None,
     ) -> Any:
+        """Set a timer, and return its `Call`."""
         call = Call(callback, args, context, when, self)
         heapq.heappush(self.heap, (when, next(self.order), call))
         return call
 
     def run_due(self, now: float) -> None:
+        """Run every timer that is due by `now`. A callback's exception goes to the loop."""
         heap = self.heap
         while heap and heap[0][0] <= now:
             call = heapq.heappop(heap)[2]
@@ -91,7 +101,7 @@ class TimerHeap:
                     report(self._loop, error)
 
     def note_cancelled(self) -> None:
-        """Sweeps out cancelled timers before they outnumber the live ones."""
+        """Count a cancelled timer, and purge such timers before they outnumber the live ones."""
         self._cancelled += 1
         if self._cancelled > 100 + len(self.heap) // 2:
             self.heap[:] = sorted(timer for timer in self.heap if not timer[2].cancelled())

@@ -18,12 +18,14 @@ T = TypeVar("T")
 
 
 def run_virtual(main: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run` on the virtual clock, which starts at zero."""
+    """Run `main` like `asyncio.run`, on the virtual clock, which starts at zero."""
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         return runner.run(main)
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
+    """An event loop with no I/O, whose clock jumps to the next timer when nothing is ready."""
+
     _ready: deque[Call]
     _stopping: bool
 
@@ -58,7 +60,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return self.call_at(self._now + delay, callback, *args, context=context)
 
     def skip_to(self, when: float) -> bool:
-        """Move the clock forward without a turn of the loop, if nothing is due on the way."""
+        """Move the clock to `when` with no turn of the loop. False if anything is due first."""
         if self._ready or self._timers.next_at <= when:
             return False
         if when > self._now:
@@ -66,7 +68,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return True
 
     def _run_once(self) -> None:
-        """It goes on until stopped, to save a call for each turn."""
+        """Run turns until the loop is stopped. Not returning after each turn saves a call."""
         ready, heap, run_due = self._ready, self._heap, self._timers.run_due
         while True:
             if not ready:

@@ -1,4 +1,4 @@
-"""A user's JSON file, whose mistakes are named with their line."""
+"""Reading a user's JSON file, with errors that give the line of the mistake."""
 
 import json
 import logging
@@ -23,13 +23,18 @@ _BETWEEN = re.compile(r"[\s,:]*")
 
 
 class JsonFile:
+    """A parsed JSON file that can validate itself, and find the line of any key."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.document = read_json(path)
 
     def check(self, model: type[S], *, strict_inside: Sequence[str] = ()) -> S:
-        """An unknown key is passed over with a warning, unless it looks like a misspelling, or is
-        inside one of these keys and does not look like a remark."""
+        """Validate the document against `model`, and return the settings.
+
+        An unknown key is ignored with a warning. It is refused if it looks like a misspelling or is
+        under a top-level key in `strict_inside`, unless it looks like a comment.
+        """
         passed_over: dict[Keys, None] = {}
         for keys, known in model.unknown_keys(self.document):
             key = str(keys[-1])
@@ -45,18 +50,19 @@ class JsonFile:
             raise TcamlabError(f"{self.path}, line {self._line(error.keys)}: {error.why}") from None
 
     def where(self, *keys: str | int) -> str:
+        """Return the file, line and dotted path of a key, to open a message with."""
         return f"{self.path}, line {self._line(keys)}: {dotted(keys)}"
 
     @contextmanager
     def at(self, *keys: str | int) -> Iterator[None]:
-        """Blame any refusal on this key."""
+        """Prefix any `TcamlabError` raised in the block with the location of this key."""
         try:
             yield
         except TcamlabError as error:
             raise TcamlabError(f"{self.where(*keys)}: {error}") from None
 
     def _line(self, keys: Keys) -> int:
-        """Of the innermost of these keys that the file has."""
+        """Return the line number of the innermost of these keys that the file has."""
         text, decode = read_text(self.path), json.JSONDecoder().raw_decode
 
         def skip(at: int) -> int:

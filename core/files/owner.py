@@ -1,10 +1,11 @@
-"""Under sudo, what we make belongs to the user, who may want to change or delete it."""
+"""Giving files made under sudo to the user, who may want to change or delete them."""
 
 import os
 from pathlib import Path
 
 
 def give_to_user(path: Path) -> None:
+    """Make the user who ran sudo the owner of `path`. Do nothing outside sudo."""
     if os.geteuid() == 0 and os.environ.get("SUDO_UID", "").isdecimal():
         group = os.environ.get("SUDO_GID", "")
         owner = int(os.environ["SUDO_UID"]), int(group) if group.isdecimal() else -1
@@ -12,7 +13,7 @@ def give_to_user(path: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """And any above it that are missing."""
+    """Create a folder and any missing parents, each owned by the user who ran sudo."""
     if not path.is_dir():
         make_folder(path.parent)
         if path.exists():

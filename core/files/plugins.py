@@ -16,11 +16,12 @@ T = TypeVar("T")
 
 
 def load_subclass(path: Path, base: type[T]) -> type[T]:
-    """The one subclass of `base` that a user's Python file defines."""
+    """Run a user's Python file, and return the one subclass of `base` that it defines."""
     return only_subclass(load_module(path), base)
 
 
 def load_module(path: Path) -> ModuleType:
+    """Run a user's Python file as a module, with its folder added to `sys.path`."""
     if not path.is_file():
         raise TcamlabError(f"there is no file {path}")
     name, text = f"tcamlab_user_{path.stem}", read_text(path)
@@ -34,6 +35,7 @@ def load_module(path: Path) -> ModuleType:
 
 
 def only_subclass(module: ModuleType, base: type[T]) -> type[T]:
+    """Return the module's one most derived subclass of `base`. Raise if there is not just one."""
     defined = [
         found
         for _, found in inspect.getmembers(module, inspect.isclass)

@@ -8,10 +8,12 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from tcamlab.core.errors import TcamlabError, unknown
 
 Keys: TypeAlias = tuple[str | int, ...]
-"""The way to a value, from the top of its document."""
+"""The path of keys and list indexes from the top of a document to a value."""
 
 
 class BadSetting(TcamlabError):
+    """A setting failed validation. `keys` is its path in the document, and `why` the reason."""
+
     def __init__(self, source: str, keys: Keys, why: str) -> None:
         super().__init__(source, keys, why)
         self.keys = keys
@@ -58,7 +60,7 @@ class Settings(BaseModel):
 
     @classmethod
     def unknown_keys(cls, values: Mapping[str, Any]) -> list[tuple[Keys, list[str]]]:
-        """Each, with the keys that would have been known there."""
+        """Return the path of each unknown key, with the keys that are valid in its place."""
         try:
             cls.model_validate(values)
         except ValidationError as error:
@@ -68,11 +70,12 @@ class Settings(BaseModel):
 
 
 def dotted(keys: Keys) -> str:
+    """Format a path of keys as `a.b[0].c`."""
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
 
 
 def _keys(model: type[BaseModel], path: list[str]) -> list[str]:
-    """The keys of the table at `path`."""
+    """Return the valid keys of the nested table at `path`."""
     for name in path:
         if name in model.model_fields:
             annotation = model.model_fields[name].annotation

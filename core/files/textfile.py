@@ -21,8 +21,11 @@ _MARKS = (
 
 
 def read_text(path: Path, most: int = MAX_BYTES, otherwise: str | None = None) -> str:
-    """The file's text with LF line ends. A byte-order mark decides its encoding, and then
-    UTF-8 is tried. Failing that, it is what its XML declaration says, or `otherwise`."""
+    """Return a file's text with LF line ends. Refuse a file of more than `most` bytes.
+
+    A byte-order mark decides the encoding. Without one UTF-8 is tried, and failing that, the
+    encoding in the file's XML declaration, or else `otherwise`.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(most + 1)
@@ -54,6 +57,7 @@ def _decode(data: bytes, encoding: str, otherwise: str | None) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Return the JSON object in a file, or raise `TcamlabError`."""
     try:
         document = json.loads(read_text(path))
     except ValueError as error:
@@ -66,6 +70,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return the TOML document in a file, or raise `TcamlabError`."""
     try:
         return tomllib.loads(read_text(path))
     except ValueError as error:

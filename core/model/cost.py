@@ -19,16 +19,22 @@ from tcamlab.core.rules import NO_ACTION, Match, Op, Rule
 Memory: TypeAlias = Literal["tcam", "exact", "lpm"]
 
 _UNLIMITED = 1 << 60
-_INSERT, _MODIFY = Op.INSERT, Op.MODIFY  # an enum is slow to look in
+_INSERT, _MODIFY = Op.INSERT, Op.MODIFY  # looking up an enum's member is slow
 
 
 class TcamModel:
-    """The priorities in one TCAM. Its tables share the space, but displace only their own."""
+    """The occupancy and priorities of one TCAM, from which the cost of a write follows.
+
+    Its tables share the space, but an insert displaces only rules of its own table.
+    """
 
     def __init__(
         self, profile: Profile, rules: Iterable[Rule] = (), widths: Mapping[str, int] | None = None
     ) -> None:
-        """`widths` has the bits of each table's key. Without them, every rule takes one entry."""
+        """Start with `rules` installed.
+
+        `widths` has the bits of each table's key. Without them, every rule takes one entry.
+        """
         self.profile = profile
         self.occupancy = 0
         self._free = profile.tcam.entries or _UNLIMITED
@@ -41,15 +47,16 @@ class TcamModel:
             self.apply(Op.INSERT, rule)
 
     def capacity(self, table: str) -> int | None:
-        """The rules of this table that fit, if it has the TCAM to itself."""
+        """Return how many rules of this table fit in the empty TCAM, or None for no limit."""
         entries = self.profile.tcam.entries
         return entries and entries // self._sizes.get(table, 1)
 
     def room(self, table: str) -> int:
+        """Return how many more rules of this table fit now."""
         return self._free // self._sizes.get(table, 1)
 
     def displaced(self, rule: Rule) -> int:
-        """How many rules an insert of `rule` has to move."""
+        """Return how many rules an insert of `rule` has to move."""
         priorities = self._priorities[rule.table]
         if self._displaces == "lower":
             return bisect_left(priorities, rule.rank) // self._slice
@@ -59,7 +66,7 @@ class TcamModel:
         return slots.moves(rule.rank) // self._slice if slots else 0
 
     def cost(self, op: Op, rule: Rule) -> float:
-        """The seconds that this write would take now."""
+        """Return the seconds that this write would take now."""
         if op is _INSERT:
             moved = self._displaces != "none" and self.displaced(rule)
             return self.profile.insert.seconds(moved) if moved else self._least_s
@@ -68,6 +75,7 @@ class TcamModel:
         )
 
     def apply(self, op: Op, rule: Rule) -> None:
+        """Update the occupancy and priorities for a write that has been made."""
         if op is _MODIFY:
             return
         table, step = rule.table, 1 if op is _INSERT else -1
@@ -87,7 +95,7 @@ class TcamModel:
 
 
 def cheapest_order(profile: Profile) -> int:
-    """-1 if inserts displace least in falling priority, 1 if in rising, and 0 if it is all one."""
+    """Return the priority order in which inserts displace least: -1 falling, 1 rising, 0 any."""
     return _cheapest_order(profile.tcam.displaces, profile.tcam.slice_entries)
 
 
@@ -103,7 +111,7 @@ def _cheapest_order(displaces: Any, slice_entries: int) -> int:
 
 
 def memories(tables: Iterable[TableSchema], in_tcam: Collection[str]) -> dict[str, Memory]:
-    """Where the entries of each table that takes any are kept."""
+    """Return the kind of memory (TCAM, exact or LPM) of each table that takes entries."""
 
     def of(table: TableSchema) -> Memory:
         if table.name in in_tcam:
@@ -114,7 +122,7 @@ def memories(tables: Iterable[TableSchema], in_tcam: Collection[str]) -> dict[st
 
 
 class SwitchModel:
-    """What any change costs a switch: to its TCAM, to another table, or to a default entry."""
+    """The cost of any change to a switch: to its TCAM, another table, or a default entry."""
 
     def __init__(
         self, profile: Profile, memories: Mapping[str, Memory], widths: Mapping[str, int]
@@ -123,13 +131,15 @@ class SwitchModel:
         self.memories = memories
         self.tcam = TcamModel(profile, (), widths)
         self.counts: defaultdict[str, int] = defaultdict(int)
-        """The entries of each table."""
+        """The number of entries in each table."""
         self.entries = 0
 
     def in_tcam(self, rule: Rule) -> bool:
+        """True if the rule takes space in the TCAM, which a default entry never does."""
         return self.memories.get(rule.table) == "tcam" and not rule.is_default
 
     def cost(self, op: Op, rule: Rule) -> float:
+        """Return the seconds that this write would take now."""
         memory = None if rule.is_default else self.memories.get(rule.table)
         if memory == "tcam":
             return self.tcam.cost(op, rule)
@@ -139,6 +149,7 @@ class SwitchModel:
         return cost.seconds(self.counts[rule.table] if op is _INSERT else 0)
 
     def apply(self, op: Op, rule: Rule) -> None:
+        """Update the entry counts and the TCAM model for a write that has been made."""
         if op is not _MODIFY:
             step = 1 if op is _INSERT else -1
             self.counts[rule.table] += step

@@ -32,7 +32,7 @@ PerSecond = Annotated[float, Field(gt=0, strict=True)]
 
 
 class Cost(Settings):
-    """`max(min_ms, base_ms + per_rule_ms * rules)`: the form of Mazu's model (section 6.1)."""
+    """A write's cost, `max(min_ms, base_ms + per_rule_ms * rules)`, as in Mazu, section 6.1."""
 
     min_ms: Millis = 0
     base_ms: Annotated[float, Field(ge=-60_000, le=60_000, strict=True)] = 0
@@ -43,6 +43,8 @@ class Cost(Settings):
 
 
 class TcamSpec(Settings):
+    """A profile's `[tcam]` section: the TCAM's size, what an insert displaces, and its queue."""
+
     entries: EntryCount | None = None
     entry_bits: EntryCount | None = None
     displaces: Literal["slots", "none", "lower", "higher"] = "none"
@@ -52,18 +54,20 @@ class TcamSpec(Settings):
     poll_ms_per_entry: Millis = 0
 
     def entries_for(self, key_bits: int) -> int:
-        """How many of its entries a rule with such a key takes."""
+        """Return how many TCAM entries one rule with a key of this width takes."""
         return max(1, -(-key_bits // self.entry_bits)) if self.entry_bits else 1
 
 
 class WriteSpec(Settings):
+    """A profile's `[write]` section: the costs of a Write request and of other updates."""
+
     request_ms: Millis = 0
     other_ms: Millis = 0
     packet_outs: Literal["pass", "wait"] = "pass"
 
 
 class DataPlane(Settings):
-    """How far it trails the acknowledgements."""
+    """A profile's `[data_plane]` section: how far forwarding trails the acknowledgements."""
 
     lag_ms: Millis = 0
     per_rule_ms: Millis = 0
@@ -71,30 +75,39 @@ class DataPlane(Settings):
 
     @property
     def trails(self) -> bool:
+        """True if a change may reach the data plane after it has been acknowledged."""
         return bool(self.lag_ms or self.per_rule_ms)
 
 
 class Variation(Settings):
+    """A profile's `[variation]` section: random noise in write and punt latencies."""
+
     hiccup_chance: Annotated[float, Field(ge=0, le=1, strict=True)] = 0
     hiccup_ms: Millis = 0
     spread: Annotated[float, Field(ge=0, le=3, strict=True)] = 0
 
     def factor(self, rng: Random) -> float:
-        """Log-normal, with a median of 1."""
+        """Draw a log-normal factor for a latency, with a median of 1."""
         return rng.lognormvariate(0, self.spread) if self.spread else 1
 
 
 class PuntQueue(Settings):
+    """The rate, burst and queue length that limit packets on their way to the controller."""
+
     packets_per_s: PerSecond | None = None
     burst: EntryCount = 1
     queue: EntryCount | None = None
 
 
 class PuntClass(PuntQueue):
+    """A separate punt queue for one EtherType."""
+
     ether_type: Annotated[int, Field(ge=0x600, le=0xFFFF, strict=True)] | None = None
 
 
 class Punt(PuntQueue):
+    """A profile's `[punt]` section: the default punt queue, the latency, and any classes."""
+
     latency_ms: Millis = 0
     classes: dict[str, PuntClass] = Field(default_factory=dict)
 
@@ -104,7 +117,7 @@ class Punt(PuntQueue):
         return self
 
     def by_ether_type(self) -> dict[int, str]:
-        """The names of the classes."""
+        """Return the name of each class by its EtherType. Raise if one is missing or shared."""
         found: dict[int, str] = {}
         for name, each in self.classes.items():
             if not (ether_type := each.ether_type or _ETHER_TYPES.get(name.lower())):
@@ -115,11 +128,15 @@ class Punt(PuntQueue):
 
 
 class DigestSpec(Settings):
+    """A profile's `[digest]` section: how the driver batches digests."""
+
     gather_ms: Millis = 0
     batch: EntryCount | None = None
 
 
 class BusSpec(Settings):
+    """A profile's `[bus]` section: the transfer time and stalls of the ASIC-to-CPU bus."""
+
     transfer_ms: Millis = 0
     pause_every: PerSecond | None = None
     pause_ms: Millis = 0
@@ -128,7 +145,7 @@ class BusSpec(Settings):
 
 
 class Software(Settings):
-    """The software layer, if the switch is run with one."""
+    """A profile's `[software]` section: the limits of the software layer, if there is one."""
 
     entries: EntryCount = 250_000
     write_ms: Millis = 0
@@ -138,6 +155,8 @@ class Software(Settings):
 
 
 class Profile(Settings):
+    """The constants of one kind of switch hardware."""
+
     name: str
     description: str = ""
     tcam: TcamSpec = TcamSpec()
@@ -157,32 +176,39 @@ class Profile(Settings):
     """Whether each constant that the file sets is published, fitted or assumed, by dotted key."""
 
     def constants(self) -> list[tuple[str, Any, str]]:
-        """The key, value and basis of every constant that is set."""
+        """Return the dotted key, value and basis of every constant that is set."""
         values = self.model_dump()
         return [(key, reduce(getitem, key.split("."), values), b) for key, b in self.basis.items()]
 
     def with_entries(self, entries: int | None) -> "Profile":
-        """The same switch with a TCAM that holds this many rules, whatever their width."""
+        """Return a copy whose TCAM holds this many rules, whatever their width."""
         tcam = self.tcam.model_copy(update={"entries": entries, "entry_bits": None})
         return self.model_copy(update={"tcam": tcam})
 
     def for_key(self, bits: int) -> "Profile":
-        """The same switch, for whoever counts rules that have keys of this width."""
+        """Return a copy whose TCAM size counts rules with keys of this many bits."""
         entries = self.tcam.entries
         return self.with_entries(entries and entries // self.tcam.entries_for(bits))
 
     def behind_software(self) -> "Profile":
-        """The switch as a controller finds it with a software layer: large, and quick to insert."""
+        """Return the profile that a controller sees when the switch has a software layer.
+
+        The table is as large as that layer, and as quick to insert into.
+        """
         tcam, insert = TcamSpec(entries=self.software.entries), Cost(min_ms=self.software.write_ms)
         return self.model_copy(update={"tcam": tcam, "insert": insert, "data_plane": DataPlane()})
 
     def under_software(self) -> "Profile":
-        """As that layer finds it. Being in the switch, it makes no request and is told no lie."""
+        """Return the profile that the software layer sees of the TCAM beneath it.
+
+        That layer is inside the switch, so it pays no cost per request, and gets no early
+        acknowledgements.
+        """
         write = self.write.model_copy(update={"request_ms": 0})
         return self.model_copy(update={"write": write, "data_plane": DataPlane()})
 
     def scaled(self, key: str, factor: float) -> "Profile":
-        """With one constant multiplied."""
+        """Return a copy with the constant at this dotted key multiplied by `factor`."""
         numbers = {name: v for name, v, _ in self.constants() if isinstance(v, int | float)}
         if key not in numbers:
             raise TcamlabError(unknown(f"constant of {self.name}", key, numbers))
@@ -193,11 +219,12 @@ class Profile(Settings):
 
 
 def profile_names() -> list[str]:
+    """Return the names of the built-in profiles, sorted."""
     return sorted(path.stem for path in _BUILT_IN.glob("*.toml"))
 
 
 def load_profile(name: str) -> Profile:
-    """A built-in profile by its name, or a user's by its path. `NAME@KEY*2` doubles a constant."""
+    """Load a built-in profile by name, or a user's by path. `NAME@KEY*2` doubles a constant."""
     if scaled := _SCALED.fullmatch(name):
         return load_profile(scaled[1]).scaled(scaled[2], float(scaled[3]))
     if name in profile_names():
@@ -240,6 +267,7 @@ def _read(path: Path) -> Profile:
 def _merge(
     table: dict[str, Any], constants: dict[str, Any], where: str, basis: dict[str, str], path: Path
 ) -> None:
+    """Copy a TOML section's values into `constants`, and the basis of each into `basis`."""
     for name, given in table.items():
         key = f"{where}.{name}"
         if "." in name:

@@ -11,19 +11,24 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class _Run:
+    """The adjacent slots that hold the entries of one priority."""
+
     entries: int = 0
     holes: int = 0
-    """Free slots among them."""
+    """The number of free slots among the entries."""
 
 
 class Slots:
+    """The layout of one table in a TCAM: a run of slots for each priority, and gaps between."""
+
     def __init__(self, count: int) -> None:
         self._ranks: list[int] = []
         self._runs: list[_Run] = []
         self._gaps = [count]
-        """The free slots below each run, and above the last."""
+        """The number of free slots below each run, and above the last."""
 
     def moves(self, rank: int) -> int:
+        """Return how many entries an insert at this rank has to move."""
         return self._nearest(rank)[0]
 
     def insert(self, rank: int) -> None:
@@ -47,7 +52,10 @@ class Slots:
             del self._ranks[place], self._runs[place], self._gaps[place + 1]
 
     def _nearest(self, rank: int) -> tuple[int, int | None, int | None]:
-        """The moves, and the run or the gap that gives up a slot. Neither, if it is full."""
+        """Find the nearest free slot: return the moves needed, and the run or gap that has it.
+
+        Both the run and the gap are None if the table is full.
+        """
         runs, gaps, below = self._runs, self._gaps, bisect_left(self._ranks, rank)
         above = below + (self._ranks[below : below + 1] == [rank])
         if above > below and runs[below].holes:

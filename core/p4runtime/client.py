@@ -22,7 +22,7 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 
 class Reading(NamedTuple):
-    """A rule as a switch reports it. The rest is zero unless it was asked for."""
+    """A rule as a switch reports it. Its counts and idle time are zero unless asked for."""
 
     rule: Rule
     counts: Counts
@@ -34,7 +34,7 @@ def _ignore(*_: object) -> None:
 
 
 class Client:
-    """One session with one switch. Assign the `on_` attributes to hear from it."""
+    """One P4Runtime session with one switch. Assign the `on_` callbacks to get its messages."""
 
     def __init__(self, device: Device, device_id: int) -> None:
         self.device = device
@@ -69,8 +69,11 @@ class Client:
         await self._elected
 
     async def join(self, *, take_over: bool) -> None:
-        """Get the right to write. Unless taking over, it leaves no higher election id behind, and
-        where there is a primary, it writes under that one's."""
+        """Get the right to write, taking over from the primary only if `take_over` is set.
+
+        Otherwise it leaves no higher election id behind, and if another client is primary, it
+        writes under that client's election id.
+        """
         self._advice = asyncio.get_running_loop().create_future()
         self._stream = self.device.open_stream(self)
         self._bid(None)
@@ -87,6 +90,7 @@ class Client:
         self._stream, self.is_primary = None, False
 
     async def verify_pipeline(self, pipeline: Pipeline) -> None:
+        """Ask the switch to check a program without loading it."""
         await self.device.set_pipeline(self._pipeline_request(pipeline, _Set.VERIFY))
 
     async def set_pipeline(self, pipeline: Pipeline, cookie: int = 0) -> None:
@@ -97,7 +101,7 @@ class Client:
         self._schema = pipeline.schema
 
     async def load_schema(self) -> int | None:
-        """Learn the switch's P4Info. Returns its pipeline's cookie, or None if it has none."""
+        """Fetch the switch's P4Info, and return its pipeline's cookie, or None if it has none."""
         request = _Get(device_id=self.device_id, response_type=_Get.P4INFO_AND_COOKIE)
         try:
             config = (await self.device.get_pipeline(request)).config
@@ -111,6 +115,7 @@ class Client:
         return config.cookie.cookie
 
     def write_request(self, changes: Iterable[Change] = ()) -> p4r.WriteRequest:
+        """Build a WriteRequest of these changes, under our election id."""
         request = p4r.WriteRequest(device_id=self.device_id, election_id=self._election)
         for change in changes:
             self.add_change(request, change)
@@ -145,6 +150,7 @@ class Client:
         return [self._entry(entity.table_entry) for entity in await self.device.read(request)]
 
     def ask_for(self, wanted: Rule | TableSchema, entry: p4r.TableEntry, *, usage: bool) -> None:
+        """Fill in `entry` to read one rule or a table; with `usage`, counters and idle times."""
         if isinstance(wanted, Rule):
             codec.encode_key(self.schema, wanted, entry)
         else:
@@ -156,6 +162,7 @@ class Client:
             entry.time_since_last_hit.SetInParent()
 
     def send(self, message: p4r.StreamMessageRequest) -> bool:
+        """Send a message on the stream. False if the channel was down or full."""
         return self._stream is not None and self._stream.send(message)
 
     def packet_out(self, port: int, frame: bytes) -> bool:
@@ -167,6 +174,7 @@ class Client:
         return self.send(message)
 
     def ingress_port(self, packet: p4r.PacketIn) -> int:
+        """Return the `ingress_port` in a packet-in's metadata, or 0 if it is left out."""
         wanted = _find(self.schema.packet_in, "ingress_port")
         for item in packet.metadata:
             if item.metadata_id == wanted.id:
@@ -215,6 +223,7 @@ class Client:
         )
 
     def _bid(self, election_id: int | None) -> None:
+        """Send an arbitration update. One with no election id only asks who is primary."""
         bid = p4r.MasterArbitrationUpdate(device_id=self.device_id)
         if election_id is not None:
             self.election_id, self._election = election_id, U128.encode(election_id)
@@ -242,6 +251,7 @@ class Client:
             self._defeated(RpcError(Code.ALREADY_EXISTS, message))
 
     def _defeated(self, error: RpcError) -> None:
+        """Fail the election that is under way, or else report that we are no longer primary."""
         was_primary, self.is_primary = self.is_primary, False
         if self._elected is not None and not self._elected.done():
             self._elected.set_exception(error)
@@ -250,10 +260,10 @@ class Client:
 
 
 async def find_device(device: Device, likely: Iterable[int]) -> int | None:
-    """The first of these ids that the server owns to.
+    """Return the first of these device ids that the server recognises, or None.
 
-    BMv2 says of any id that it has no program yet, and so does not tell a wrong one from a blank
-    switch. Then it is taken for a BMv2 with its usual id, 0.
+    BMv2 says of any id that it has no program yet, so a wrong id looks like a blank switch. A
+    server that says so of several ids, 0 among them, is taken for a BMv2 with its usual id, 0.
     """
 
     async def answer(device_id: int) -> Code:

@@ -1,4 +1,4 @@
-"""Rules to P4Runtime table entries and back.
+"""Encoding rules as P4Runtime table entries, and decoding them.
 
 Decoding is also validation: it refuses, with the status that the P4Runtime specification gives,
 whatever is malformed. Encoding writes every number in its shortest form.
@@ -26,23 +26,27 @@ from tcamlab.core.rules import (
 
 _KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
 _MOST_WEIGHT = 1 << 16
-"""Of a group that is given no smaller limit."""
+"""The limit on the total weight of a group that is given no smaller limit."""
 _OPS = {int(op): op for op in Op}
 
 
 def invalid(message: str) -> RpcError:
+    """Return an INVALID_ARGUMENT error, for the caller to raise."""
     return RpcError(Code.INVALID_ARGUMENT, message)
 
 
 def unimplemented(what: str) -> RpcError:
+    """Return an UNIMPLEMENTED error that says that the switch does not support `what`."""
     return RpcError(Code.UNIMPLEMENTED, f"this switch does not support {what}")
 
 
 def to_bytes(value: int) -> bytes:
+    """Encode an unsigned number as P4Runtime's canonical, shortest byte string."""
     return value.to_bytes((value.bit_length() + 7) // 8 or 1)
 
 
 def from_bytes(data: bytes, where: Field | Param) -> int:
+    """Decode an unsigned number, checking that it fits the width of `where`."""
     value = int.from_bytes(data)
     if not data or value >> where.width:
         raise RpcError(Code.OUT_OF_RANGE, f"{where.name} takes a value of {where.width} bits")
@@ -50,7 +54,7 @@ def from_bytes(data: bytes, where: Field | Param) -> int:
 
 
 def encode_key(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
-    """Fill in the part of `entry` that names the rule."""
+    """Fill in the fields of `entry` that identify the rule: its table, match and priority."""
     table = schema.tables.get(rule.table)
     if table is None:
         raise TcamlabError(unknown("table", rule.table, schema.tables))
@@ -71,7 +75,10 @@ def encode_key(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
 def _key_form(
     table: TableSchema, masks: int, ranges: tuple[Range, ...]
 ) -> tuple[bytes, list[tuple[int, str, int, int]]]:
-    """All of a key but its values, and where those go. Many rules share few forms."""
+    """Return a serialised match that lacks only its values, and where each value goes.
+
+    It is cached, because many rules share few masks.
+    """
     entry, places = p4r.TableEntry(), []
     for field_id, _, kind, _, shift, ones in table.fields.values():
         if mask := masks >> shift & ones:
@@ -89,6 +96,7 @@ def _key_form(
 
 
 def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
+    """Fill in `entry` with the rule's key, action, idle timeout and metadata."""
     encode_key(schema, rule, entry)
     if rule.action.name == INDIRECT:
         entry.action.MergeFromString(bytes(rule.action.args))
@@ -108,6 +116,7 @@ def encode_rule(schema: Schema, rule: Rule, entry: p4r.TableEntry) -> None:
 
 
 def encode_call(declared: ActionSchema, args: Sequence[int], call: p4r.Action) -> None:
+    """Fill in `call` with an action's id and arguments."""
     call.action_id = declared.id
     for param, value in zip(declared.params, args, strict=True):
         call.params.add(param_id=param.id, value=to_bytes(value))
@@ -148,7 +157,10 @@ def decode_meter(config: p4r.MeterConfig) -> MeterConfig:
 
 
 def encode_register(declared: p4i.Register, bits: int, data: p4d.P4Data) -> None:
-    """A signed value is in two's complement, in the fewest bytes that keep its sign."""
+    """Encode the bits of a register cell into `data`.
+
+    A signed value is in two's complement, in the fewest bytes that keep its sign.
+    """
     if width := declared.type_spec.bitstring.int.bitwidth:
         value = bits - (bits >> width - 1 << width)
         data.bitstring = value.to_bytes((value + (value < 0)).bit_length() // 8 + 1, signed=True)
@@ -157,7 +169,7 @@ def encode_register(declared: p4i.Register, bits: int, data: p4d.P4Data) -> None
 
 
 def decode_register(declared: p4i.Register, data: p4d.P4Data) -> int:
-    """The bits of a cell."""
+    """Return the bits of a register cell as an unsigned number, checking their width."""
     kind, name = declared.type_spec.bitstring, declared.preamble.name
     if not (width := kind.bit.bitwidth or kind.int.bitwidth):
         raise unimplemented(f"writing {name}, which is not of bit<W> or int<W>")
@@ -179,7 +191,7 @@ def find_table(schema: Schema, table_id: int) -> TableSchema:
 
 
 def decode_key(table: TableSchema, entry: p4r.TableEntry) -> Rule:
-    """The rule that `entry` names, with no action."""
+    """Validate the key of `entry`, and return it as a rule with no action."""
     if entry.is_default_action:
         if entry.match or entry.priority:
             raise invalid("a default entry has no match and no priority")
@@ -206,7 +218,7 @@ def decode_rule(schema: Schema, entry: p4r.TableEntry) -> Rule:
 
 
 def decode_change(schema: Schema, update: p4r.Update) -> Change:
-    """Validate an update of a table entry, as far as that needs no look into the table."""
+    """Validate and decode an update of a table entry, without looking at the table's contents."""
     op = _OPS.get(update.type)
     if op is None:
         raise invalid("the update has no type")
@@ -243,7 +255,7 @@ def decode_change(schema: Schema, update: p4r.Update) -> Change:
 
 @lru_cache(maxsize=4096)
 def packet_out_form(header: tuple[Param, ...], port: int) -> bytes:
-    """A stream message for a packet-out by this port, but for its payload."""
+    """Return a serialised packet-out message for this port that lacks only its payload."""
     message = p4r.StreamMessageRequest()
     for param in header:
         value = port if param.name == "egress_port" else 0
@@ -252,7 +264,7 @@ def packet_out_form(header: tuple[Param, ...], port: int) -> bytes:
 
 
 def decode_metadata(header: Sequence[Param], given: Sequence[p4r.PacketMetadata]) -> list[int]:
-    """The values of a controller header's fields, in order. One that is left out is zero."""
+    """Return the values of a controller header's fields, in order. One left out is zero."""
     values = {item.metadata_id: item.value for item in given}
     if len(values) < len(given):
         raise invalid("a packet metadata id is given twice")
@@ -323,6 +335,7 @@ def _decode_action(schema: Schema, table: TableSchema, entry: p4r.TableEntry) ->
 
 
 def decode_call(schema: Schema, call: p4r.Action) -> Action:
+    """Return the action that `call` names, checking its parameters."""
     declared = schema.actions_by_id[call.action_id]
     values = {param.param_id: param.value for param in call.params}
     if len(call.params) != len(declared.params) or any(
@@ -345,6 +358,7 @@ def check_weights(
     most: int,
     code: Code = Code.RESOURCE_EXHAUSTED,
 ) -> None:
+    """Refuse a group with a weight below 1, or with `code` if its weights exceed `most`."""
     weights, most = [each.weight for each in members], min(most or _MOST_WEIGHT, _MOST_WEIGHT)
     if min(weights, default=1) < 1:
         raise invalid("a weight is 1 or more")
@@ -353,11 +367,12 @@ def check_weights(
 
 
 def decode_replicas(given: Iterable[p4r.Replica]) -> list[tuple[int, int]]:
-    """The port and instance of each."""
+    """Return the port and instance of each replica."""
     return [(int.from_bytes(each.port) or each.egress_port, each.instance) for each in given]
 
 
 def _check_scope(schema: Schema, table: TableSchema, call: p4r.Action, *, is_default: bool) -> None:
+    """Refuse an action that the table lacks, or does not allow in this kind of entry."""
     scope = table.scopes.get(call.action_id)
     if scope is None:
         raise invalid(f"the table has no action id {call.action_id}")

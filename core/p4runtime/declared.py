@@ -12,13 +12,17 @@ Json = Any
 
 
 def declared_action(entry: Json, names: Mapping[int, str]) -> Action:
-    """Its arguments may be negative."""
+    """Return the action of an entry in the BMv2 JSON. Its arguments may be negative."""
     args = tuple(int(value, 16) for value in entry.get("action_data", ()))
     return Action(names[entry["action_id"]], args)
 
 
 def declared_rules(table: Json, widths: Sequence[int], names: Mapping[int, str]) -> list[Rule]:
-    """In the JSON the lower priority wins. P4Runtime's count down to 1 (section 9.1.4)."""
+    """Return the initial entries of a table in the BMv2 JSON, as rules.
+
+    In the JSON the lower priority wins, so they are renumbered to count down to 1, as P4Runtime's
+    do (section 9.1.4).
+    """
     entries, rules = table.get("entries", ()), dict[tuple[Match, int], Rule]()
     is_ranked = table["match_type"] in ("ternary", "range", "optional")
     ranks = sorted({int(each["priority"]) for each in entries if is_ranked}, reverse=True)
@@ -32,7 +36,10 @@ def declared_rules(table: Json, widths: Sequence[int], names: Mapping[int, str])
 
 
 def with_real_widths(p4info: p4i.P4Info, program: Json) -> p4i.P4Info:
-    """A translated type has the controller's width in the P4Info. A number translates to itself."""
+    """Return the P4Info with each translated type at the width that the program uses.
+
+    A P4Info gives such a type the controller's width. Each number translates to itself.
+    """
     translated = {n for n, t in p4info.type_info.new_types.items() if t.HasField("translated_type")}
     if not translated:
         return p4info
@@ -47,7 +54,7 @@ def with_real_widths(p4info: p4i.P4Info, program: Json) -> p4i.P4Info:
 
 
 def _typed(p4info: p4i.P4Info, program: Json) -> Iterator[tuple[Any, int]]:
-    """Each match field, parameter and field of a controller header, with its width in the JSON."""
+    """Yield each match field, parameter and controller header field, with its JSON width."""
     kinds = {each["name"]: {f[0]: f[1] for f in each["fields"]} for each in program["header_types"]}
     fields = {each["name"]: kinds[each["header_type"]] for each in program["headers"]}
     keys = {t["name"]: t["key"] for control in program["pipelines"] for t in control["tables"]}

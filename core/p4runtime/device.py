@@ -14,29 +14,29 @@ from tcamlab.core.errors import RpcError
 
 Cancel: TypeAlias = Callable[[], None]
 PortCallback: TypeAlias = Callable[[int, bool], None]
-"""Takes a port's number, and whether it is up."""
+"""A callback that takes a port's number, and whether the port is up."""
 
 STATS_PATH = "tcamlab"
 """The gNMI path at which the agent serves its statistics, as JSON."""
 PLACES_PATH = "places"
-"""Below that: what the TCAM holds, where there is a software layer."""
+"""The path below `STATS_PATH` that lists the TCAM's entries, if there is a software layer."""
 
 
 class Listener(Protocol):
     """The client's end of a StreamChannel."""
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:
-        """Take a message. False says that the client is too far behind, and it was dropped."""
+        """Take a message. False if it was dropped because the client is too far behind."""
 
     def on_end(self, error: RpcError) -> None:
-        """The stream has ended, and not because the client closed it."""
+        """Handle the end of the stream. This is not called when the client closed it."""
 
 
 class Stream(Protocol):
     """The switch's end of a StreamChannel."""
 
     def send(self, message: p4r.StreamMessageRequest) -> bool:
-        """Send a message. False says that the switch is too far behind, and it was dropped."""
+        """Send a message. False if it was dropped because the switch is too far behind."""
 
     def close(self) -> None: ...
 
@@ -54,9 +54,11 @@ class Device(Protocol):
         self, request: p4r.GetForwardingPipelineConfigRequest
     ) -> p4r.GetForwardingPipelineConfigResponse: ...
 
-    def open_stream(self, listener: Listener) -> Stream: ...
+    def open_stream(self, listener: Listener) -> Stream:
+        """Open a StreamChannel, whose messages from the switch go to `listener`."""
 
     async def watch_ports(self, callback: PortCallback) -> Cancel:
-        """Report every port before returning, and from then on each change."""
+        """Report every port's state before returning, and then each change until cancelled."""
 
-    async def stats(self) -> Mapping[str, Any]: ...
+    async def stats(self) -> Mapping[str, Any]:
+        """Return the agent's statistics, as served at `STATS_PATH`."""

@@ -1,4 +1,4 @@
-"""What BMv2's command line can set and P4Runtime has no message for.
+"""Settings that BMv2's command line has and P4Runtime has no message for.
 
 Each travels as an `ExternEntry`, P4Runtime's place for what one architecture adds. So it is
 checked, ordered and charged like any other update.
@@ -15,9 +15,9 @@ from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.program import LAST_PORT
 
 EXTERN_TYPE = 0xEC
-"""In the range that P4Info leaves to vendors."""
+"""Our extern type id, in the range that P4Info leaves to vendors."""
 MOST_PRIORITIES = 8
-"""v1model has three bits for a packet's priority."""
+"""The most priority queues that a port can have: v1model's priority has three bits."""
 _PREFIX = "tcamlab/"
 
 Unsigned = Annotated[int, Field(ge=0, lt=2**32)]
@@ -25,16 +25,18 @@ MeterRate = Annotated[float, Field(ge=0, le=1e15)]
 
 
 class QueueLimits(Settings):
-    """Of the queues of one port or of all, and of one priority or of all."""
+    """The rate and depth of egress queues. A `port` or `priority` of None means all of them."""
 
     port: Annotated[int, Field(ge=0, le=LAST_PORT)] | None = None
     priority: Annotated[int, Field(ge=0, lt=MOST_PRIORITIES)] | None = None
     packets_per_s: MeterRate | None = None
-    """With 0, there is no limit."""
+    """The rate limit of each queue, or 0 for no limit."""
     depth: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
 
 
 class CrcParameters(Settings):
+    """The parameters of a program's `crc16_custom` or `crc32_custom` calculation."""
+
     calculation: str
     width: Literal[16, 32]
     polynomial: Unsigned
@@ -45,7 +47,7 @@ class CrcParameters(Settings):
 
 
 class MeterRates(Settings):
-    """Rates that are no whole numbers a second, which P4Runtime's must be."""
+    """A meter's fractional rates per second. P4Runtime's own must be whole numbers."""
 
     update: Annotated[str, Field(pattern="^([0-9a-f]{2})*$")]
     """The meter's own update, with its rates rounded, in hexadecimal."""
@@ -53,6 +55,7 @@ class MeterRates(Settings):
     pir: MeterRate
 
     def rounded(self) -> p4r.Update:
+        """Return the meter's P4Runtime update, in which the rates are rounded."""
         try:
             update = p4r.Update.FromString(bytes.fromhex(self.update))
         except DecodeError:
@@ -69,6 +72,7 @@ _KINDS: dict[str, type[Extra]] = {
 
 
 def wrap(extra: Extra) -> p4r.Update:
+    """Return the update that carries one of these settings as an `ExternEntry`."""
     update = p4r.Update(type=p4r.Update.MODIFY)
     entry = update.entity.extern_entry
     entry.extern_type_id = EXTERN_TYPE
@@ -78,7 +82,7 @@ def wrap(extra: Extra) -> p4r.Update:
 
 
 def unwrap(entity: p4r.Entity) -> Extra | None:
-    """None for any entity but ours."""
+    """Return the setting that `wrap` put in an entity, or None for any other entity."""
     entry = entity.extern_entry
     if entry.extern_type_id != EXTERN_TYPE or entry.entry.type_url not in _KINDS:
         return None

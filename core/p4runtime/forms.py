@@ -16,7 +16,7 @@ from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Action, Change, Match, Rule
 
 _MOST_FORMS = 16
-"""Of one length. Past that the oldest goes."""
+"""The most forms kept for updates of one length. Past that, the oldest is dropped."""
 _MOST_KEPT = 4096
 
 # Field numbers, from p4runtime.proto.
@@ -28,12 +28,14 @@ _DIRECT, _PARAMS, _PARAM_ID, _PARAM_VALUE = 1, 4, 2, 3
 _new = tuple.__new__
 
 Cut = tuple[int, int, int]
-"""Shift right by this, keep these bits, and shift left by this."""
+"""How to extract a number's bits: the right shift, then the mask, then the left shift."""
 
 
 class _Form(NamedTuple):
+    """The fixed bytes of a valid update, and the places of the numbers that may vary."""
+
     fixed: int
-    """The bits of the bytes that no number takes."""
+    """A mask of the update's bits that belong to none of those numbers."""
     expected: int
     example: Change
     key: list[Cut]
@@ -43,19 +45,23 @@ class _Form(NamedTuple):
 
 
 class _Field(NamedTuple):
+    """A protobuf field's number, and the offsets of its value in the serialised update."""
+
     number: int
     start: int
     end: int
 
 
 class Decoder:
+    """A decoder of table updates that learns their forms, and has a fast path for those."""
+
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
         self._forms: dict[int, list[_Form]] = {}
         self._seen: set[tuple[object, ...]] = set()
 
     def known(self, data: bytes) -> Change | None:
-        """The change in a serialised update, if it has a known form."""
+        """Return the change in a serialised update, or None if it fits no known form."""
         bits = int.from_bytes(data)
         for fixed, expected, example, key, priority, timeout, args in self._forms.get(
             len(data), ()
@@ -81,7 +87,7 @@ class Decoder:
         return None
 
     def decode(self, update: p4r.Update, data: bytes) -> Change:
-        """By the codec. A form is made when the second update of its kind comes."""
+        """Decode an update with the codec, and learn its form if it is the second of its kind."""
         _, rule, counts, meter = change = codec.decode_change(self._schema, update)
         kind = len(data), change.op, rule.table, rule.match.mask, rule.action.name, rule.metadata
         if len(self._seen) >= _MOST_KEPT:
@@ -143,7 +149,7 @@ class Decoder:
 
 
 def _fields(data: bytes, at: int, end: int) -> Iterator[_Field]:
-    """Where each field of a message has its value, in protobuf's wire format."""
+    """Yield where each field of a serialised protobuf message has its value."""
 
     def varint() -> int:
         nonlocal at

@@ -1,4 +1,4 @@
-"""Following a switch's ports over gNMI, whatever freedoms of the specification it uses."""
+"""Watching a switch's port states over gNMI, in any variant that the specification allows."""
 
 import asyncio
 import json
@@ -17,22 +17,27 @@ from tcamlab.core.p4runtime.grpc_wire import interface_path
 
 _ENCODINGS = (gnmi.PROTO, gnmi.JSON_IETF, gnmi.JSON)
 _NUMBERS = ("id", "ifindex")
-"""Where a port's P4Runtime number may be. Failing both, it is the end of its name."""
+"""The leaves that may hold a port's P4Runtime number. Failing both, the end of its name does."""
 _STATUS = "oper-status"
 _AGAIN_S = 0.2
 _NOT_SERVED = (Code.UNIMPLEMENTED, Code.NOT_FOUND, Code.INVALID_ARGUMENT)
 
 
 class PortWatch:
+    """A gNMI subscription that reports each port's `oper-status` to a callback."""
+
     def __init__(self, stub: Any, callback: PortCallback) -> None:
         self.synced: asyncio.Future[grpc.aio.AioRpcError | None] = asyncio.Future()
-        """Set once every port has been reported, or to the reason why they cannot be."""
+        """Resolves to None once every port has been reported, or to the error that stops it."""
         self._stub = stub
         self._callback = callback
         self._numbers: dict[str, int] = {}
 
     async def run(self) -> None:
-        """A server may end a subscription when it likes, so we ask again, and catch up."""
+        """Subscribe, trying each encoding in turn, and subscribe again whenever that ends.
+
+        A server may end a subscription when it likes. The next one catches up on what was missed.
+        """
         encodings = list(_ENCODINGS)
         while True:
             try:
@@ -83,7 +88,7 @@ class PortWatch:
 
 
 def _leaves(notifications: Iterable[gnmi.Notification], leaf: str) -> Iterator[tuple[str, object]]:
-    """Each interface's name, and its value of that leaf: None if it has been deleted."""
+    """Yield each interface's name and its value of `leaf`, which is None if it was deleted."""
     for each in notifications:
         changes = [(path, None) for path in each.delete] + [(u.path, u.val) for u in each.update]
         for path, typed in changes:
@@ -99,6 +104,7 @@ def _leaves(notifications: Iterable[gnmi.Notification], leaf: str) -> Iterator[t
 
 
 def _plain(typed: gnmi.TypedValue | None) -> object:
+    """Return a gNMI typed value as a Python value, or None if it is empty or malformed."""
     if typed is None or not (kind := typed.WhichOneof("value")):
         return None
     with suppress(ValueError):

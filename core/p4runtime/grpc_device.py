@@ -44,7 +44,7 @@ _CLIENT_OPTIONS = (
 
 
 class GrpcDevice:
-    """Implements `Device` over P4Runtime and gNMI."""
+    """A `Device` that reaches a remote switch over P4Runtime and gNMI."""
 
     def __init__(self, address: str, tls: Tls | None = None) -> None:
         self.address = address
@@ -65,13 +65,17 @@ class GrpcDevice:
         await self._channel.close()
 
     async def ready(self) -> None:
-        """Wait out the pause before reconnecting, once the server is known to be back."""
+        """Wait until the channel has connected.
+
+        Once the server is known to be back, this waits out gRPC's pause before reconnecting.
+        """
         await self._channel.channel_ready()
 
     async def write(self, request: p4r.WriteRequest) -> None:
         await self.exchange(request)
 
     async def exchange(self, request: p4r.WriteRequest) -> p4r.WriteResponse:
+        """Send a Write, and return the response that `write` discards."""
         return cast(p4r.WriteResponse, await self._call(self._p4.Write(request)))
 
     async def read(self, request: p4r.ReadRequest) -> list[p4r.Entity]:
@@ -123,11 +127,14 @@ class GrpcDevice:
         return dict(json.loads(reply.notification[0].update[0].val.json_val))
 
     async def places(self) -> Mapping[str, Any]:
-        """What the TCAM of a switch with a software layer holds."""
+        """Return the entries in the TCAM of a switch that has a software layer."""
         return await self._get_json(STATS_PATH, PLACES_PATH)
 
     async def one_way_delay(self) -> float:
-        """Half the round trip of a call that does nothing. A low quartile, to leave out noise."""
+        """Measure the channel's delay in seconds, as half the round trip of a trivial call.
+
+        It takes the lower quartile of several trips, to leave out noise.
+        """
         time, trips = asyncio.get_running_loop().time, []
         for _ in range(8):
             await asyncio.sleep(0.002 / dilation())  # a busy channel is quicker than an idle one
@@ -169,7 +176,7 @@ class GrpcDevice:
 
     @contextmanager
     def _watched(self, call: Any) -> Iterator[None]:
-        """While a call is open, make sure now and then that the server is not frozen."""
+        """Translate a call's gRPC errors, and fail the call if the server freezes meanwhile."""
         self._calls.add(call)
         self._watchdog = self._watchdog or self._tasks.spawn(self._watch())
         try:
@@ -184,7 +191,10 @@ class GrpcDevice:
             self._calls.discard(call)
 
     async def _watch(self) -> None:
-        """By a cheap call, since a stock server hangs up on a client that pings this often."""
+        """Check now and then that the server answers, and cancel the open calls if it does not.
+
+        The check is a cheap call, since a stock server hangs up on a client that pings this often.
+        """
         while True:
             await asyncio.sleep(_ASK_EVERY_S / dilation())
             if self._calls and await self._is_frozen():
@@ -192,7 +202,10 @@ class GrpcDevice:
                     self._calls.pop().cancel()
 
     async def _is_frozen(self) -> bool:
-        """We wait in steps, so that a stall of our own machine uses up only one."""
+        """True if the server does not answer a cheap call in time.
+
+        The wait is in steps, so that a stall of the client's own machine uses up only one.
+        """
         answer = self._tasks.spawn(self._greet())
         for _ in range(_STEPS):
             await asyncio.wait([answer], timeout=_PATIENCE_S / _STEPS / dilation())

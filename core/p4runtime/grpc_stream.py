@@ -36,6 +36,8 @@ _STREAM = 1
 
 
 class GrpcStream:
+    """One StreamChannel call: it sends what is in `outbox`, and gives replies to `listener`."""
+
     def __init__(
         self,
         address: str,
@@ -55,7 +57,7 @@ class GrpcStream:
         self._writer: asyncio.StreamWriter
 
     async def run(self) -> RpcError:
-        """Until the stream ends. Returns why it did."""
+        """Connect and carry messages until the stream ends, and return the reason why it did."""
         try:
             reader = await self._connect()
         except (OSError, ValueError, OverflowError):
@@ -168,6 +170,9 @@ class GrpcStream:
             self._writer.write(data)
 
     def _cut(self, reason: str) -> RpcError:
-        """What takes a connection and never speaks HTTP/2 is no server."""
+        """Return the error for a lost connection.
+
+        A peer that accepted the connection and never spoke HTTP/2 is reported as no server at all.
+        """
         address = self._address
         return unavailable(address, reason) if self._has_answered else unanswered(address)

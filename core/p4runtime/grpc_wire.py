@@ -26,6 +26,7 @@ CODES = {code.value[0]: code for code in Code}
 
 
 def pack_details(error: WriteError) -> bytes:
+    """Serialise the result of each update as the status details of a failed Write."""
     status = rpc_status.Status(code=error.code.value[0], message=error.message)
     # Clients allow 8 kB, and 100 bytes an update, of which the wrapping takes 41.
     longest = 55 + 4000 // max(1, len(error.results))
@@ -39,6 +40,7 @@ def pack_details(error: WriteError) -> bytes:
 
 
 def unpack_details(data: bytes) -> WriteError:
+    """Parse the status details of a failed Write into the result of each update."""
     details = [
         p4r.Error.FromString(item.value) for item in rpc_status.Status.FromString(data).details
     ]
@@ -53,17 +55,17 @@ def unpack_details(data: bytes) -> WriteError:
 
 
 def unanswered(address: str) -> RpcError:
-    """No connection could be made."""
+    """Return the error for an address to which no connection could be made."""
     return RpcError(Code.UNAVAILABLE, f"no P4Runtime server answers at {address}")
 
 
 def unavailable(address: str, reason: str) -> RpcError:
-    """One was made, and then it or the server failed."""
+    """Return the error for a connection or a server that failed after connecting."""
     return RpcError(Code.UNAVAILABLE, f"{address} is unavailable: {reason}")
 
 
 def interface_path(name: str, leaf: str) -> gnmi.Path:
-    """OpenConfig's `interfaces/interface[name=NAME]/state/LEAF`."""
+    """Return OpenConfig's path `interfaces/interface[name=NAME]/state/LEAF`."""
     return gnmi.Path(
         elem=[
             gnmi.PathElem(name="interfaces"),
@@ -75,7 +77,7 @@ def interface_path(name: str, leaf: str) -> gnmi.Path:
 
 
 class Outbox(Generic[M]):
-    """Messages waiting for a gRPC stream, so that a peer that stops reading blocks no one."""
+    """A bounded send queue for a gRPC stream, so that a peer that stops reading blocks no one."""
 
     PACKETS = 4096
     """Packets are dropped once this many messages wait."""
@@ -92,6 +94,7 @@ class Outbox(Generic[M]):
         return len(self._waiting)
 
     def put(self, message: M, *, is_packet: bool = False) -> bool:
+        """Queue a message. False if it was dropped because the outbox is full or closed."""
         if self._closed or len(self._waiting) >= (self.PACKETS if is_packet else self.MESSAGES):
             return False
         self._waiting.append(message)

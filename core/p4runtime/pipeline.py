@@ -20,11 +20,14 @@ _LEGACY_DEVICE_DATA = 3  # the field of p4.tmp.P4DeviceConfig in which older cli
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
+    """A P4Info and its device config, with the facts that are parsed from them on demand."""
+
     p4info: p4i.P4Info
     device_config: bytes
 
     @classmethod
     def from_config(cls, config: p4r.ForwardingPipelineConfig) -> "Pipeline":
+        """Return the pipeline in a P4Runtime config. Equal configs share one cached object."""
         if not config.HasField("p4info"):
             raise invalid("the pipeline has no P4Info")
         return _shared(config.p4info.SerializeToString(), config.p4_device_config)
@@ -41,6 +44,7 @@ class Pipeline:
 
     @cached_property
     def json_text(self) -> bytes:
+        """The device config, taken out of the legacy `P4DeviceConfig` wrapper if it is in one."""
         if self.device_config.lstrip().startswith(b"{"):
             return self.device_config
         try:
@@ -55,10 +59,12 @@ class Pipeline:
 
     @property
     def is_json(self) -> bool:
+        """True if the device config looks like JSON, and not like another switch's format."""
         return self.json_text.lstrip().startswith(b"{")
 
     @cached_property
     def program(self) -> dict[str, Any]:
+        """The parsed BMv2 JSON."""
         try:
             program = json.loads(self.json_text)
         except (ValueError, RecursionError) as error:
@@ -68,7 +74,7 @@ class Pipeline:
         return program
 
     def controls(self, name: str | None = None) -> list[Any]:
-        """The ingress and the egress, or the one that is named."""
+        """Return the JSON of the ingress and egress controls, or of the one that is named."""
         return [each for each in self.program["pipelines"] if name in (None, each["name"])]
 
     @cached_property
@@ -89,7 +95,7 @@ class Pipeline:
 
     @property
     def primitives(self) -> set[str]:
-        """Those that its actions call."""
+        """The names of the primitives that the program's actions call."""
         with _well_formed():
             actions = self.program["actions"]
             return {str(call["op"]) for action in actions for call in action["primitives"]}
@@ -124,7 +130,10 @@ class Pipeline:
             return [rule._replace(action=self._unsigned(rule.action)) for rule in rules]
 
     def without_entries(self) -> "Pipeline":
-        """For BMv2, which lets no client touch a program's own entries, nor their counters."""
+        """Return a copy whose tables have no initial entries, so that they can be written.
+
+        BMv2 lets no client touch a program's own entries, nor their counters.
+        """
         if not self.initial_rules:
             return Pipeline(self.schema.p4info, self.json_text)
         program = json.loads(self.json_text)
@@ -135,7 +144,7 @@ class Pipeline:
                 known = declared[table["name"]]
                 known.is_const_table = known.has_initial_entries = False
                 known.size = table["max_size"] = max(known.size, count)
-                for meter in program["meter_arrays"]:  # BMv2 dies unless it has a cell an entry
+                for meter in program["meter_arrays"]:  # BMv2 dies without a cell per entry
                     if meter.get("binding") == table["name"]:
                         meter["size"] = known.size
         return Pipeline(p4info, json.dumps(program).encode())
@@ -148,6 +157,7 @@ class Pipeline:
         return [table for control in self.controls() for table in control["tables"]]
 
     def _unsigned(self, action: Action) -> Action:
+        """Return the action with any negative argument in two's complement."""
         if action.name not in self.schema.actions:
             return action
         pairs = zip(action.args, self.schema.actions[action.name].params, strict=True)
@@ -156,6 +166,7 @@ class Pipeline:
 
 @contextmanager
 def _well_formed() -> Iterator[None]:
+    """Report any lookup or type error in the block as malformed BMv2 JSON."""
     try:
         yield
     except (LookupError, TypeError, ValueError, AttributeError) as error:
@@ -164,5 +175,5 @@ def _well_formed() -> Iterator[None]:
 
 @lru_cache(maxsize=4)
 def _shared(p4info: bytes, device_config: bytes) -> Pipeline:
-    """Every switch of a virtual network loads the same program, and need not parse it again."""
+    """Return a cached pipeline, since every switch of a virtual network loads the same one."""
     return Pipeline(p4i.P4Info.FromString(p4info), device_config)

@@ -49,6 +49,8 @@ class Param(NamedTuple):
 
 
 class ActionSchema(NamedTuple):
+    """An action as the P4Info declares it."""
+
     id: int
     name: str
     params: tuple[Param, ...]
@@ -56,6 +58,8 @@ class ActionSchema(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class TableSchema:
+    """A table as the P4Info declares it. `fields` has its key fields by id, `named` by name."""
+
     id: int
     name: str
     fields: Mapping[int, Field]
@@ -66,6 +70,7 @@ class TableSchema:
     prioritised: bool
     """Whether it has a ternary, range or optional field, so that entries need a priority."""
     exact_mask: int
+    """The bits of the packed key that belong to exact-match fields."""
     has_counter: bool
     has_meter: bool
     implementation: int
@@ -77,6 +82,7 @@ class TableSchema:
 
     @property
     def is_indirect(self) -> bool:
+        """True if the table's entries take their actions from an action profile."""
         return self.implementation != 0
 
     @property
@@ -100,7 +106,7 @@ class TableSchema:
         return Match(value, mask, tuple(sorted(ranges)))
 
     def describe(self, match: Match) -> str:
-        """A match as people read it: `ipv4_dst=10.0.0.0/8 l4_dst=80`."""
+        """Format a match for people to read: `ipv4_dst=10.0.0.0/8 l4_dst=80`."""
         ranges = {bounds.shift: bounds for bounds in match.ranges}
         parts = []
         for field in self.fields.values():
@@ -118,6 +124,8 @@ class TableSchema:
 
 
 class Schema:
+    """A program's tables, actions, action profiles and controller headers, from its P4Info."""
+
     def __init__(self, p4info: p4i.P4Info) -> None:
         self.p4info = p4info
         self.actions_by_id = {
@@ -145,18 +153,20 @@ class Schema:
         self.packet_out = headers.get("packet_out", ())
 
     def table_named(self, name: str) -> TableSchema:
+        """Return the table with this full name, or with this unique ending, such as its alias."""
         return self.tables[full_name("table", name, self.tables)]
 
     def rule(
         self, table: str, match: Mapping[str, FieldValue], action: Action, priority: int = 0
     ) -> Rule:
+        """Build a rule for the table of this full name, from match values by field name."""
         if table not in self.tables:
             raise TcamlabError(unknown("table", table, self.tables))
         return Rule(table, self.tables[table].match(match), priority, action)
 
 
 def full_name(kind: str, name: str, known: Collection[str]) -> str:
-    """A P4Info name from itself, or from an ending that only it has, such as its alias."""
+    """Return the P4Info name that is `name`, or that alone ends in it, as in an alias."""
     endings = [each for each in known if each.endswith(f".{name}")]
     if name not in known and len(endings) != 1:
         raise TcamlabError(unknown(kind, name, known))
@@ -165,7 +175,7 @@ def full_name(kind: str, name: str, known: Collection[str]) -> str:
 
 @lru_cache(maxsize=1 << 14)
 def number(value: Value) -> int:
-    """The integer behind a number or an address."""
+    """Return the integer value of a number, a MAC address or an IP address."""
     if isinstance(value, int):
         return value
     try:
@@ -177,7 +187,7 @@ def number(value: Value) -> int:
 
 
 def _pair(given: FieldValue, field: Field) -> tuple[int, int]:
-    """(low, high) for a range field, and (value, mask) for any other."""
+    """Return (low, high) for a range field, and (value, mask) for any other."""
     if isinstance(given, tuple):
         pair = number(given[0]), number(given[1])
     elif isinstance(given, str) and "/" in given:
@@ -195,7 +205,7 @@ def _pair(given: FieldValue, field: Field) -> tuple[int, int]:
 
 
 def _show(value: int, field: Field) -> str:
-    """P4Info does not say which fields are addresses, so go by their width."""
+    """Format a field's value. P4Info does not say which are addresses, so go by their width."""
     if field.width == 48:
         return value.to_bytes(6).hex(":")
     if field.width == 32 and field.name in ("label", "versions"):
@@ -212,7 +222,7 @@ def _params(
 
 
 def as_table(value_set: p4i.ValueSet) -> TableSchema:
-    """A value set's members are matched as a table's entries are."""
+    """Describe a value set as a table, since its members are matched as entries are."""
     table = p4i.Table(
         preamble=value_set.preamble, match_fields=value_set.match, size=value_set.size
     )

@@ -1,4 +1,4 @@
-"""Times on messages, so that a live channel can be held to its stated delay, and its lag measured.
+"""Timestamps on messages, to hold a live channel to its stated delay and to measure its lag.
 
 A message to a switch says when it is due there, and one from a switch when it left. The time is in
 a field that P4Runtime does not define, so any other peer ignores it. Only the switches of a
@@ -14,9 +14,11 @@ _FIELD = struct.Struct("<3sd")
 
 
 def stamp(message: Message, time: float) -> None:
+    """Append a timestamp to a message."""
     message.MergeFromString(_FIELD.pack(_TAG, time))
 
 
 def time_of(message: Message) -> float | None:
+    """Return the timestamp that `stamp` put on a message, or None."""
     data = message.SerializeToString()[-_FIELD.size :]  # unknown fields come last
     return float(_FIELD.unpack(data)[1]) if len(data) == _FIELD.size and data[:3] == _TAG else None

@@ -1,4 +1,4 @@
-"""TLS for P4Runtime, in which both ends show a certificate."""
+"""Mutual TLS for P4Runtime: both ends show a certificate."""
 
 import ssl
 from pathlib import Path
@@ -25,7 +25,7 @@ class Tls(NamedTuple):
         return grpc.ssl_channel_credentials(ca, key, cert)
 
     def for_http2(self) -> ssl.SSLContext:
-        """A client's, for a connection that grpcio does not make."""
+        """Return a client's SSL context, for an HTTP/2 connection that grpcio does not make."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.load_cert_chain(self.cert, self.key, password="")
         context.load_verify_locations(self.ca)
@@ -33,7 +33,10 @@ class Tls(NamedTuple):
         return context
 
     def _read(self) -> list[bytes]:
-        """gRPC would take a bad file, and then only fail to listen or to connect."""
+        """Return the contents of the three files, after checking that they are valid.
+
+        gRPC would take a bad file, and then only fail to listen or to connect.
+        """
         try:
             contents = [path.read_bytes() for path in self]
             self.for_http2()

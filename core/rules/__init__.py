@@ -32,7 +32,7 @@ class Match(NamedTuple):
         )
 
     def overlaps(self, other: "Match") -> bool:
-        """Whether some key is in both sets."""
+        """True if some key is in both sets."""
         if (self.value ^ other.value) & self.mask & other.mask:
             return False
         return all(
@@ -43,7 +43,7 @@ class Match(NamedTuple):
         )
 
     def contains(self, other: "Match") -> bool:
-        """Whether every key of `other` is in this set too."""
+        """True if every key of `other` is in this set too."""
         if self.mask & ~other.mask or other.value & self.mask != self.value:
             return False
         return all(
@@ -66,10 +66,10 @@ INDIRECT = "(indirect)"
 """The name of an action that an action profile holds. Its arguments are P4Runtime's own bytes."""
 
 NO_ACTION = Action("")
-"""In a MODIFY, keeps the action. A DELETE needs none."""
+"""The absence of an action. A MODIFY with it keeps the entry's action; a DELETE needs none."""
 
 DIVERT = Action("tcamlab.divert")
-"""In no program. In the TCAM of a switch with a software layer, it hands a packet to that layer."""
+"""The action with which a TCAM entry hands a packet to the software layer. No program has it."""
 
 RuleKey: TypeAlias = tuple[str, Match, int]
 
@@ -88,21 +88,25 @@ class Rule(NamedTuple):
 
     @property
     def key(self) -> RuleKey:
-        """What identifies the entry: two rules with one key cannot both be installed."""
+        """The table, match and priority. Two rules with one key cannot both be installed."""
         return self[:3]
 
     @property
     def rank(self) -> int:
-        """The higher wins. A table that has no priorities goes by the longest prefix."""
+        """The priority, or in a table without priorities the prefix length. The higher wins."""
         return self.priority or self.match.mask.bit_count()
 
 
 class Counts(NamedTuple):
+    """The packets and bytes of a counter."""
+
     packets: int = 0
     bytes: int = 0
 
 
 class MeterConfig(NamedTuple):
+    """A two-rate meter's committed and peak rates, each with its burst size."""
+
     cir: int
     cburst: int
     pir: int
@@ -127,5 +131,5 @@ class Change(NamedTuple):
 
     @property
     def sets_only_counts(self) -> bool:
-        """To a target, a MODIFY with counts and no action changes nothing else."""
+        """True if it has counts and no action. On a target, such a MODIFY changes nothing else."""
         return self.counts is not None and not self.rule.action.name

@@ -17,7 +17,10 @@ _CACHE_KEYS = 1 << 15
 
 
 _Slot: TypeAlias = tuple[int, int, Match | None, T]
-"""The negated priority and the age, so the least wins; the match if it has ranges; the item."""
+"""A rule in a bucket: its negated priority, serial number, match (if it has ranges) and item.
+
+The least slot wins.
+"""
 
 
 class _Group(Generic[T]):
@@ -31,7 +34,7 @@ class _Group(Generic[T]):
 
 
 class Classifier(Generic[T]):
-    """Maps a key to the item of the highest-priority match. The older of two equals wins."""
+    """A map from a key to the item of its highest-priority match. The older of two equals wins."""
 
     __slots__ = ("_added", "_cache", "_groups", "_looked_at", "_order")
 
@@ -40,7 +43,7 @@ class Classifier(Generic[T]):
         self._order: list[tuple[int, int, dict[int, list[_Slot[T]]]]] | None = []
         self._cache: dict[int, T | None] = {}
         self._looked_at = 0
-        """Every bit that some rule has looked at. Keys that agree in these share an answer."""
+        """The bits that any rule has matched on. Keys that agree in these share an answer."""
         self._added = 0
 
     def add(self, match: Match, priority: int, item: T) -> None:
@@ -76,6 +79,7 @@ class Classifier(Generic[T]):
         self._cache.clear()
 
     def lookup(self, key: int) -> T | None:
+        """Return the item of the best rule that matches `key`, or None on a miss."""
         key &= self._looked_at
         cache = self._cache
         if key in cache:

@@ -10,13 +10,15 @@ from tcamlab.core.rules import Match, Rule, RuleKey
 
 
 class OverlapIndex:
+    """A set of one table's rules that can be searched for those that overlap a match."""
+
     def __init__(self, rules: Iterable[Rule] = ()) -> None:
         self._groups: dict[int, dict[int, dict[RuleKey, Rule]]] = {}
         for rule in rules:
             self.add(rule)
 
     def add(self, rule: Rule) -> None:
-        """It replaces any rule with the same key."""
+        """Add a rule, replacing any with the same key."""
         value, mask, _ = rule.match
         self._groups.setdefault(mask, {}).setdefault(value, {})[rule.key] = rule
 
