@@ -20,24 +20,28 @@ from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.rules import Counts, Match
 
 MAX_ROUNDS = 256
-"""Resubmits, recirculations and egress clones of one packet. Past this, the rest are dropped."""
+"""The most resubmits, recirculations and egress clones of one packet. The rest are dropped."""
 
 Replicas = list[tuple[int, int]]
 """The port and instance of each copy."""
 
 
 Output = list[tuple[int, Any]]
-"""Ports, each with a frame that leaves by it. For one that queues, there is a `Queued` instead."""
+"""The (port, frame) pairs that leave. A port that queues has a `Queued` in place of the frame."""
 
 
 class CloneSession(NamedTuple):
+    """The copies that a clone session makes, and the length to which it truncates them."""
+
     replicas: Replicas
     length: int = runtime.NO_LIMIT
 
 
 class Engine:
+    """A loaded P4 program: its generated code, its tables and the state of its externs."""
+
     def __init__(self, json_text: bytes, rng: Random, epoch: float = 0) -> None:
-        """The program's timestamps count from `epoch`."""
+        """Compile and load a program's BMv2 JSON. Its timestamps count from `epoch`."""
         try:
             program, compiled = _compile(json_text)
             tables = [Table(layout) for layout in compiled.tables]
@@ -54,10 +58,12 @@ class Engine:
         self.groups: dict[int, Replicas] = {}
         self.sessions: dict[int, CloneSession] = {}
         self.lost: Counter[str] = Counter()
-        """Packets, by cause. A `program_fault` is a failed assertion, a division by zero, or too
-        many rounds."""
+        """The number of packets lost, by cause.
+
+        A `program_fault` is a failed assertion, a division by zero, or too many rounds.
+        """
         self.digests: list[tuple[int, list[int]]] = []
-        """Each one's place in `digest_names`, and its values. Whoever reads them clears them."""
+        """The pending digests, as (index in `digest_names`, values). The reader clears them."""
         self.digest_names: list[str] = [each["name"] for each in program.get("learn_lists", ())]
         names: dict[str, Any] = {**runtime.NAMES, "randint": rng.randint, "epoch": epoch}
         names.update(groups=self.groups, sessions=self.sessions, digests=self.digests)
@@ -98,6 +104,7 @@ class Engine:
             self._names["hashes"][place] = function
 
     def queue_at(self, ports: Container[int], priorities: int) -> None:
+        """Make packets for these ports stop before the egress, and come out as `Queued`."""
         self._names.update(queueing=ports, priorities=priorities)
 
     def process(self, port: int, frame: bytes, now: float) -> Output:
@@ -122,6 +129,7 @@ class Engine:
         return out
 
     def _go_round(self, out: Output, now: float) -> None:
+        """Run the pending resubmits, recirculations and egress clones, up to `MAX_ROUNDS`."""
         for _ in range(MAX_ROUNDS):
             function, *args = self._again.popleft()
             function(out, self._again, now, *args)
@@ -136,6 +144,6 @@ class Engine:
 
 @lru_cache(maxsize=8)
 def _compile(json_text: bytes) -> tuple[Any, Compiled]:
-    """Cached, since every switch of a virtual network loads the same program."""
+    """Parse and compile a program. Cached, since every virtual switch loads the same one."""
     program = json.loads(json_text)
     return program, compile_program(program)

@@ -1,4 +1,4 @@
-"""From BMv2 JSON to one Python module that runs the v1model architecture.
+"""Compiling BMv2 JSON to one Python module that runs the v1model architecture.
 
 The module defines `ingress`, `egress` and, for a program that clones at ingress, `cloned`. Finished
 packets are appended to `out`. A packet that must go round again is appended to `again`, as a
@@ -24,7 +24,7 @@ _MICROS = "int((now - epoch) * 1e6)"
 
 
 class _Instance(IntEnum):
-    """standard_metadata.instance_type"""
+    """The values of `standard_metadata.instance_type`."""
 
     INGRESS_CLONE = 1
     EGRESS_CLONE = 2
@@ -34,6 +34,8 @@ class _Instance(IntEnum):
 
 
 class Compiled(NamedTuple):
+    """A program's generated Python, with the tables, hashes and primitives that it uses."""
+
     source: str
     code: CodeType
     tables: list[TableLayout]
@@ -42,6 +44,7 @@ class Compiled(NamedTuple):
 
 
 def compile_program(program: Json) -> Compiled:
+    """Generate and compile the Python for a parsed BMv2 JSON, or refuse what is unsupported."""
     if program.get("extern_instances"):
         raise unsupported("custom externs")
     if {control["name"] for control in program["pipelines"]} != {"ingress", "egress"} or any(
@@ -102,7 +105,7 @@ class _Compiler:
         return variables
 
     def _learn(self) -> list[str]:
-        """A digest takes its fields as they are when the ingress ends."""
+        """Return the code that emits digests, with their fields as they are after the ingress."""
         out, value = Source(), self._expressions.value
         for number, declared in enumerate(self._program["learn_lists"]):
             values = [
@@ -119,6 +122,7 @@ class _Compiler:
         return out.lines
 
     def _checksums(self, purpose: str) -> list[str]:
+        """Return the code that checks or updates checksums: `purpose` is `verify` or `update`."""
         out = Source()
         for checksum in self._program.get("checksums", ()):
             if not checksum.get(purpose, True):
@@ -137,7 +141,7 @@ class _Compiler:
         return out.lines
 
     def _keep(self, field_list: str) -> None:
-        """Gather in `kept` the metadata that a field list preserves."""
+        """Write the code that saves in `kept` the metadata that a field list preserves."""
         self._out.add("kept = {}")
         for number, variables in self._lists.items():
             with self._out.block(f"if {field_list} == {number}"):
@@ -198,7 +202,10 @@ class _Compiler:
                 out.add(f"egress(out, again, now, {self._spec}, {self._state})")
 
     def _write_cloned(self) -> None:
-        """An ingress clone is the packet as it arrived, parsed again, with no metadata."""
+        """Write `cloned`, which makes an ingress clone.
+
+        That is the packet as it arrived, parsed again, with no metadata.
+        """
         with self._out.block("def cloned(out, again, now, port, data, kept, session)"):
             self._begin()
             self._parse()
@@ -210,7 +217,10 @@ class _Compiler:
                 self._out.add(f"egress(out, again, now, port, {self._state})")
 
     def _write_queue(self) -> None:
-        """A packet for a port that queues is handed out, and comes back with how it waited."""
+        """Write the start of the egress, which queues a packet and sets its queue metadata.
+
+        A packet for a port that queues is handed out, and comes back with how it waited.
+        """
         out, priority = self._out, self._priority or "0"
         with out.block("if waited is None"):
             if self._priority:

@@ -1,4 +1,4 @@
-"""The ingress and egress controls, as Python.
+"""Generating Python for the ingress and egress controls.
 
 A control is a graph of tables and conditions with no loops. Its nodes are laid out in flow order,
 each under `if node == N`, with every action's body inlined at its table.
@@ -20,6 +20,8 @@ class TableLayout(NamedTuple):
 
 
 class ControlWriter:
+    """The code generator for controls. It lists in `tables` every table that it meets."""
+
     def __init__(self, program: Json, primitives: Primitives) -> None:
         self.tables: list[TableLayout] = []
         self._controls = {control["name"]: control for control in program["pipelines"]}
@@ -34,6 +36,7 @@ class ControlWriter:
         self._layout = primitives.expressions.layout
 
     def write(self, name: str) -> list[str]:
+        """Return the lines of Python for the control of this name."""
         control = self._controls[name]
         if control.get("action_calls"):
             raise unsupported("action_calls")
@@ -65,6 +68,7 @@ class ControlWriter:
         return out.lines
 
     def _declare(self, table: Json) -> int:
+        """Add a table to `tables`, and return its number."""
         widths = [self._layout.slot(*_target(part)).width for part in table["key"]]
         actions = [(each, self._actions[each]["name"]) for each in table["action_ids"]]
         self.tables.append(TableLayout(table, widths, actions))
@@ -110,7 +114,7 @@ class ControlWriter:
                         out.add(f"node = {numbers[None]}")
 
     def _key(self, parts: list[Json]) -> str:
-        """The packed key. Fields of an invalid header count as zero."""
+        """Return an expression for the packed key. Fields of an invalid header count as zero."""
         by_header: dict[str, list[str]] = {}
         shift = 0
         for part in reversed(parts):

@@ -1,4 +1,4 @@
-"""BMv2's expressions, as Python expressions.
+"""Translating BMv2's expressions into Python expressions.
 
 Both compute on integers of any size, and p4c has already added the masks that P4's widths ask for,
 so most operators carry over as they are.
@@ -14,7 +14,10 @@ from tcamlab.agent.engine.source import Json, Source, unsupported
 T = TypeVar("T")
 
 Alternatives = list[tuple[str | None, T]]
-"""What an operand stands for, by condition. Only a stack with a computed index has several."""
+"""The (condition, choice) pairs that an operand may stand for.
+
+Only a stack with a computed index has several.
+"""
 
 _SAME = ("+", "-", "*", ">>", "&", "|", "^", "%", "==", "!=", "<", "<=", ">", ">=", "and", "or")
 _BINARY = {op: f"({{}} {op} {{}})" for op in _SAME} | {
@@ -34,6 +37,8 @@ _UNARY = {
 
 
 class Expressions:
+    """The code generator for operands: values, fields, headers and hashes."""
+
     def __init__(self, program: Json, layout: Layout) -> None:
         self.layout = layout
         self.hashes: list[tuple[str, str]] = []
@@ -41,6 +46,7 @@ class Expressions:
         self._calculations = {each["name"]: each for each in program.get("calculations", ())}
 
     def value(self, operand: Json) -> str:
+        """Return a Python expression for an operand's value."""
         operand = _unwrap(operand)
         if "op" in operand:
             return self._operation(operand)
@@ -59,6 +65,7 @@ class Expressions:
         raise unsupported(f"the operand type {kind!r}")
 
     def slots(self, operand: Json) -> Alternatives[Slot]:
+        """Return the fields that an operand may name, each with its condition."""
         operand = _unwrap(operand)
         layout = self.layout
         if operand.get("op") == "access_field":
@@ -78,6 +85,7 @@ class Expressions:
         raise unsupported(f"{operand.get('op') or operand['type']!r} in the place of a field")
 
     def headers(self, operand: Json) -> Alternatives[Header]:
+        """Return the headers that an operand may name, each with its condition."""
         operand = _unwrap(operand)
         if operand.get("op") == "dereference_header_stack":
             index = self.value(operand["right"])
@@ -95,10 +103,11 @@ class Expressions:
         raise unsupported(f"{operand.get('op') or operand['type']!r} in the place of a header")
 
     def calculation(self, name: str) -> str:
+        """Return an expression for the hash that the calculation of this name computes."""
         return self.hash(self._calculations[name])
 
     def hash(self, declared: Json) -> str:
-        """A hash over fields. Those of an invalid header are left out of its input."""
+        """Return an expression for a hash over fields, leaving out those of invalid headers."""
         if declared["algo"] not in HASHES:
             raise unsupported(f"the hash algorithm {declared['algo']!r}")
         parts, payload = [], 'b""'
@@ -115,7 +124,7 @@ class Expressions:
         return f"hashes[{len(self.hashes) - 1}](concatenate([{', '.join(parts)}]) + {payload})"
 
     def listed_slots(self, item: Json) -> list[Slot]:
-        """Of a field, or of a whole header."""
+        """Return the slots that an item of a field list names: one field, or a whole header's."""
         if item["type"] == "field":
             return [self.layout.slot(*item["value"])]
         [(_, header)] = self.headers(item)
@@ -146,7 +155,7 @@ class Expressions:
 
 
 def choose(choices: Alternatives[str]) -> str:
-    """An expression for the first choice that holds. An index out of range reads as zero."""
+    """Return an expression for the first choice that holds. An index out of range reads as 0."""
     if choices[0][0] is None:
         return choices[0][1]
     return f"({' '.join(f'{value} if {when} else' for when, value in choices)} 0)"

@@ -16,7 +16,7 @@ CUSTOM_WIDTHS = {"crc16_custom": 16, "crc32_custom": 32}
 def crc(
     width: int, polynomial: int, initial: int, final: int, reflect_in: bool, reflect_out: bool
 ) -> Hash:
-    """A CRC by the parameters of Williams's model."""
+    """Return a CRC function with these parameters, which are those of Williams's model."""
     ones, top = (1 << width) - 1, width - 8
 
     def divided(remainder: int) -> int:

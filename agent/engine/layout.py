@@ -41,12 +41,14 @@ class Slot:
 
     @property
     def value(self) -> str:
+        """An expression for the field's value, which may be negative if the field is signed."""
         if not self.signed:
             return self.bits
         sign = 1 << self.width - 1
         return f"(({self.bits} ^ {sign:#x}) - {sign:#x})"
 
     def assign(self, value: str) -> str:
+        """Return a statement that stores the expression `value` in the field, cut to its width."""
         if self.is_varbit:
             raise unsupported("assigning a number to a varbit field")
         cut = f"{value} & {self.ones:#x}"
@@ -58,31 +60,37 @@ class Slot:
 
 @dataclass
 class Header:
+    """One header or metadata instance: its fields, and the code that refers to it."""
+
     number: int
     is_metadata: bool
     slots: dict[str, Slot] = field(default_factory=dict)
     size: int = 0
-    """Bytes, not counting a variable-length field."""
+    """The length in bytes, not counting a variable-length field."""
     varbit_at: int | None = None
     max_size: int = 0
     union: list["Header"] = field(default_factory=list)
 
     @property
     def valid(self) -> str:
+        """An expression that is true while the header is valid."""
         return "1" if self.is_metadata else f"v{self.number}"
 
     @property
     def variables(self) -> list[str]:
+        """The names of the header's variables: its valid flag, its bits, and any varbit field."""
         if self.is_metadata:
             raise unsupported("treating metadata as a header")
         return [f"{letter}{self.number}" for letter in ("vh" if self.varbit_at is None else "vhb")]
 
     @property
     def length(self) -> str:
+        """An expression for the header's length in bytes."""
         return str(self.size) if self.varbit_at is None else f"({self.size} + len(b{self.number}))"
 
     @property
     def encoded(self) -> str:
+        """An expression for the header's bytes on the wire."""
         fixed = f"h{self.number}.to_bytes({self.size})"
         if self.varbit_at is None:
             return fixed
@@ -90,18 +98,23 @@ class Header:
 
     @property
     def make_valid(self) -> list[str]:
+        """Statements that make this header valid, and the others of its union invalid."""
         others = [f"{other.valid} = 0" for other in self.union if other is not self]
         return [*others, f"{self.valid} = 1"]
 
 
 @dataclass(frozen=True)
 class Stack:
+    """A header stack."""
+
     next: str
-    """The variable that counts its extracted headers."""
+    """The name of the variable that counts the headers extracted so far."""
     headers: list[Header]
 
 
 class Layout:
+    """The variables that hold each header, stack, union and metadata field of a program."""
+
     def __init__(self, program: Json) -> None:
         self._metadata_fields = 0
         self.used_metadata: dict[str, Slot] = {}
@@ -128,14 +141,18 @@ class Layout:
         }
 
     def stack(self, name: str, member: str | None = None) -> Stack:
-        """A stack of headers, or one member of each union of a stack of unions."""
+        """Return a stack of headers, or the stack of one member of a stack of unions."""
         return self.stacks[name] if member is None else self._union_stacks[name][member]
 
     def columns(self, name: str) -> list[Stack]:
-        """A stack of unions is a stack for each member, and they share their count."""
+        """Return a header stack alone, or for a stack of unions, a stack for each member.
+
+        Those stacks share one count.
+        """
         return [self.stacks[name]] if name in self.stacks else [*self._union_stacks[name].values()]
 
     def slot(self, header: Header | str, name: str) -> Slot:
+        """Return a field's slot. A metadata field is thereby marked as used."""
         if isinstance(header, str):
             header = self.headers[header]
         slot = header.slots[name]
@@ -144,19 +161,20 @@ class Layout:
         return slot
 
     def standard(self, name: str) -> str:
-        """The variable of a field of standard_metadata."""
+        """Return the variable of a field of standard_metadata, and mark it as used."""
         return self.slot("standard_metadata", name).variable
 
     def if_used(self, name: str) -> str | None:
-        """The same, if the program has that field and names it."""
+        """Return the variable of a field of standard_metadata, or None if it is not used."""
         slot = self.headers["standard_metadata"].slots.get(name)
         return slot.variable if slot and slot.variable in self.used_metadata else None
 
     def set_if_used(self, name: str, value: str) -> list[str]:
-        """Set a field of standard_metadata, unless nothing would ever read it."""
+        """Return the code that sets a field of standard_metadata: none if nothing reads it."""
         return [self.slot("standard_metadata", name).assign(value)] if self.if_used(name) else []
 
     def header_variables(self) -> list[str]:
+        """Return the names of the variables of all packet headers and stack counts."""
         packet_headers = [header for header in self.headers.values() if not header.is_metadata]
         names = [name for header in packet_headers for name in header.variables]
         return names + [self.columns(name)[0].next for name in (*self.stacks, *self._union_stacks)]
@@ -202,7 +220,7 @@ class Layout:
 
 
 def cleared(variables: list[str]) -> list[str]:
-    """Statements that reset these variables."""
+    """Return statements that reset these variables to zero, or to no bytes."""
     return [
         " = ".join([*names, empty])
         for empty, names in (

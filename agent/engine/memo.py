@@ -1,4 +1,4 @@
-"""Remembering what a program did with a frame, for traffic that repeats the same frames.
+"""Caching what a program did with a frame, for traffic that repeats the same frames.
 
 A program with no state gives the same output for the same frame, as long as its table lookups give
 the same entries. So a repeat needs only those lookups, and no parsing. Counters and idle times move
@@ -23,12 +23,13 @@ _STATE = (
     "sessions",
     "again.append",
 )
+"""Text whose presence in the generated code shows that a program has state."""
 
 Lookup = Callable[[int], Entry | None]
 
 
 class Memo:
-    """It takes the place of `engine.process`, unless the program has state."""
+    """A cache of outputs by frame. It replaces `engine.process`, unless the program has state."""
 
     def __init__(self, engine: Engine) -> None:
         self._run = engine.process
@@ -41,6 +42,7 @@ class Memo:
             engine.process = self.process  # type: ignore[method-assign]
 
     def process(self, port: int, frame: bytes, now: float) -> Output:
+        """Return a frame's cached output if its lookups are unchanged, or else run the program."""
         known = self._known.get(frame)
         if known is not None and known[0] == port:
             for lookup, key, entry in known[1]:

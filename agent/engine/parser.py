@@ -1,4 +1,6 @@
-"""The parser, as Python. It leaves `at` past the last header, and any error's code in `error`.
+"""Generating Python for the parser.
+
+The code leaves `at` past the last header, and any error's code in `error`.
 
 States are laid out in flow order, each under `if state == N`, so one pass runs a parser that has no
 loop, and a loop costs one more pass per turn.
@@ -13,6 +15,8 @@ MAX_TURNS = 1024
 
 
 class ParserWriter:
+    """The code generator for a program's parser."""
+
     def __init__(self, program: Json, primitives: Primitives) -> None:
         self._parser = program["parsers"][0]
         self._errors = {name: int(code) for name, code in program.get("errors", ())}
@@ -22,6 +26,7 @@ class ParserWriter:
         self._out = Source()
 
     def write(self) -> list[str]:
+        """Return the lines of Python for the whole parser."""
         out = self._out
         states = {state["name"]: state for state in self._parser["parse_states"]}
         order = flow_order(
@@ -141,7 +146,10 @@ class ParserWriter:
         self._out.add(f"state = {cases}{fallback}")
 
     def _is_member(self, transition: Json, parts: list[tuple[str, int]]) -> str:
-        """A value set's members have no padding between their fields, though its mask has."""
+        """Return an expression that tests whether the transition key is in a value set.
+
+        A value set's members have no padding between their fields, though its mask has.
+        """
         padded = int(transition["mask"], 16) if transition.get("mask") else -1
         terms, mask, shift = [], 0, 0
         for bits, width in reversed(parts):

@@ -1,4 +1,4 @@
-"""The primitives that actions are made of, as Python statements.
+"""Generating Python statements for the primitives that actions are made of.
 
 A method named `_op_NAME` generates the primitive NAME. Any other is refused by that name.
 """
@@ -13,6 +13,8 @@ _JUMPS = ("_jump", "_jump_if_zero")
 
 
 class Primitives:
+    """The code generator for actions. It lists in `used` every primitive that it meets."""
+
     def __init__(self, program: Json, expressions: Expressions) -> None:
         self.expressions = expressions
         self.layout = expressions.layout
@@ -25,7 +27,7 @@ class Primitives:
         self._out = Source()
 
     def action(self, out: Source, calls: list[Json]) -> None:
-        """An action's body. Its `if` statements arrive as forward jumps."""
+        """Write an action's body to `out`. Its `if` statements arrive as forward jumps."""
         jumps = any(call["op"] in _JUMPS for call in calls)
         if jumps:
             out.add("resume = 0")
@@ -42,6 +44,7 @@ class Primitives:
                     out.add(f"resume = {target}")
 
     def call(self, out: Source, call: Json) -> None:
+        """Write one call of a primitive to `out`, or refuse an unsupported one."""
         generate = getattr(self, f"_op_{call['op']}", None)
         if generate is None:
             raise unsupported(f"the primitive {call['op']!r}")
@@ -61,7 +64,10 @@ class Primitives:
             self._out.add(f"{target.valid} = 0")
 
     def _element(self, kind: str, name: Json, index: Json) -> tuple[str, str, Json]:
-        """Set `index`. Returns an array's variable, the test that it has that index, its JSON."""
+        """Write the code that sets `index`, for an access to a register, counter or meter.
+
+        Returns the array's variable, the `if` that checks the index, and the array's JSON.
+        """
         number, array = self._arrays[kind, name["value"]]
         self._out.add(f"index = {self.expressions.value(index)}")
         return f"{kind}[{number}]", f"if 0 <= index < {int(array['size'])}", array

@@ -6,7 +6,7 @@ from tcamlab.core.rules import Counts, Match
 
 DROP_PORT = 511
 NO_LIMIT = 1 << 62
-"""The length to which a packet is cut, if it is not."""
+"""The truncation length of a packet that is not truncated."""
 
 
 class Fault(Exception):
@@ -14,7 +14,7 @@ class Fault(Exception):
 
 
 class Queued(NamedTuple):
-    """A packet between the ingress and the egress."""
+    """A packet that waits between the ingress and the egress, with all its variables."""
 
     priority: int
     state: tuple[Any, ...]
@@ -30,12 +30,12 @@ class Meter:
     def __init__(self, cir: int, cburst: int, pir: int, pburst: int) -> None:
         self.config = cir, cburst, pir, pburst
         self.rates: tuple[float, float] = cir, pir
-        """Which need not be whole, as those of `config` must."""
+        """The committed and peak rates in use. Unlike those in `config`, they may be fractions."""
         self._committed, self._peak = float(cburst), float(pburst)
         self._last: float | None = None
 
     def mark(self, amount: int, now: float) -> int:
-        """0 for green, 1 for yellow, 2 for red."""
+        """Meter `amount` packets or bytes, and return 0 for green, 1 for yellow or 2 for red."""
         (cir, pir), (_, cburst, _, pburst) = self.rates, self.config
         elapsed = 0 if self._last is None else now - self._last
         self._last = now
@@ -51,47 +51,56 @@ class Meter:
 
 
 def colour(meter: Meter | None, amount: int, now: float) -> int:
+    """Return the colour that a meter gives a packet. An unconfigured meter gives green."""
     return 0 if meter is None else meter.mark(amount, now)
 
 
 def count(cells: dict[int, Counts], index: int, size: int) -> None:
+    """Add one packet of `size` bytes to a counter's cell."""
     packets, octets = cells.get(index, (0, 0))
     cells[index] = Counts(packets + 1, octets + size)
 
 
 def is_member(members: list[Match], key: int, mask: int) -> bool:
-    """Of a value set. `mask` has the bits that count."""
+    """True if `key` matches a member of a value set, comparing only the bits in `mask`."""
     return any(
         Match(value & mask, bits & mask, ranges).matches(key) for value, bits, ranges in members
     )
 
 
 def lookahead(data: bytes, at: int, offset: int, width: int) -> int:
+    """Return the `width` bits that start `offset` bits after byte `at`."""
     size = (offset + width + 7) // 8
     return int.from_bytes(data[at : at + size]) >> (size * 8 - offset - width) & (1 << width) - 1
 
 
 def shift_left(value: int, by: int) -> int:
-    """A packet can ask for any distance; past the widest field, all give the same bits."""
+    """Shift left, with the distance capped.
+
+    A packet can ask for any distance; past the widest field, all give the same bits.
+    """
     return value << min(by, 1 << 16)
 
 
 def wrap_signed(value: int, width: int) -> int:
+    """Wrap a number into the range of a signed integer of `width` bits."""
     half = 1 << width - 1
     return (value + half) % (2 * half) - half
 
 
 def saturate(value: int, width: int) -> int:
+    """Clamp a number to the range of an unsigned integer of `width` bits."""
     return max(0, min(value, (1 << width) - 1))
 
 
 def saturate_signed(value: int, width: int) -> int:
+    """Clamp a number to the range of a signed integer of `width` bits."""
     half = 1 << width - 1
     return max(-half, min(value, half - 1))
 
 
 def concatenate(parts: list[tuple[int, int, int]]) -> bytes:
-    """Join the valid ones of (valid, bits, width), padding the end to a whole byte."""
+    """Join the valid (valid, bits, width) parts into bytes, padding the end to a whole byte."""
     joined = total = 0
     for valid, bits, width in parts:
         if valid:

@@ -1,4 +1,4 @@
-"""What the code generator's parts share: a source buffer, graph order, and the refusal.
+"""What the code generators share: a source buffer, graph order, and the `unsupported` error.
 
 Only numbers and names of the generator's own making go into the generated Python. No text from
 the JSON does, so a program cannot smuggle code in.
@@ -14,11 +14,14 @@ Json: TypeAlias = Any
 
 
 def unsupported(construct: str) -> RpcError:
+    """Return the error that refuses a program for a construct that the engine lacks."""
     message = f"the embedded engine does not support {construct}; use BMv2 for this program"
     return RpcError(Code.INVALID_ARGUMENT, message)  # section 14: a config that cannot be realised
 
 
 class Source:
+    """A buffer of generated Python lines that keeps track of their indentation."""
+
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._indent = ""
@@ -42,7 +45,7 @@ class Source:
 
 
 def flow_order(start: str | None, successors: Callable[[str], Iterable[str | None]]) -> list[str]:
-    """The nodes that `start` reaches, each before its successors except along a loop."""
+    """Return the nodes that `start` reaches, each before its successors except along a loop."""
     finished: list[str] = []
     seen: set[str | None] = {None, start}
     stack = [] if start is None else [(start, iter(successors(start)))]

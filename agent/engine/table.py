@@ -9,11 +9,11 @@ from tcamlab.core.rules import DIVERT, INDIRECT, Action, Match
 from tcamlab.core.rules.classifier import Classifier
 
 NOTHING, DIVERTS = -1, -2
-"""In place of the number of one of a table's actions."""
+"""Special action numbers: run no action, and hand the packet to the software layer."""
 
 
 class Entry:
-    """What generated code reads and updates on a hit."""
+    """A table entry, as generated code reads and updates it on a hit."""
 
     __slots__ = ("action", "args", "bytes", "choices", "last_hit", "meter", "packets")
 
@@ -24,10 +24,12 @@ class Entry:
         self.last_hit = now
         self.meter: Meter | None = None
         self.choices: Sequence[Action] = ()
-        """Of an entry that names a member or a group of an action profile."""
+        """The actions to choose from, if the entry names an action profile's member or group."""
 
 
 class Table:
+    """A match-action table: its entries, its default entry, and `lookup` by packed key."""
+
     def __init__(self, layout: TableLayout) -> None:
         declared = layout.declared
         self.widths = layout.widths
@@ -64,6 +66,7 @@ class Table:
         self.on_modify()
 
     def choose(self, choices: Sequence[Action], hashed: int) -> tuple[int, tuple[int, ...]]:
+        """Return the number and arguments of the action that a hash selects from `choices`."""
         name, args = choices[hashed % len(choices)]
         return self._numbers[name], args
 
