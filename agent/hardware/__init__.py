@@ -1,1 +1,1 @@
-"""The hardware that the agent plays: a write queue, a punt channel, a bus and idle timers."""
+"""The hardware that the agent models: a write queue, a punt channel, a bus and idle timers."""

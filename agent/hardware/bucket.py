@@ -4,7 +4,7 @@ import math
 
 
 class TokenBucket:
-    """Holds up to `burst` tokens and gains `rate` a second. With no rate it never runs out."""
+    """A bucket of up to `burst` tokens that gains `rate` a second, or has no limit if None."""
 
     def __init__(self, rate: float | None, burst: float) -> None:
         self._interval = 1 / rate if rate else 0.0
@@ -12,7 +12,9 @@ class TokenBucket:
         self._full_at = -math.inf
 
     def ready_at(self, tokens: float = 1) -> float:
+        """Return the earliest time at which the bucket holds this many tokens."""
         return self._full_at - self._depth + tokens * self._interval
 
     def take(self, at: float, tokens: float = 1) -> None:
+        """Take tokens at time `at`, without checking that the bucket holds them."""
         self._full_at = max(self._full_at, at) + tokens * self._interval

@@ -16,7 +16,10 @@ _LOAD_WINDOW_S = 1.0
 
 
 class _Recurring:
-    """Fires after about `every` units. It varies by a quarter, so that nothing falls into step."""
+    """An event that recurs after about `every` units.
+
+    The interval varies by a quarter, so that nothing falls into step.
+    """
 
     def __init__(self, every: float | None, rng: Random) -> None:
         self._every = every or math.inf
@@ -24,6 +27,7 @@ class _Recurring:
         self._left = self._every * (1 - rng.random())
 
     def advance(self, amount: float) -> bool:
+        """Advance by `amount` units. True if the event is now due."""
         self._left -= amount
         if self._left > 0:
             return False
@@ -32,6 +36,8 @@ class _Recurring:
 
 
 class Bus:
+    """The timeline of the shared bus: when it is free, and when it stalls punts."""
+
     def __init__(self, profile: BusSpec, rng: Random) -> None:
         self._profile = profile
         self._transfer_s = profile.transfer_ms / 1000
@@ -42,10 +48,11 @@ class Bus:
 
     @property
     def open_for_punts_at(self) -> float:
+        """The earliest time at which the bus is neither busy nor stalled."""
         return max(self._free_at, self._stalled_until)
 
     def send_down(self, at: float) -> float:
-        """Carry a write or a packet-out. Returns when it is across."""
+        """Carry a write or a packet-out to the ASIC, and return the time at which it arrives."""
         if not self._transfer_s:
             return at
         self._load = self._load_down(at) + self._transfer_s / _LOAD_WINDOW_S
@@ -54,7 +61,7 @@ class Bus:
         return self._free_at
 
     def send_up(self, at: float) -> None:
-        """Carry a punt, at a time when the bus is open for it."""
+        """Carry a punt to the CPU, at a time when the bus is open for it."""
         self._free_at = at + self._transfer_s
         if self._pause.advance(1):
             self._stalled_until = at + self._profile.pause_ms / 1000
@@ -62,5 +69,5 @@ class Bus:
             self._stalled_until = max(at, self._stalled_until) + self._profile.jam_ms / 1000
 
     def _load_down(self, at: float) -> float:
-        """The share of recent time for which the way down was busy."""
+        """Return the share of recent time for which the bus was busy towards the ASIC."""
         return self._load * math.exp(min(0, self._load_at - at) / _LOAD_WINDOW_S)

@@ -19,6 +19,8 @@ _MOST_REMEMBERED = 1 << 16
 
 @dataclass
 class _Learner:
+    """The config of one digest id, and its digests that are waiting or unacknowledged."""
+
     config: p4r.DigestEntry.Config
     waiting: list[bytes] = field(default_factory=list)
     remembered: set[bytes] = field(default_factory=set)
@@ -28,6 +30,8 @@ class _Learner:
 
 
 class Digests:
+    """The digests of one switch, deduplicated and batched into lists for the controller."""
+
     def __init__(
         self,
         profile: DigestSpec,
@@ -45,12 +49,14 @@ class Digests:
         self._learners: dict[int, _Learner] = {}
 
     def configure(self, op: int, entry: p4r.DigestEntry) -> None:
+        """Apply a client's insert, modify or delete of a digest's config."""
         if op != p4r.Update.DELETE:
             self._learners.setdefault(entry.digest_id, _Learner(entry.config)).config = entry.config
         elif timer := self._learners.pop(entry.digest_id).timer:
             timer.cancel()
 
     def add(self, digest_id: int, data: p4d.P4Data, arrived: float) -> None:
+        """Take a digest from the data plane, unless it is unconfigured or a duplicate."""
         learner, key = self._learners.get(digest_id), data.SerializeToString()
         if learner is None or key in learner.remembered:
             return
@@ -62,6 +68,7 @@ class Digests:
             learner.remembered.discard(key)
 
     def acknowledge(self, digest_id: int, list_id: int) -> None:
+        """Forget the digests of a list that was sent, so that they may be sent again."""
         if learner := self._learners.get(digest_id):
             learner.remembered.difference_update(learner.sent.pop(list_id, ()))
 
@@ -77,6 +84,7 @@ class Digests:
             self._timer = self._loop.call_later(self._profile.gather_ms / 1000, self._hand_over)
 
     def _hand_over(self) -> None:
+        """Move the driver's batch into each digest's list, and send the lists that are due."""
         if self._timer:
             self._timer.cancel()
         gathered, self._gathered, self._timer = self._gathered, [], None

@@ -1,4 +1,4 @@
-"""Whether a profile suits a program: what it cannot hold, and what it does not model."""
+"""Checking that a profile suits a program: what it cannot hold, and what it does not model."""
 
 from collections.abc import Collection
 
@@ -10,7 +10,7 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 
 
 def check(profile: Profile, pipeline: Pipeline, in_tcam: Collection[str]) -> None:
-    """Refuse a table of which not one entry fits."""
+    """Refuse a program with a table whose key is too wide for even one rule to fit the TCAM."""
     tcam = profile.tcam
     for table in (pipeline.schema.tables[name] for name in in_tcam):
         if tcam.entries and (needed := tcam.entries_for(table.key_bits)) > tcam.entries:
@@ -24,7 +24,10 @@ def check(profile: Profile, pipeline: Pipeline, in_tcam: Collection[str]) -> Non
 def warnings(
     profile: Profile, pipeline: Pipeline, in_tcam: Collection[str], cached: Collection[str]
 ) -> list[str]:
-    """A table that is declared too large still works until it is full, so that is no refusal."""
+    """Return warnings of tables that cost nothing or overflow the TCAM, and of unused keys.
+
+    A table that is declared too large still works until it is full, so it is not refused.
+    """
     tables, tcam, found = pipeline.schema.tables, profile.tcam, []
     kept = memories(tables.values(), in_tcam)
     costs = {"tcam": profile.insert, "exact": profile.exact, "lpm": profile.lpm}

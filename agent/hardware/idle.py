@@ -25,22 +25,29 @@ _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
 @dataclass(slots=True, eq=False)
 class _Timer:
+    """The idle timer of one rule."""
+
     rule: Rule
     inserted: float
     started: float
     """When the rule was last written or reported. Hits before then do not matter."""
     pause_s: float = _RETRY_S
-    """Before the next try, if the target fails."""
+    """The pause before the next try, if the target fails."""
 
 
 class IdleTimers:
+    """The idle timers of a switch's rules. They notify the controller, and expire rules."""
+
     def __init__(
         self, store: Store, notify: Callable[[list[tuple[Rule, Usage]]], None], look_every_s: float
     ) -> None:
         self._store = store
         self._look_every_s = look_every_s
         self._phase = random.random()
-        """Switches share the cores, and must not all look at once. No modelled time rests on it."""
+        """A random offset for this switch's polls, as a share of their period.
+
+        Switches share the cores, and must not all poll at once. No modelled time depends on it.
+        """
         self._notify = notify
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
@@ -51,6 +58,7 @@ class IdleTimers:
         self._checking = False
 
     def track(self, change: Change) -> None:
+        """Start, restart or stop a rule's timer after a change to the rule."""
         rule = change.rule
         if rule.is_default or not (self._timers or rule.idle_timeout_ns):
             return
@@ -78,7 +86,10 @@ class IdleTimers:
         heapq.heappush(self._heap, (deadline, next(self._order), timer))
 
     def _next_look(self) -> float:
-        """The last in time of a few fixed moments, so that many rules share one Read."""
+        """Return when to poll next: the latest of a few fixed moments that is soon enough.
+
+        The moments are fixed so that many rules share one Read.
+        """
         looks = min(_MOST_LOOKS, 1 << (len(self._timers) // _RULES_A_LOOK).bit_length())
         latest = self._loop.time() + _SLACK_S + self._look_every_s
         return latest - (latest - self._phase * self._look_every_s) % (self._look_every_s / looks)

@@ -1,4 +1,4 @@
-"""One switch's events, for the record. The many that are alike are formatted by hand, for speed."""
+"""Writing one switch's events to the record. Frequent ones skip the JSON encoder, for speed."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ _text = lru_cache(maxsize=1024)(as_json)
 
 
 class Note(NamedTuple):
-    """How one update of a Write went. Times are in seconds."""
+    """The timing of one update of a Write, in seconds, and the rules that it displaced."""
 
     change: Change | None
     start: float
@@ -27,6 +27,8 @@ class Note(NamedTuple):
 
 
 class Journal:
+    """The writer of one switch's events: programs, Writes, expiries, polls, punts and drops."""
+
     def __init__(self, recorder: Recorder, switch: str) -> None:
         self._recorder = recorder
         self._name = switch
@@ -41,6 +43,7 @@ class Journal:
         *,
         shadow: bool,
     ) -> None:
+        """Record that a program was loaded, with the profile and each table's kind of memory."""
         self._recorder.add(
             "program",
             switch=self._name,
@@ -58,7 +61,7 @@ class Journal:
         notes: Sequence[Note | None],
         done: asyncio.Future[list[RpcError | None]],
     ) -> None:
-        """A Write has been answered. Its line is followed by those of its updates."""
+        """Record a Write that has been answered: one line for it, then one for each update."""
         if done.cancelled():
             return
         results = done.result()
@@ -84,16 +87,20 @@ class Journal:
         self._recorder.write("".join(lines))
 
     def expired(self, rule: Rule) -> None:
+        """Record that the switch removed an idle rule."""
         self._recorder.write(f"{self._begin('expiry')},{_rule(rule)}}}\n")
 
     def poll(self, entries: int, start: float, end: float) -> None:
+        """Record a client's read of `entries` counters, and the time that it took."""
         fields = {"start": round(start, 6), "cost_ms": round(1000 * (end - start), 4)}
         self._recorder.add("poll", switch=self._name, entries=entries, **fields)
 
     def punt(self, lane: str, arrived: float) -> None:
+        """Record that a punt of class `lane` has left its queue."""
         self._recorder.write(f'{self._begin("punt")},"arrived":{arrived:.6f}{_lane(lane)}}}\n')
 
     def drop(self, cause: str, lane: str = "") -> None:
+        """Record a dropped packet, with its class if it was a punt that had one."""
         self._recorder.write(f'{self._begin("drop")},"cause":"{cause}"{_lane(lane)}}}\n')
 
     def _begin(self, event: str) -> str:

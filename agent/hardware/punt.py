@@ -1,4 +1,4 @@
-"""The thin channel between the data plane and the controller, in both directions."""
+"""The rate-limited channel between the data plane and the controller, in both directions."""
 
 import asyncio
 from collections import deque
@@ -16,7 +16,7 @@ from tcamlab.core.drops import Drops
 from tcamlab.core.model.profile import Punt, PuntQueue
 
 _MOST_WAITING = 1 << 17
-"""Bounds memory under a profile that sets a rate or a delay, but no queue."""
+"""The queue limit that bounds memory under a profile with a rate or a delay, but no queue."""
 
 
 _TAGS = (b"\x81\x00", b"\x88\xa8")
@@ -40,7 +40,11 @@ class _Lane:
 
 
 class PuntChannel:
-    """Each class of punts has a lane, and all share the bus. What finds no room is counted."""
+    """The path of packet-ins, digests and packet-outs between the data plane and the CPU.
+
+    Each class of punts has its own queue, a *lane*, and all share the bus. A packet that finds no
+    room is counted as a drop.
+    """
 
     def __init__(
         self,
@@ -53,9 +57,9 @@ class PuntChannel:
     ) -> None:
         self.lag = LagMeter()
         self.on_punt: Callable[[str, float], None] | None = None
-        """Takes the class of each that leaves its queue, and when it arrived."""
+        """Called with the class and arrival time of each punt as it leaves its queue."""
         self.transport_s = 0.0
-        """What the emulator's own gRPC hops add to a punt. It is part of the modelled latency."""
+        """The delay that the emulator's own gRPC hops add, counted in the modelled latency."""
         self._usual = _Lane(profile)
         self._classes = {
             n.to_bytes(2): _Lane(profile.classes[name], name)
@@ -74,9 +78,11 @@ class PuntChannel:
 
     @property
     def waiting(self) -> int:
+        """The number of punts in the queues."""
         return sum(len(lane.waiting) for lane in self._lanes)
 
     def packet_in(self, packet: p4r.PacketIn, arrived: float) -> None:
+        """Queue a packet for the controller in its EtherType's lane, or drop it if that is full."""
         frame, lane = packet.payload, self._usual
         if self._classes:
             at = next((at for at in (12, 16) if frame[at : at + 2] not in _TAGS), 20)
@@ -84,10 +90,11 @@ class PuntChannel:
         self._put(lane, _Punt(frame, arrived, partial(self._deliver, packet)))
 
     def digest(self, arrived: float, deliver: Callable[[], None]) -> bool:
-        """It goes as a punt does. False if it was dropped."""
+        """Queue a digest like a punt, and call `deliver` when it arrives. False if dropped."""
         return self._put(self._usual, _Punt(b"", arrived, deliver))
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
+        """Carry a packet across the bus to the data plane, or drop it if too many wait."""
         if len(self._going_down) >= self._usual.limit:
             self._drops.add("packet_out_queue", packet.payload)
             return
@@ -99,7 +106,7 @@ class PuntChannel:
             self._across(packet)
 
     def clear(self, cause: str) -> None:
-        """Drop everything on its way."""
+        """Drop every packet that is queued or in transit, counting each under `cause`."""
         for (packet,) in self._going_down.clear():
             self._drops.add(cause, packet.payload)
         for punt, _ in self._going_up.clear():
@@ -121,6 +128,7 @@ class PuntChannel:
         return True
 
     def _serve(self, lane: _Lane, reached: float = 0) -> None:
+        """Send a lane's punts as its rate and the bus allow, and set a timer for the rest."""
         lane.timer = None
         now = max(self._loop.time(), reached)
         while lane.waiting:

@@ -22,10 +22,12 @@ _LOST = RpcError(Code.DATA_LOSS, "it has lost an entry")
 
 
 class Reconciler:
+    """A wrapper of a target that rewrites entries in doubt until it agrees with `tables`."""
+
     def __init__(self, target: TableTarget, tables: Tables) -> None:
         self.errors = 0
         self.lock = asyncio.Lock()
-        """Held across each use of the target, so that changes reach it in our order."""
+        """The lock held across each use of the target, so that changes reach it in our order."""
         self._target = target
         self._tables = tables
         self._doubtful: dict[RuleKey, Rule] = {}
@@ -37,7 +39,10 @@ class Reconciler:
         await self._tasks.close()
 
     async def apply(self, changes: Sequence[Change]) -> list[RpcError | None]:
-        """With the lock held, make changes of different entries. Then call `reconcile`."""
+        """Send changes of distinct entries to the target, and put those that fail in doubt.
+
+        The caller holds the lock, and calls `reconcile` afterwards.
+        """
         results = await self._attempt(changes, is_expected=False)
         for change, error in zip(changes, results, strict=True):
             if error:
@@ -45,7 +50,10 @@ class Reconciler:
         return results
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        """With the lock held. A rule that has gone, or is lost, reads as hit just now."""
+        """Read each rule's counts and last hit from the target. The caller holds the lock.
+
+        A rule that has been deleted, or that the target has lost, reads as hit just now.
+        """
         present = [rule for rule in rules if self._tables.find(rule) is not None]
         try:
             usages = await self._target.usage(present) if present else []
@@ -60,20 +68,23 @@ class Reconciler:
         return [found.get(rule.key) or Usage(Counts(), self._time()) for rule in rules]
 
     def lost(self, rule: Rule) -> None:
+        """Report that the target has lost an entry, and write it again in the background."""
         self.report(_LOST)
         self.doubt(rule)
         self._retry_soon()
 
     def doubt(self, rule: Rule) -> None:
+        """Mark an entry to be written again by the next `reconcile`."""
         self._doubtful[rule.key] = rule
 
     def report(self, error: RpcError) -> None:
+        """Count an error of the target. Only the 1st, 2nd, 4th, 8th and so on are logged."""
         self.errors += 1
         if self.errors.bit_count() == 1:
             log.warning("the target failed (error %d): %s", self.errors, error.message)
 
     async def reconcile(self) -> None:
-        """With the lock held, write every entry that is in doubt."""
+        """Write every entry that is in doubt again. The caller holds the lock."""
         if not self._doubtful:
             return
         rules, self._doubtful = list(self._doubtful.values()), {}
@@ -105,7 +116,7 @@ class Reconciler:
     async def _attempt(
         self, changes: Sequence[Change], *, is_expected: bool
     ) -> list[RpcError | None]:
-        """Where the target had an entry that we thought it lacked, or the reverse, adapt."""
+        """Send changes, adapting to an entry that the target unexpectedly has or lacks."""
         results = await self._send(changes)
         if not any(results):
             return results

@@ -12,18 +12,23 @@ from tcamlab.core.rules import INDIRECT, Rule
 
 
 class Reference(NamedTuple):
+    """What an indirect action points to: a member, a group, or a one-shot action set."""
+
     profile_id: int
     kind: Literal["member", "group", "set"]
     number: int = 0
 
 
 class References:
+    """The existing members and groups of action profiles, and the use count of each."""
+
     def __init__(self, schema: Schema) -> None:
         self.existing: set[Reference] = set()
         self.users: Counter[Reference] = Counter()
         self._schema = schema
 
     def need(self, reference: Reference) -> None:
+        """Refuse a missing member or group, or a one-shot set where the profile has members."""
         profile_id, kind, number = reference
         if kind != "set" and reference not in self.existing:
             raise RpcError(Code.NOT_FOUND, f"there is no {kind} {number}")
@@ -31,10 +36,12 @@ class References:
             raise invalid("this selector has members, so it takes no one-shot entries")
 
     def check(self, rule: Rule) -> None:
+        """Refuse a rule whose indirect action points to something that it cannot use."""
         if rule.action.name == INDIRECT:
             self.need(self._of(rule))
 
     def replace(self, before: Rule | None, after: Rule | None) -> None:
+        """Update the use counts when entry `before` becomes `after`. Either may be None."""
         for rule, step in ((before, -1), (after, 1)):
             if rule and rule.action.name == INDIRECT:
                 self.users[self._of(rule)] += step

@@ -15,14 +15,14 @@ Step: TypeAlias = Change | Callable[[], Awaitable[None]] | RpcError
 
 Results: TypeAlias = list[RpcError | None]
 Notes: TypeAlias = list[Note | None]
-"""To be filled in, with a place for each step."""
+"""The timings of a Write, one for each step, which the store fills in."""
 
 
 _FRESH_S = 0.005
 
 
 class Idle(NamedTuple):
-    """Rules that were found idle."""
+    """Rules that were found idle, with their usage and the time at which it was read."""
 
     found: list[tuple[Rule, Usage]]
     read_at: float
@@ -30,7 +30,10 @@ class Idle(NamedTuple):
     async def still(
         self, tables: Tables, usage: Callable[[Sequence[Rule]], Awaitable[list[Usage]]]
     ) -> list[tuple[Rule, Usage]]:
-        """Those that are idle now. Packets may have come during a wait or a slow read."""
+        """Return the rules that are still installed and idle, reading again if need be.
+
+        Packets may have come during a wait or a slow read.
+        """
         found, now = self.found, asyncio.get_running_loop().time()
         if now - self.read_at > _FRESH_S:
             rules = [rule for rule, _ in found]
@@ -40,9 +43,11 @@ class Idle(NamedTuple):
 
 
 class Store(Protocol):
+    """The interface to a switch's rules, which `WriteQueue` and `ShadowStore` implement."""
+
     tables: Tables
     settled: asyncio.Lock
-    """Held by a Write while it is partly applied. Whoever holds it sees whole Writes only."""
+    """The lock that a partly applied Write holds. Whoever holds it sees whole Writes only."""
     on_change: Callable[[Change], None]
     """Called once the data plane follows a change."""
 
@@ -55,18 +60,22 @@ class Store(Protocol):
         """Wait for every Write submitted so far."""
 
     async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
-        """A rule that has gone meanwhile reads as unused, and hit just now."""
+        """Return each rule's counts and last hit.
 
-    async def set_counts(self, rule: Rule, counts: Counts) -> None: ...
+        A rule that has gone meanwhile reads as unused, and hit just now.
+        """
+
+    async def set_counts(self, rule: Rule, counts: Counts) -> None:
+        """Set a rule's direct counter."""
 
     async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
-        """Remove rules out of turn and at no cost, if still idle. Returns those that went."""
+        """Remove the rules that are still idle, out of turn and at no cost, and return them."""
 
     def adopt(self, rules: Sequence[Rule]) -> None:
-        """Take note of rules that the target already holds."""
+        """Record rules that the target already holds, without writing them."""
 
     def poll(self, entries: int) -> tuple[float, float]:
-        """Charge a client's read of that many counters. Returns when that starts and ends."""
+        """Charge for a client's read of `entries` counters, and return its start and end times."""
 
     def stats(self) -> Mapping[str, Any]: ...
 

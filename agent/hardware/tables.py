@@ -7,15 +7,19 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import NO_ACTION, Change, Counts, Match, Op, Rule, RuleKey
 
-_INSERT, _DELETE = Op.INSERT, Op.DELETE  # an enum is slow to look in
+_INSERT, _DELETE = Op.INSERT, Op.DELETE  # looking up an enum's member is slow
 
 
 class Tables:
+    """The agent's own record of every table's entries and default action."""
+
     def __init__(
         self, pipeline: Pipeline, unbounded: Collection[str] = (), *, is_copy: bool = False
     ) -> None:
-        """But for the `unbounded`, a table holds no more than its P4Info says. A copy's entries
-        have been checked against the action profiles elsewhere."""
+        """Start empty. A table holds no more than its P4Info says, unless it is in `unbounded`.
+
+        With `is_copy`, entries have been checked against the action profiles elsewhere.
+        """
         self.schema = pipeline.schema
         self._pipeline = pipeline
         self.references = References(self.schema)
@@ -32,6 +36,7 @@ class Tables:
         }
 
     def empty_copy(self) -> "Tables":
+        """Return empty tables for the same program, with no size or action profile checks."""
         return Tables(self._pipeline, self.schema.tables, is_copy=True)
 
     def entries(self, table: str) -> Collection[Rule]:
@@ -41,13 +46,13 @@ class Tables:
         return self._defaults[table]
 
     def find(self, rule: Rule) -> Rule | None:
-        """The entry that has this rule's key."""
+        """Return the entry that has this rule's key, or None."""
         if rule.is_default:
             return self._defaults[rule.table]
         return self._entries[rule.table].get(rule.key)
 
     def resolve(self, change: Change) -> Change:
-        """Check a change against the entries, and fill in what it leaves to them."""
+        """Check a change against the entries, and return it with what it left out filled in."""
         op, rule, _, _ = change
         if self._has_references:
             self.references.check(rule)
@@ -69,7 +74,7 @@ class Tables:
         return change._replace(rule=rule._replace(action=action))
 
     def apply(self, change: Change) -> Rule | None:
-        """Make a resolved change. Returns the entry that was there."""
+        """Make a resolved change, and return the entry that was there before, or None."""
         op, rule, _, _ = change
         if rule.is_default:
             present, self._defaults[rule.table] = self._defaults[rule.table], rule
@@ -84,11 +89,12 @@ class Tables:
 
 
 def undoing(change: Change, before: Rule | None) -> Change:
-    """The change that puts back what `apply` returned."""
+    """Return the change that undoes `change`, given the entry that `Tables.apply` returned."""
     if before is None:
         return Change(Op.DELETE, change.rule)
     return Change(Op.INSERT if change.op is Op.DELETE else Op.MODIFY, before)
 
 
 def only_counts(rule: Rule, counts: Counts) -> Change:
+    """Return a MODIFY that sets a rule's direct counter and nothing else."""
     return Change(Op.MODIFY, rule._replace(action=NO_ACTION), counts)

@@ -19,15 +19,15 @@ from tcamlab.core.rules import Change, Op, Rule, RuleKey
 
 
 class Trailing:
-    """Implements `TableTarget`. It takes changes at once, and gives them to the target later.
+    """A `TableTarget` that accepts changes at once, and gives them to the real target later.
 
-    Those of one entry always keep their order.
+    The changes to one entry always keep their order.
     """
 
     def __init__(
         self, target: TableTarget, tables: Tables, profile: DataPlane, rng: Random, lag: LagMeter
     ) -> None:
-        """`tables` is an empty copy of its own, for what has landed."""
+        """Wrap `target`. `tables` is an empty copy for its own use, to hold what has landed."""
         self.reconciler = Reconciler(target, tables)
         self.tables = tables
         self._profile = profile
@@ -43,10 +43,11 @@ class Trailing:
 
     @property
     def waiting(self) -> int:
+        """The number of changes that have yet to land."""
         return sum(map(len, self._chains.values()))
 
     def lands_at(self, rule: Rule) -> float | None:
-        """When the last change to this entry will, if one is on its way."""
+        """Return when the last pending change to this entry will land, or None if none waits."""
         chain = self._chains.get(rule.key)
         return chain[-1][0] if chain else None
 
@@ -65,7 +66,7 @@ class Trailing:
         return [None] * len(changes)
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
-        """An entry on which a change has yet to land reads as hit just now."""
+        """Return each rule's usage. An entry with a pending change reads as hit just now."""
         async with self.reconciler.lock:
             found = await self.reconciler.usage(rules)
         return [
@@ -74,7 +75,7 @@ class Trailing:
         ]
 
     async def hurry(self, rules: Iterable[Rule] | None = None) -> None:
-        """Land now what waits for these entries, or for all."""
+        """Land the pending changes to these entries now, or with None, all pending changes."""
         async with self.reconciler.lock:
             keys = list(self._chains) if rules is None else [rule.key for rule in rules]
             await self._give([change for key in keys for _, change in self._chains.pop(key, ())])
@@ -107,7 +108,10 @@ class Trailing:
             await self._give(due)
 
     async def _give(self, changes: Sequence[Change]) -> None:
-        """It is too late to refuse, so the reconciler insists on whatever fails."""
+        """Apply changes to the target, in batches of distinct entries.
+
+        It is too late to refuse one, so the reconciler retries whatever fails.
+        """
         batch: dict[RuleKey, Change] = {}
         for change in changes:
             if change.rule.key in batch:

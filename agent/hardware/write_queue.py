@@ -31,9 +31,9 @@ from tcamlab.core.model.profile import Profile, Variation
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
 _MOST_WAITING = 1 << 20
-"""Updates that may wait under a profile that sets no limit."""
+"""The most updates that may wait under a profile that sets no limit."""
 
-_INSERT, _DELETE = Op.INSERT, Op.DELETE  # an enum is slow to look in
+_INSERT, _DELETE = Op.INSERT, Op.DELETE  # looking up an enum's member is slow
 _MOST_TOGETHER = 1000
 _BEHIND_S = 0.002
 _REWRITTEN = RpcError(Code.ABORTED, "the entry was written again as it left")
@@ -41,6 +41,8 @@ _REWRITTEN = RpcError(Code.ABORTED, "the entry was written again as it left")
 
 @dataclass(slots=True)
 class _Write:
+    """One Write request in the queue, with the results of its steps so far."""
+
     steps: Sequence[Step]
     arrived: float
     results: Results
@@ -57,7 +59,7 @@ _Due: TypeAlias = tuple[_Job, Change, Rule | None, float]
 
 
 class WriteQueue:
-    """Implements `Store`."""
+    """A `Store` that applies updates one at a time, each after its modelled cost."""
 
     def __init__(
         self,
@@ -155,11 +157,14 @@ class WriteQueue:
             self.on_change(change)
 
     def holds(self, rule: Rule) -> bool:
-        """Whether the rule takes an entry of the TCAM."""
+        """True if the rule takes an entry of the TCAM."""
         return self.costs.in_tcam(rule)
 
     def poll(self, entries: int) -> tuple[float, float]:
-        """The switch's CPU does one thing at a time, so a poll pushes back the waiting writes."""
+        """Charge for a read of `entries` counters, and return its start and end times.
+
+        The switch's CPU does one thing at a time, so a poll pushes back the waiting writes.
+        """
         now = self._loop.time()
         cost = entries * self._profile.tcam.poll_ms_per_entry / 1000
         if not cost:
@@ -208,6 +213,7 @@ class WriteQueue:
                 _abandon(self._writes.popleft())
 
     def _take(self) -> list[_Write]:
+        """Dequeue the next Write, or all that wait if the firmware regroups or we are behind."""
         writes = [self._writes.popleft()]
         # A target that answers more slowly than Writes come can catch up only on several at once.
         is_behind = self._loop.time() - max(self._landed_at, writes[0].arrived) > _BEHIND_S
@@ -216,7 +222,7 @@ class WriteQueue:
         return writes
 
     def _in_order(self, writes: list[_Write]) -> list[_Job]:
-        """Their updates, in the order that the switch's firmware would carry them out."""
+        """Return the Writes' updates, in the order that the firmware would carry them out."""
         jobs = [(write, place, step) for write in writes for place, step in enumerate(write.steps)]
         if not (first_group := self._profile.tcam.first_group):
             return jobs
@@ -240,7 +246,7 @@ class WriteQueue:
                     continue
                 key = step.rule.key
                 if key in self._due or (self._is_making_room and self._needs_that_room(step)):
-                    await self._flush()  # it is valid only if the target takes those
+                    await self._flush()  # its validity depends on the changes that are due
                 change = self._resolve(step)
                 start = self._free_at if self._free_at > write.arrived else write.arrived
                 at = self._schedule(change, start)
@@ -259,6 +265,7 @@ class WriteQueue:
         await self._flush()
 
     async def _other(self, step: RpcError | Callable[[], Awaitable[None]], arrived: float) -> Note:
+        """Carry out a step that is not a table change, or raise it if it is a refusal."""
         if isinstance(step, RpcError):
             raise step
         await self._flush()
@@ -275,10 +282,12 @@ class WriteQueue:
             await self._trailing.hurry(rules)
 
     def _occupy(self, arrived: float, seconds: float) -> float:
+        """Reserve the next `seconds` of the switch's timeline, and return when they end."""
         self._free_at = max(arrived, self._free_at) + seconds
         return self._free_at
 
     def _needs_that_room(self, change: Change) -> bool:
+        """True if this is an insert that may fit only once the pending deletes have worked."""
         return change.op is _INSERT and self.model.room(change.rule.table) <= len(self._due)
 
     def _resolve(self, change: Change) -> Change:
@@ -293,7 +302,7 @@ class WriteQueue:
         return change
 
     def _schedule(self, change: Change, start: float) -> float:
-        """Put a change on the timeline. Returns when it reaches the data plane."""
+        """Put a change on the timeline, and return when it reaches the data plane."""
         self._free_at = lands = start + self.costs.cost(change.op, change.rule)
         if self._has_noise and self.holds(change.rule):
             if self._profile.bus.transfer_ms:
@@ -310,7 +319,7 @@ class WriteQueue:
         return self._landed_at
 
     def _shown(self) -> int:
-        """The entries of the TCAM, or where no table is in it, of all."""
+        """Return the TCAM's occupancy, or if no table is in the TCAM, the count of all entries."""
         return self.model.occupancy if self._has_tcam else self.costs.entries
 
     def _record(self, change: Change) -> Rule | None:
@@ -320,7 +329,10 @@ class WriteQueue:
         return self.tables.apply(change)
 
     async def _discard(self, rules: Sequence[Rule]) -> Results:
-        """With the reconciler's lock held. A rule stays ours until the target has let it go."""
+        """Delete rules out of turn. The caller holds the reconciler's lock.
+
+        A rule stays in our tables until the target has deleted it.
+        """
         changes = [Change(Op.DELETE, rule) for rule in rules]
         results = await self.reconciler.apply(changes) if changes else []
         for change, error in zip(changes, results, strict=True):
@@ -338,6 +350,7 @@ class WriteQueue:
         ]
 
     async def _flush(self) -> None:
+        """Send the changes that are due to the target, undo any that fail, and finish them all."""
         if not self._due:
             return
         due, self._due, self._is_making_room = list(self._due.values()), {}, False
@@ -387,6 +400,7 @@ def _regrouped(jobs: list[_Job]) -> Iterator[_Job]:
 
 
 def _abandon(write: _Write) -> None:
+    """Fail every step of a Write with ABORTED, unless it has been answered."""
     if not write.done.done():
         stopped = RpcError(Code.ABORTED, "the switch stopped during the write")
         write.done.set_result([stopped] * len(write.steps))
