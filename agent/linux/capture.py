@@ -17,7 +17,10 @@ _RECORD = struct.Struct("<IIII")
 
 
 class Capture:
-    """Writes both directions to FOLDER/INTERFACE.pcap, or beside it if that file exists."""
+    """A capture of both directions of an interface, in FOLDER/INTERFACE.pcap.
+
+    If that file exists, the new one gets a number in its name.
+    """
 
     def __init__(self, interface: str, folder: Path, namespace: int | None = None) -> None:
         self._wire = Wire(interface, namespace, both_ways=True)

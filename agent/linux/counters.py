@@ -10,7 +10,10 @@ _COLUMNS = {
 
 
 def read_counters(namespace: int | None = None) -> dict[str, dict[str, int]]:
-    """By interface, under their names in OpenConfig. `namespace` is a process in it."""
+    """Return each interface's counters, under their OpenConfig names.
+
+    `namespace` is the id of a process in the network namespace to read.
+    """
     lines = Path(f"/proc/{namespace or 'self'}/net/dev").read_text().splitlines()[2:]
     rows = {name.strip(): row.split() for name, _, row in (line.rpartition(":") for line in lines)}
     return {name: {key: int(row[n]) for key, n in _COLUMNS.items()} for name, row in rows.items()}

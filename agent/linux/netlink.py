@@ -20,7 +20,7 @@ _LINK = struct.Struct("4xiII")  # struct ifinfomsg: index, flags, changed
 
 
 class LinkMonitor:
-    """Reports each port's state before it returns, and then every change."""
+    """A watcher of link state. It reports every port when it is made, and then each change."""
 
     def __init__(
         self, interfaces: Mapping[int, str], callback: PortCallback, namespace: int | None = None

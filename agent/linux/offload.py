@@ -25,6 +25,10 @@ _NAMES = {"tx": "tx-checksumming", "gro": "generic-receive-offload", "lro": "lar
 
 @contextmanager
 def without_offloads(interfaces: Iterable[str]) -> Iterator[None]:
+    """Turn off the interfaces' receive offloads and their veth peers' checksum offload.
+
+    They are restored when the block ends. A failure is only a warning.
+    """
     with ExitStack() as stack:
         for name in interfaces:
             try:
@@ -50,7 +54,7 @@ def _turn_off(namespace: Path | None, name: str, features: Iterable[str], undo: 
 
 
 def _far_end(link: dict[str, object], holding: ExitStack) -> tuple[Path | None, str]:
-    """Its namespace, unless that is ours, and its name."""
+    """Return the namespace of a veth's peer (None if it is ours), and the peer's name."""
     if "link_netnsid" not in link:
         return None, str(link["link"])
     for path in (*Path("/run/netns").glob("*"), *Path("/proc").glob("[0-9]*/ns/net")):
@@ -64,7 +68,7 @@ def _far_end(link: dict[str, object], holding: ExitStack) -> tuple[Path | None, 
 
 
 def _number_of(namespace: int) -> int | None:
-    """By which our namespace knows that one."""
+    """Return the netnsid of the namespace that is open at this descriptor, or None."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as kernel:
         kernel.send(struct.pack("IHHII4xHHI", 28, _RTM_GETNSID, _REQUEST, 1, 0, 8, _FD, namespace))
         _, kind, number = struct.unpack_from("20xHHi", kernel.recv(4096))

@@ -1,4 +1,4 @@
-"""Raw frames on a Linux interface."""
+"""Sending and receiving raw frames on Linux interfaces."""
 
 import asyncio
 import socket
@@ -28,7 +28,7 @@ _TIMESPEC = struct.Struct("ll")
 _BATCH = 32  # frames per turn of the loop, so that a flood cannot starve the agent's timers
 
 Receiver = Callable[[bytes, float], None]
-"""Takes a frame, and the time on the loop's clock at which the kernel received it."""
+"""A callback that takes a frame, and the loop's time at which the kernel received it."""
 
 
 class Wire:
@@ -59,11 +59,13 @@ class Wire:
         raw.bind((interface, _ETH_P_ALL))
 
     def listen(self, receiver: Receiver) -> None:
+        """Start passing each frame to `receiver`, in place of any earlier one."""
         self._loop = asyncio.get_running_loop()
         self._loop.remove_reader(self._socket.fileno())
         self._loop.add_reader(self._socket.fileno(), self._read, receiver)
 
     def send(self, frame: bytes) -> bool:
+        """Send a frame. False if the kernel refused it."""
         try:
             self._socket.send(frame)
         except OSError:  # the link is down or full, or the frame is too long or too short
@@ -73,7 +75,7 @@ class Wire:
 
     @property
     def overruns(self) -> int:
-        """Frames that the kernel dropped because they were not read in time."""
+        """The number of frames that the kernel dropped because they were not read in time."""
         counters = self._socket.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
         self._overruns += int(struct.unpack("II", counters)[1])  # reading resets it
         return self._overruns
@@ -102,7 +104,7 @@ class Wire:
 
 
 class Wires:
-    """The ports of an embedded switch."""
+    """The ports of an embedded switch: a `Wire` for each."""
 
     def __init__(self, interfaces: Mapping[int, str], namespace: int | None = None) -> None:
         # As in BMv2, what a user's script sends on a switch's own interface enters the switch.
@@ -120,6 +122,7 @@ class Wires:
             self._no_such_port += 1
 
     def drops(self) -> dict[str, int]:
+        """Return the number of frames lost on all ports, by cause."""
         wires = self.by_port.values()
         return {
             "receive_overrun": sum(wire.overruns for wire in wires),
