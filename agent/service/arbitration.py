@@ -22,17 +22,23 @@ _MOST_ROLES, _MOST_CLIENTS = 64, 1024
 
 @dataclass
 class Role:
+    """One P4Runtime role: its config, its clients' election ids, and its primary."""
+
     given: p4r.Role = field(default_factory=p4r.Role)
     limits: Any = None
+    """The role's Stratum `P4RoleConfig`, or None if it may do anything."""
     primary: Listener | None = None
     highest: int | None = None
+    """The highest election id that the role has ever seen."""
     bids: dict[Listener, int | None] = field(default_factory=dict)
 
     def may_use(self, p4_id: int) -> bool:
+        """True if the role may use the P4 object with this id. Any role may use id 0."""
         limits = self.limits
         return not (limits and p4_id) or p4_id in (*limits.exclusive_p4_ids, *limits.shared_p4_ids)
 
     def takes(self, packet: p4r.PacketIn) -> bool:
+        """True if the role receives packet-ins, and this one passes its filter."""
         if self.limits is None or not self.limits.receives_packet_ins:
             return self.limits is None
         wanted = self.limits.packet_in_filter
@@ -44,13 +50,19 @@ class Role:
 
 
 class Arbiter:
-    """A primary holds the highest election id ever seen. When it leaves, nobody is promoted."""
+    """The elections of one device, which decide the primary client of each role.
+
+    A primary holds the highest election id ever seen. When it leaves, nobody is promoted.
+    """
 
     def __init__(
         self, device_id: int, after_writes: Callable[[Callable[[], None]], None], hint: str = ""
     ) -> None:
-        """`after_writes` runs a function once the Writes in flight have finished. `hint` is for a
-        client that finds the switch taken, and for its user."""
+        """Start with no clients.
+
+        `after_writes` runs a function once the Writes in flight have finished. `hint` is advice for
+        a client that finds another in control, and is also logged once for the user.
+        """
         self.elections = 0
         self._default = Role()
         self._roles = {"": self._default}
@@ -61,13 +73,14 @@ class Arbiter:
 
     @property
     def primary(self) -> Listener | None:
-        """Of the default role."""
+        """The primary of the default role, or None."""
         return self._default.primary
 
     def is_primary(self, client: Listener) -> bool:
         return client in self._clients and self._clients[client].primary is client
 
     def primaries(self, wants: Callable[[Role], bool]) -> Iterator[Listener]:
+        """Return the primary of each role for which `wants` is true."""
         return (role.primary for role in self._roles.values() if role.primary and wants(role))
 
     def check_device(self, device_id: int) -> None:
@@ -82,6 +95,7 @@ class Arbiter:
     def check_primary(
         self, request: p4r.WriteRequest | p4r.SetForwardingPipelineConfigRequest
     ) -> Role:
+        """Return the request's role, or raise unless the request is from that role's primary."""
         self.check_device(request.device_id)
         role = self.role(request.role or str(request.role_id or ""))
         if (
@@ -93,7 +107,10 @@ class Arbiter:
         return role
 
     def bid(self, client: Listener, update: p4r.MasterArbitrationUpdate) -> None:
-        """An `RpcError` from here ends the client's stream."""
+        """Handle a client's arbitration update, and tell those affected who is primary.
+
+        An `RpcError` from here ends the client's stream.
+        """
         name, is_new = update.role.name or str(update.role.id or ""), client not in self._clients
         if not is_new and update.device_id != self._device_id:
             raise RpcError(Code.FAILED_PRECONDITION, "a stream cannot change its device id")
@@ -126,6 +143,7 @@ class Arbiter:
             self._after_writes(lambda: self._advise(client))
 
     def leave(self, client: Listener) -> None:
+        """Forget a client. If it was a primary, tell the others of its role that there is none."""
         if role := self._clients.pop(client, None):
             del role.bids[client]
             if client is role.primary:
@@ -134,12 +152,14 @@ class Arbiter:
                     self._advise(other)
 
     def _taken(self, role: Role) -> str:
+        """Return the hint to append to a refusal if the role has a primary, and log it once."""
         if role.primary and self._hint and not self._has_hinted:
             self._has_hinted = True
             log.warning("warning: a controller was refused%s", self._hint)
         return self._hint if role.primary else ""
 
     def _advise(self, client: Listener, *, is_refusal: bool = False) -> None:
+        """Send a client the arbitration update that says whether it is primary."""
         if (role := self._clients.get(client)) is None:
             return
         if client is role.primary:
@@ -163,6 +183,7 @@ class Arbiter:
 
 
 def _limits(role: p4r.Role, name: str) -> Any:
+    """Return a role's Stratum config, or None if it has no config. Refuse any other kind."""
     if not role.HasField("config"):
         return None
     limits = stratum.P4RoleConfig()

@@ -24,10 +24,16 @@ _CELLS = ("counter_entry", "meter_entry", "register_entry", "direct_meter_entry"
 
 
 class Entities:
+    """The translator of P4Runtime's updates and reads into operations on a store and targets."""
+
     def __init__(
         self, store: Store, digests: Digests, targets: Callable[[p4r.Entity], Sequence[Target]]
     ) -> None:
-        """What is no table entry is written to all its `targets`, and read from the first."""
+        """Serve the tables of `store`.
+
+        An entity that is not a table entry is written to all its `targets`, and read from the
+        first.
+        """
         self.on_poll: Callable[[int, float, float], None] = lambda counters, start, end: None
         self._digests = digests
         self._objects = Objects(store.tables.schema, store.tables.references)
@@ -38,6 +44,7 @@ class Entities:
         self._decoder = Decoder(self._schema)
 
     def step(self, update: p4r.Update) -> Step:
+        """Decode an update into a step for the store. An invalid one gives its error as a step."""
         if change := self._decoder.known(data := update.SerializeToString()):
             return change
         kind = update.entity.WhichOneof("entity")
@@ -60,7 +67,7 @@ class Entities:
             return error
 
     async def read(self, wanted: list[p4r.Entity]) -> tuple[list[p4r.Entity], Results]:
-        """All that is found, and how each request went."""
+        """Return all the entities that a Read finds, and each request's error or None."""
         # Charged on arrival, so that a poll slows the Write that it interrupts. The answer still
         # waits for that Write, since a Read sees all of a Write or none.
         counters = sum(self._counters_asked(entity) for entity in wanted)
@@ -79,14 +86,14 @@ class Entities:
         return found, errors
 
     def adopt(self, found: Iterable[p4r.Entity]) -> None:
-        """Take note of members, groups and the like that the target already holds."""
+        """Record the members, groups and other objects that the target already holds."""
         for entity in found:
             self._objects.record(p4r.Update(type=p4r.Update.INSERT, entity=entity))
             if entity.HasField("digest_entry"):
                 self._digests.configure(p4r.Update.INSERT, entity.digest_entry)
 
     def describe(self, rule: Rule, usage: Usage, entry: p4r.TableEntry) -> None:
-        """Fill in an idle notice."""
+        """Fill in `entry` as one item of an idle timeout notification."""
         codec.encode_rule(self._schema, rule, entry)
         entry.ClearField("action")
         _set_idle_time(entry, usage)
@@ -94,7 +101,10 @@ class Entities:
             codec.encode_counts(usage.counts, entry.counter_data)
 
     def _check_other(self, entity: p4r.Entity) -> None:
-        """BMv2 would answer a bad index with a bare UNKNOWN."""
+        """Validate an entity that is not a table entry.
+
+        BMv2 would answer a bad index with a bare UNKNOWN.
+        """
         if (kind := entity.WhichOneof("entity")) is None:
             raise codec.invalid("the entity is empty")
         if (name := kind.removesuffix("_entry")) in ARRAYS:
@@ -225,13 +235,13 @@ class Entities:
         return found
 
     def _owners(self, wanted: p4r.TableEntry) -> list[Rule]:
-        """Of the direct counters or meters that a read names."""
+        """Return the entries whose direct counters or meters a read names."""
         if not (rules := self._select(wanted)) and wanted.match:
             raise RpcError(Code.NOT_FOUND, "no such entry")
         return rules
 
     def _select(self, wanted: p4r.TableEntry) -> list[Rule]:
-        """The entries that a read names. Whatever it leaves out is a wildcard."""
+        """Return the entries that a read names. Whatever it leaves out is a wildcard."""
         tables: list[TableSchema]
         if wanted.table_id:
             tables = [codec.find_table(self._schema, wanted.table_id)]
@@ -271,7 +281,7 @@ def _set_idle_time(entry: p4r.TableEntry, usage: Usage) -> None:
 
 
 def p4_id(entity: p4r.Entity) -> int:
-    """Of the P4 object that an entity belongs to, or 0."""
+    """Return the id of the P4 object that an entity belongs to, or 0."""
     entry = getattr(entity, entity.WhichOneof("entity") or "table_entry")
     entry = getattr(entry, "table_entry", entry)
     first = entry.DESCRIPTOR.fields[0].name

@@ -20,7 +20,7 @@ from tcamlab.core.p4runtime.device import PLACES_PATH, STATS_PATH, Device
 from tcamlab.core.p4runtime.grpc_wire import Outbox, interface_path
 
 Counters = Callable[[], Mapping[str, Mapping[str, int]]]
-"""Gives each interface's counters, by their names in OpenConfig."""
+"""A function that returns each interface's counters, by their names in OpenConfig."""
 
 COUNTERS = tuple(
     f"{way}-{what}" for way in ("in", "out") for what in ("octets", "pkts", "errors", "discards")
@@ -38,6 +38,8 @@ class _Leaf(NamedTuple):
 
 
 class GnmiService:
+    """The read-only gNMI service of one switch."""
+
     def __init__(self, device: Device, interfaces: Mapping[int, str], counters: Counters) -> None:
         self._device = device
         self._interfaces = interfaces
@@ -76,7 +78,7 @@ class GnmiService:
             await context.abort(error.code, error.message)
 
     def select(self, prefix: gnmi.Path, path: gnmi.Path) -> list[_Leaf]:
-        """Everything at or under a path."""
+        """Return every leaf at or under a path, for each port that the path names."""
         elems = [*prefix.elem, *path.elem]
         leaves = [leaf for leaf in _LEAVES if _begins(interface_path("*", leaf), elems)]
         if not leaves:
@@ -87,6 +89,7 @@ class GnmiService:
         return [_Leaf(port, leaf) for port in ports for leaf in leaves]
 
     def values(self, leaves: Iterable[_Leaf], states: Mapping[int, bool]) -> dict[_Leaf, int | str]:
+        """Return the current value of each leaf. `states` says which ports are up."""
         leaves, found = list(leaves), {}
         counters = self._counters() if any("/" in leaf.name for leaf in leaves) else {}
         for leaf in leaves:
@@ -98,7 +101,10 @@ class GnmiService:
         return found
 
     def notification(self, asked: Any, values: Mapping[_Leaf, int | str]) -> gnmi.Notification:
-        """Every leaf is a scalar, which each encoding gives as a typed value (section 2.2.3)."""
+        """Build a notification of these values, in the encoding that the request asked for.
+
+        Every leaf is a scalar, which each encoding gives as a typed value (section 2.2.3).
+        """
         found = gnmi.Notification(timestamp=time.time_ns())
         if asked.prefix.target:
             found.prefix.target = asked.prefix.target
@@ -134,7 +140,7 @@ class GnmiService:
 
 
 class _Subscription:
-    """gNMI, section 3.5.1."""
+    """One client's Subscribe call, in ONCE, POLL or STREAM mode (gNMI, section 3.5.1)."""
 
     def __init__(self, service: GnmiService, request: gnmi.SubscribeRequest) -> None:
         if not request.subscribe.subscription:
@@ -186,7 +192,7 @@ class _Subscription:
         return None
 
     async def _repeat(self, part: gnmi.Subscription, leaves: list[_Leaf]) -> None:
-        """Samples, heartbeats, and the changes of counters, which nothing announces."""
+        """Send periodic samples and heartbeats, and poll counters, whose changes raise no event."""
         is_sampled = part.mode == gnmi.SAMPLE
         sample_ns = (
             part.sample_interval if is_sampled and part.sample_interval else _USUAL_INTERVAL_NS
@@ -227,9 +233,8 @@ def _check_encoding(encoding: int) -> None:
 
 
 def _begins(path: gnmi.Path, elems: list[gnmi.PathElem]) -> bool:
-    names = [
-        elem.name.rpartition(":")[2] for elem in elems
-    ]  # a name may have its module's in front
+    """True if `elems`, which may have wildcards, is a prefix of `path`."""
+    names = [elem.name.rpartition(":")[2] for elem in elems]  # without any `module:` prefix
     return len(names) <= len(path.elem) and all(
         given in ("*", ours.name) for given, ours in zip(names, path.elem, strict=False)
     )

@@ -1,7 +1,7 @@
-"""The entities that are written whole and read back as written: members and groups of action
-profiles, multicast groups, clone sessions and digest configurations.
+"""The P4Runtime entities that are written whole, and read back as they were written.
 
-They are checked here, so that both targets answer with the specification's status.
+These are the members and groups of action profiles, multicast groups, clone sessions and digest
+configurations. They are checked here, so that both targets answer with the specification's status.
 """
 
 from collections.abc import Awaitable, Callable, Iterator
@@ -34,6 +34,8 @@ class _Named(NamedTuple):
 
 
 class Objects:
+    """The stored members, groups, clone sessions and digest configurations of one switch."""
+
     def __init__(self, schema: Schema, references: References) -> None:
         self._schema = schema
         self._references = references
@@ -42,6 +44,7 @@ class Objects:
     async def write(
         self, given: p4r.Update, carry_out: Callable[[p4r.Update], Awaitable[None]]
     ) -> None:
+        """Validate an update, pass its canonical form to `carry_out`, and then store it."""
         update = p4r.Update.FromString(given.SerializeToString())  # ours to make canonical
         kind, ids, entry = _name(update.entity)
         if not kind or not all(ids):
@@ -60,6 +63,7 @@ class Objects:
         self.record(update)
 
     def record(self, update: p4r.Update) -> None:
+        """Store an update without checking it, and update the counts of references."""
         kind, ids, _ = _name(update.entity)
         references, is_going = self._references, update.type == p4r.Update.DELETE
         if (before := self._stored[kind].get(ids)) is not None:
@@ -73,6 +77,7 @@ class Objects:
             (references.existing.discard if is_going else references.existing.add)(reference)
 
     def read(self, wanted: p4r.Entity) -> Iterator[p4r.Entity]:
+        """Yield the stored entities that a read names. An id of 0 is a wildcard."""
         kind, ids, _ = _name(wanted)
         if not kind:
             yield from self._stored["multicast_group_entry"].values()
@@ -163,7 +168,10 @@ class Objects:
 
 
 def _name(entity: p4r.Entity) -> _Named:
-    """Its kind is empty for a replication entry that names neither of its two."""
+    """Return an entity's kind, ids and inner message.
+
+    The kind is empty for a replication entry that is neither a multicast group nor a clone session.
+    """
     kind = entity.WhichOneof("entity") or ""
     entry = getattr(entity, kind)
     if kind == _REPLICATION:

@@ -46,7 +46,7 @@ async def serving(
     stamped: bool = False,
     counters: Counters = dict,
 ) -> AsyncIterator[str]:
-    """Serve P4Runtime and gNMI. Gives the address, with the port filled in if it was 0."""
+    """Serve P4Runtime and gNMI, and yield the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
     server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive()))
     services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces, counters)
@@ -68,8 +68,11 @@ async def serving(
 
 
 def _keepalive() -> list[tuple[str, int]]:
-    """A primary that has frozen is dropped, so that another can know. This is a switch's timer like
-    any other, so it is dilated: or a stall of the machine could cut a Write that takes minutes."""
+    """Return the gRPC options that drop a frozen client, so that another can become primary.
+
+    This is a switch's timer like any other, so it is dilated. Otherwise a stall of the machine
+    could cut a Write that takes minutes.
+    """
     every_ms, patience_ms = (int(1000 * dilation() * s) for s in (_PING_EVERY_S, _PING_PATIENCE_S))
     return [
         ("grpc.keepalive_time_ms", every_ms),
@@ -79,7 +82,7 @@ def _keepalive() -> list[tuple[str, int]]:
 
 
 def check_address(address: str, *, remote: bool = False) -> None:
-    """Say why an address cannot be served on, which gRPC would not."""
+    """Raise with the reason if an address cannot be served on. gRPC would give no reason."""
     if address.startswith("unix:"):
         return
     host, _, port = address.rpartition(":")
@@ -175,7 +178,7 @@ class _P4RuntimeService:
 
 
 class _RemoteClient:
-    """Implements `Listener`."""
+    """A `Listener` that queues the switch's messages for a client's gRPC stream."""
 
     def __init__(self, stamped: bool) -> None:
         self._time = asyncio.get_running_loop().time if stamped else None
@@ -206,6 +209,7 @@ class _RemoteClient:
 
 
 async def _answer(call: Awaitable[T], context: Any) -> T:
+    """Await a call to the device, and turn its `RpcError` into the gRPC call's status."""
     try:
         return await call
     except RpcError as error:

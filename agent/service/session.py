@@ -10,7 +10,10 @@ from tcamlab.core.p4runtime.device import Listener
 
 
 class Session:
-    """Implements `Stream`. A bad bid ends the stream; any other bad message is answered."""
+    """The `Stream` that takes one client's arbitration updates, packet-outs and digest acks.
+
+    A bad arbitration update ends the stream. Any other bad message is answered with an error.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Session:
 
 
 class Undecided:
-    """A stream to a server of many devices. Its first message makes it a session with one."""
+    """A `Stream` to a server of many devices, whose first message chooses the device."""
 
     def __init__(
         self, listener: Listener, start: Callable[[Listener, int], Session | None]
