@@ -1,4 +1,4 @@
-"""Choosing the tables that the TCAM caches, and the way that their misses reach software."""
+"""Choosing the tables that the TCAM caches, and the path by which their misses reach software."""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -27,19 +27,23 @@ _SEEN_TWICE = {
         ("ingress_global_timestamp", "egress_global_timestamp", "enq_timestamp"), "reads the time"
     ),
 }
-"""What would go wrong if one switch began on a packet, and another started it over."""
+"""The features that break if BMv2 begins on a packet and the software layer starts it over."""
 
 
 class MissPath(Enum):
+    """How a packet that misses in the TCAM reaches the software layer."""
+
     PUNTED = auto()
-    """The program itself sends them to the CPU port."""
+    """The program itself sends the packet to the CPU port."""
     PATCHED = auto()
-    """BMv2 runs it with a patch that does."""
+    """BMv2 runs the program with a `Bmv2Patch`, which sends the packet to the CPU port."""
     IN_PLACE = auto()
     """The engine looks in the software layer's table, and goes on with the packet."""
 
 
 class Caching(NamedTuple):
+    """The tables that the TCAM caches, and how their misses reach the software layer."""
+
     tables: tuple[str, ...]
     cover: Action | None
     """An action that an entry can take to act just like a miss, if there is one."""
@@ -47,7 +51,10 @@ class Caching(NamedTuple):
 
 
 def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Caching | None:
-    """With no table in the TCAM, its LPM and exact tables go there. None if it has none."""
+    """Decide how to cache a program's tables on this target. None if no table can be cached.
+
+    If no table that can be cached is in the TCAM, the LPM and exact tables go there.
+    """
     schema = pipeline.schema
     able = [
         name
@@ -71,6 +78,7 @@ def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Ca
 
 
 def _why_not_patched(pipeline: Pipeline, tables: Sequence[str]) -> str | None:
+    """Return why a `Bmv2Patch` cannot divert these tables' misses, or None if it can."""
     Engine(pipeline.json_text, Random(0))  # the software layer has to run it
     schema, [ingress] = pipeline.schema, pipeline.controls("ingress")
     for name in sorted(_SEEN_TWICE.keys() & pipeline.uses):

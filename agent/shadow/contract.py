@@ -1,4 +1,4 @@
-"""Whether a program's own punts can feed a software layer, found by running it."""
+"""Checking, by running it, whether a program's own punts can feed a software layer."""
 
 from collections.abc import Collection
 from random import Random
@@ -27,10 +27,12 @@ _PROBES = (
 
 
 class Broken(Exception):
-    """Says how a program breaks the contract."""
+    """The program's own punts cannot feed a software layer. The message says why."""
 
 
 class Contract(NamedTuple):
+    """The table and cover action of a program whose own punts can feed a software layer."""
+
     table: str
     """The table that the TCAM caches."""
     cover: Action | None
@@ -38,6 +40,11 @@ class Contract(NamedTuple):
 
 
 def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contract:
+    """Return the program's contract, or raise `Broken`.
+
+    A miss must punt the packet unchanged with its ingress port, a packet-out must leave unchanged,
+    and the program must keep no state that the two layers would each have a copy of.
+    """
     schema = pipeline.schema
     for header, name, field in (
         (schema.packet_in, "packet_in", "ingress_port"),
@@ -66,6 +73,7 @@ def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contrac
 
 
 def packet_out(schema: Schema, port: int, frame: bytes) -> p4r.PacketOut:
+    """Build a packet-out that sends `frame` out of `port`."""
     packet = p4r.StreamMessageRequest.FromString(
         codec.packet_out_form(schema.packet_out, port)
     ).packet
@@ -74,6 +82,7 @@ def packet_out(schema: Schema, port: int, frame: bytes) -> p4r.PacketOut:
 
 
 def ingress_port(schema: Schema, packet: p4r.PacketIn) -> int:
+    """Return the `ingress_port` in a packet-in's metadata, or 0 if it is left out."""
     wanted = next(param.id for param in schema.packet_in if param.name == "ingress_port")
     return next((int.from_bytes(m.value) for m in packet.metadata if m.metadata_id == wanted), 0)
 
@@ -95,7 +104,7 @@ def _declared(pipeline: Pipeline, name: str) -> Any:
 
 
 def _punts(pipeline: Pipeline, table: str, cpu: int) -> bool:
-    """Whether the table's default action assigns the CPU port to egress_spec."""
+    """True if the table's default action assigns the CPU port to egress_spec."""
     default = pipeline.default_actions[table]
     for action in pipeline.program["actions"]:
         for call in action["primitives"] if action["name"] == default.name else ():
@@ -108,6 +117,7 @@ def _punts(pipeline: Pipeline, table: str, cpu: int) -> bool:
 
 
 def _cover(pipeline: Pipeline, table: str) -> Action | None:
+    """Return the table's default action if an entry with it acts just like a miss, or None."""
     default, schema = pipeline.default_actions[table], pipeline.schema
     declared = schema.actions.get(default.name)
     scope = declared and schema.tables[table].scopes.get(declared.id)

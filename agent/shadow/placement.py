@@ -21,6 +21,8 @@ _REMEMBERED_RULES = 1 << 14
 
 
 class Placement:
+    """The TCAM's real entries and covers, and which entries guard which."""
+
     def __init__(self) -> None:
         self.real: dict[RuleKey, Rule] = {}
         """The rules that the TCAM holds with their own action, or is about to."""
@@ -41,15 +43,17 @@ class Placement:
         return key in self.real or key in self.covers
 
     def add_rule(self, rule: Rule) -> None:
+        """Note a new rule of the logical table, which others may then need as a guard."""
         self._logical[rule.table].add(rule)
         self._changed(rule)
 
     def remove_rule(self, rule: Rule) -> None:
+        """Note that a rule has left the logical table."""
         self._logical[rule.table].remove(rule)
         self._changed(rule)
 
     def needs(self, rule: Rule) -> list[Rule] | None:
-        """Rules whose entries would guard this one, or None if it takes too many."""
+        """Return the rules whose entries would guard this one, or None if it takes too many."""
         version, found = self._needs.get(rule.key, (-_REMEMBERED_CHANGES - 1, None))
         missed = self._version - version
         if missed > _REMEMBERED_CHANGES or any(
@@ -62,14 +66,17 @@ class Placement:
         return found
 
     def guarded_by(self, rule: Rule, without: RuleKey | None = None) -> list[RuleKey] | None:
-        """The entries that guard a rule now, or None if it lacks some."""
+        """Return the keys of the entries that guard a rule now, or None if some are missing.
+
+        The rule with the key `without` is taken to be deleted.
+        """
         needs = self._find_needs(rule, without) if without else self.needs(rule)
         if needs is None or not all(need.key in self for need in needs):
             return None
         return [need.key for need in needs]
 
     def exposed_by(self, new: Rule) -> list[Rule]:
-        """The real entries that would take packets from a new rule that is only in software."""
+        """Return the real entries that would take packets from a new rule in software only."""
         return [
             rule
             for rule in self._real_index[new.table].overlapping(new.match)
@@ -78,10 +85,14 @@ class Placement:
         ]
 
     def relying_on(self, key: RuleKey) -> list[Rule]:
+        """Return the real entries that have this entry as a guard."""
         return [self.real[each] for each in self._relying.get(key, ())]
 
     def with_dependents(self, rules: Iterable[Rule]) -> list[Rule]:
-        """All that must leave the TCAM for these to, in a safe order: lowest priority first."""
+        """Return these rules and all that rely on them, lowest priority first.
+
+        That is a safe order in which to take them out of the TCAM.
+        """
         found = {rule.key: rule for rule in rules}
         frontier = list(found)
         while frontier:
@@ -102,10 +113,12 @@ class Placement:
             self.rely(rule.key, key)
 
     def rely(self, key: RuleKey, guard: RuleKey) -> None:
+        """Record that the real entry `key` relies on the entry `guard`."""
         self.guards[key][guard] = None
         self._relying.setdefault(guard, {})[key] = None
 
     def drop(self, key: RuleKey) -> None:
+        """Forget a real entry or a cover, and the guards that it relied on."""
         self._release(key)
         self.covers.pop(key, None)
         if rule := self.real.pop(key, None):
@@ -138,5 +151,5 @@ class Placement:
 
 
 def _contains(outer: Match, a: Match, b: Match) -> bool:
-    """Whether `outer` contains the overlap of two matches. With ranges it may wrongly say no."""
+    """True if `outer` contains the overlap of two matches. With ranges it may wrongly say no."""
     return outer.contains(Match(a.value | b.value, a.mask | b.mask, a.ranges + b.ranges))

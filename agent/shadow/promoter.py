@@ -16,7 +16,7 @@ from tcamlab.core.model.cost import cheapest_order
 from tcamlab.core.rules import DIVERT, Rule, RuleKey
 
 _START_S = 0.01
-"""Lets a burst of writes end, so that all of it can be put in order."""
+"""The pause before a round. It lets a burst of writes end, so that all can be put in order."""
 _REST_S = 0.5
 _ROUND_S = 2.0
 _BATCH = 256
@@ -26,6 +26,8 @@ _MARGIN, _MARGIN_PACKETS = 1.25, 2
 
 
 class Promoter:
+    """The background task that moves busy rules into the TCAM, and evicts cold ones."""
+
     def __init__(
         self, hardware: TcamLayer, held: Mapping[RuleKey, LogicalRule], tables: Tables
     ) -> None:
@@ -34,6 +36,7 @@ class Promoter:
         self.warm: dict[LogicalRule, None] = {}
         """Rules that have lately had packets in software."""
         self.wanted = asyncio.Event()
+        """The event that is set to ask for another round."""
         self._hardware = hardware
         self._placement = hardware.placement
         self._held = held
@@ -42,6 +45,7 @@ class Promoter:
         self._time = asyncio.get_running_loop().time
 
     async def run(self) -> None:
+        """Run a round whenever `wanted` is set, until cancelled."""
         while True:
             await self.wanted.wait()
             await asyncio.sleep(_START_S)
@@ -57,7 +61,7 @@ class Promoter:
                 await asyncio.sleep(_REST_S)
 
     async def evict(self, rules: list[Rule], *, free: bool = False) -> None:
-        """With the lock held, take entries out of the TCAM, and all that rely on them."""
+        """Take entries out of the TCAM, with all that rely on them. The caller holds the lock."""
         for rule in self._placement.with_dependents(rules):
             await self._hardware.remove(rule, free=free)
             if held := self._held.get(rule.key):
@@ -65,7 +69,7 @@ class Promoter:
         self.wanted.set()
 
     def coldest(self, spared: Mapping[RuleKey, object]) -> list[Rule]:
-        """The entries that nothing relies on, least busy first."""
+        """Return the entries that nothing relies on, except the `spared`, least busy first."""
         placement = self._placement
         entries = [*placement.covers.values(), *placement.real.values()]
         loose = [r for r in entries if r.key not in spared and not placement.relying_on(r.key)]
@@ -81,12 +85,13 @@ class Promoter:
         )
 
     def _is_waiting(self, held: LogicalRule) -> bool:
+        """True if the rule still exists and has yet to be placed in the TCAM."""
         key, placement = held.rule.key, self._placement
         is_placed = key in placement.real or (key in placement.covers and self._is_miss(held.rule))
         return self._held.get(key) is held and not is_placed
 
     def _is_miss(self, rule: Rule) -> bool:
-        """A rule that does what a miss does may as well be a cover, which needs no guards."""
+        """True if the rule does what a miss does, so that it can be a cover, needing no guards."""
         cover = self._hardware.cover
         return cover not in (None, DIVERT) and rule.action in (
             cover,
@@ -94,6 +99,7 @@ class Promoter:
         )
 
     async def _round(self) -> bool:
+        """Measure, choose, evict and install once. True if anything moved."""
         hardware, placement = self._hardware, self._placement
         await hardware.measure(list(self.warm))
         self.warm = {
@@ -130,7 +136,7 @@ class Promoter:
     async def _choose(
         self, candidates: list[LogicalRule], all_fit: bool
     ) -> tuple[list[Rule], dict[RuleKey, tuple[Rule, bool]]]:
-        """The entries to evict, and those to install: as real ones, or as covers."""
+        """Return the entries to evict, and those to install: real (True) or as covers (False)."""
         placement, can_cover = self._placement, self._hardware.cover is not None
         options = []
         for held in candidates:
@@ -166,7 +172,10 @@ class Promoter:
         return victims, steps
 
     def _needs(self, rule: Rule, whole_chain: bool) -> list[Rule] | None:
-        """What must be in the TCAM first. Without covers, that is also all that those need."""
+        """Return the rules that must be in the TCAM before this one, or None if too many.
+
+        With `whole_chain`, for when no covers are used, that includes all that those rules need.
+        """
         found: dict[RuleKey, Rule] = {}
         frontier = [rule]
         while frontier:
@@ -181,13 +190,17 @@ class Promoter:
         return list(found.values())
 
     def _ordered(self, steps: Mapping[RuleKey, tuple[Rule, bool]]) -> list[tuple[Rule, bool]]:
-        """Falling priority puts guards first, and displaces least on Broadcom. On Intel rising
-        priority does, and a rule that comes before its guard there waits for the next round."""
+        """Sort the installs into the priority order that displaces least.
+
+        Falling priority puts guards first, and displaces least on Broadcom. On Intel rising
+        priority does, and a rule that comes before its guard there waits for the next round.
+        """
         return sorted(
             steps.values(), key=lambda step: step[0].rank, reverse=not self._is_rising_cheap
         )
 
     async def _install(self, rule: Rule, as_real: bool) -> bool:
+        """Install a rule as a real entry or as a cover, if that is still possible. True if so."""
         hardware, placement = self._hardware, self._placement
         async with hardware.lock:
             held = self._held.get(rule.key)
@@ -206,7 +219,7 @@ class Promoter:
         return True
 
     async def _clear(self, cover: Rule) -> bool:
-        """One operation toward removing a cover."""
+        """Do one TCAM operation toward removing a deleted rule's cover. False if none is due."""
         placement = self._placement
         async with self._hardware.lock:
             if cover.key not in placement.covers or cover.key in self._held:
@@ -216,7 +229,7 @@ class Promoter:
         return True
 
     def reguard(self, going: RuleKey) -> list[Rule]:
-        """Find other guards for whatever relies on a deleted rule. Returns what has none."""
+        """Find other guards for the entries that rely on a deleted rule; return those with none."""
         exposed = []
         for rule in self._placement.relying_on(going):
             if (guards := self._placement.guarded_by(rule, without=going)) is None:

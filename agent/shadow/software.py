@@ -27,7 +27,10 @@ _BURST_S = 0.02
 
 
 class SoftwareLayer:
-    """Takes the TCAM's misses. Only what it too sends to the CPU port goes on to `punt`."""
+    """The software switch that forwards the TCAM's misses.
+
+    Only what it too sends to the CPU port goes on to `punt`.
+    """
 
     def __init__(
         self,
@@ -40,7 +43,7 @@ class SoftwareLayer:
     ) -> None:
         self.packets = 0
         self.on_hit: Callable[[Entry], None] = lambda entry: None
-        """Hears of each packet that a rule of a cached table takes here."""
+        """Called with the entry each time that a packet hits a cached table's rule here."""
         self.target = EmbeddedTarget(self._transmit, hardware.cpu_port, Random(0), drops)
         self.target.on_packet = punt
         self.target.load_now(pipeline)
@@ -58,7 +61,7 @@ class SoftwareLayer:
         self._join(punt)
 
     def targets_of(self, entity: p4r.Entity) -> Sequence[Target]:
-        """Where something that is no table entry is written. It is read from the first."""
+        """Return the targets to write a non-table entity to. It is read from the first."""
         table = self._schema.tables_by_id.get(entity.direct_meter_entry.table_entry.table_id)
         if table and table.name in self._caching.tables:
             return [self.target]
@@ -74,6 +77,7 @@ class SoftwareLayer:
             self._drops.add("software_stopped", frame)
 
     def _join(self, punt: PacketSink) -> None:
+        """Connect the hardware's misses to this layer, as the `MissPath` says."""
         hardware, engine = self._hardware, self.target.loaded
         hardware.on_packet = self._punted if self._caching.miss_path is MissPath.PUNTED else punt
         for name in self._caching.tables:
@@ -93,6 +97,7 @@ class SoftwareLayer:
         return entry
 
     def _in_place(self, tcam: Table, ours: Table, has_meter: bool, key: int) -> Entry | None:
+        """Look up a key in the TCAM's table, and on a miss or a cover, in the software table."""
         entry = tcam.lookup(key)
         if entry is None or entry.action == DIVERTS:
             self._was_consulted = True
@@ -102,6 +107,7 @@ class SoftwareLayer:
         return entry
 
     def _hold_back(self, hardware: EmbeddedTarget, frame: bytes, out: Output, now: float) -> bool:
+        """Delay a packet's output if its lookups used the software table. True if they did."""
         was_consulted, self._was_consulted = self._was_consulted, False
         if was_consulted:
             self._admit(frame, now, lambda at: hardware.send(out, at))
@@ -117,6 +123,7 @@ class SoftwareLayer:
         self._admit(frame, arrived, partial(self.target.receive, port, frame))
 
     def _admit(self, frame: bytes, arrived: float, then: Callable[[float], Any]) -> None:
+        """Call `then` after this layer's latency, or drop a packet that is over its budget."""
         now, size = self._time(), len(frame)
         if max(self._packets.ready_at(), self._bytes.ready_at(size)) > now:
             self._drops.add("software_budget", frame)

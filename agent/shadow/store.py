@@ -32,7 +32,10 @@ _LOOK_AHEAD = 64
 
 
 class ShadowStore:
-    """Implements `Store`. Tables that are not cached are written to both layers."""
+    """A `Store` that keeps every rule in software, and caches some in the TCAM.
+
+    Tables that are not cached are written to both layers.
+    """
 
     def __init__(
         self,
@@ -146,7 +149,7 @@ class ShadowStore:
         }
 
     def places(self) -> Mapping[str, Any]:
-        """Every entry of the TCAM, as the table, priority, value and mask of its rule."""
+        """Return the TCAM's entries and covers, each as table, priority, value, mask and ranges."""
         kinds = {"tcam": self._placement.real, "cover": self._placement.covers}
         listed = {
             kind: [
@@ -282,7 +285,7 @@ class ShadowStore:
             self._commit(change)
 
     def _others_exposing(self, entries: list[Rule]) -> int:
-        """The inserts still to come in this Write that the same deletes would serve."""
+        """Count the inserts still to come in this Write that the same deletes would serve."""
         steps, place = self._coming
         return sum(
             isinstance(step, Change)
@@ -292,7 +295,11 @@ class ShadowStore:
         )
 
     async def _install_directly(self, change: Change) -> None:
-        """Does nothing if there is no room, or if the rule lacks guards and there are no covers."""
+        """Put a new rule in the TCAM at once, or a cover for it if it lacks guards.
+
+        It does nothing if there is no room, or if the rule lacks guards and there is no cover
+        action.
+        """
         rule, hardware = change.rule, self._hardware
         if hardware.room < 1:
             exposed = {each.key: None for each in self._placement.exposed_by(rule)}
@@ -314,7 +321,7 @@ class ShadowStore:
             placement.place(entry, list(placement.guards[rule.key]))
 
     async def _take_out(self, rule: Rule, *, free: bool = False) -> None:
-        """The entry of a rule that is being deleted. What relied on it may stay, if guarded."""
+        """Remove a deleted rule's TCAM entry. What relied on it may stay, if otherwise guarded."""
         relying = self._placement.relying_on(rule.key)
         try:
             await self._promoter.evict(self._promoter.reguard(rule.key), free=free)
@@ -326,7 +333,7 @@ class ShadowStore:
             raise
 
     async def _may_leave(self, rules: list[Rule], other_way_s: float) -> bool:
-        """Whether deleting these is quicker, and the software layer can carry their traffic."""
+        """True if evicting these beats `other_way_s`, and software can carry their traffic."""
         delete, occupancy = self._model.profile.delete, self._model.occupancy
         if sum(delete.seconds(occupancy - n) for n in range(len(rules))) >= other_way_s:
             return False

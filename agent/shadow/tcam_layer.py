@@ -20,7 +20,10 @@ _MEMORY_S = 15.0
 
 @dataclass(slots=True, eq=False)
 class LogicalRule:
-    """A rule of the logical table. Its software entry also keeps the counts of past stays."""
+    """A rule of the logical table, with its measured traffic.
+
+    Its software entry also keeps the counts from the rule's past stays in the TCAM.
+    """
 
     rule: Rule
     entry: Entry
@@ -32,6 +35,7 @@ class LogicalRule:
     bytes_per_s: float = 0
 
     def measure(self, total: Counts, now: float) -> None:
+        """Update the score and the rates from the rule's total counts at time `now`."""
         span = now - self.measured_at
         if span <= 0:
             return
@@ -45,7 +49,10 @@ class LogicalRule:
 
 
 class TcamLayer:
-    """It stands between the write queue and the target, to save a counter as its entry goes."""
+    """The TCAM under a software layer: its write queue, its placement and its counters.
+
+    It stands between the write queue and the target, to save an entry's counter as it is deleted.
+    """
 
     def __init__(
         self,
@@ -69,7 +76,7 @@ class TcamLayer:
 
     @property
     def capacity(self) -> float:
-        """For the cached tables: others may have a part of the TCAM."""
+        """The TCAM entries that the cached tables may use: other tables may hold a part."""
         tcam = self.tcam
         others = tcam.model.occupancy - sum(len(tcam.tables.entries(t)) for t in self._cached)
         declared = sum(tcam.tables.schema.tables[t].size or math.inf for t in self._cached)
@@ -77,10 +84,14 @@ class TcamLayer:
 
     @property
     def room(self) -> float:
+        """The number of entries that the cached tables may still add."""
         return self.capacity - len(self.placement)
 
     async def put_real(self, rule: Rule, guards: Sequence[RuleKey]) -> None:
-        """It is recorded first, so that a rule that arrives meanwhile takes it into account."""
+        """Install a rule with its own action, in place of its cover if it has one.
+
+        It is recorded first, so that a rule that arrives meanwhile takes it into account.
+        """
         placement, before = self.placement, self.placement.covers.get(rule.key)
         entry = Rule(*rule.key, rule.action)
         placement.place(entry, guards)
@@ -98,6 +109,7 @@ class TcamLayer:
         self.promotions += 1
 
     async def put_cover(self, rule: Rule) -> None:
+        """Install a cover: the rule's match, with the action that sends packets to software."""
         assert self.cover is not None
         entry = self.placement.covers[rule.key] = Rule(*rule.key, self.cover)
         try:
@@ -107,7 +119,7 @@ class TcamLayer:
             raise
 
     async def remove(self, rule: Rule, *, free: bool = False) -> None:
-        """Nothing may rely on the entry. With `free` it goes as an idle one does, at no cost."""
+        """Delete an entry that nothing relies on. With `free` it costs nothing, like an expiry."""
         if not free:
             await self.write(Change(Op.DELETE, rule))
         else:
@@ -116,12 +128,13 @@ class TcamLayer:
         self.placement.drop(rule.key)
 
     async def write(self, change: Change) -> None:
+        """Put one change through the write queue, and raise if it fails."""
         [error] = await self.tcam.submit([change])
         if error:
             raise error
 
     async def total_usage(self, rules: Sequence[LogicalRule]) -> list[Usage]:
-        """Both layers together."""
+        """Return each rule's counts and last hit, over both layers together."""
         async with self._reading:
             both = [held for held in rules if self._is_counting(held)]
             entries = [self._counting[held.rule.key] for held in both]
@@ -139,11 +152,13 @@ class TcamLayer:
         return [self._summed(held, ours.get(held)) for held in rules]
 
     async def measure(self, rules: Sequence[LogicalRule]) -> None:
+        """Read these rules' counters, and update their scores and rates."""
         usages, now = await self.total_usage(rules), self._time()
         for held, usage in zip(rules, usages, strict=True):
             held.measure(usage.counts, now)
 
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
+        """Pass changes to the target, adding a deleted entry's counts to its software entry."""
         async with self._reading:
             going = [r for op, r, *_ in changes if op is Op.DELETE and r.key in self._counting]
             usages = await self._target.usage(going) if going else []
@@ -165,8 +180,11 @@ class TcamLayer:
         return await self._target.usage(rules)
 
     def _summed(self, held: LogicalRule, hardware: Usage | None) -> Usage:
-        """An entry that was never hit gives the time of its insert, which is no hit of the rule's.
-        But without a counter, the two cannot be told apart."""
+        """Combine a rule's usage in software with its usage in the TCAM.
+
+        An entry that was never hit gives the time of its insert, which is no hit of the rule's. But
+        without a counter, the two cannot be told apart.
+        """
         has_counter, software = (
             self.tcam.tables.schema.tables[held.rule.table].has_counter,
             held.entry,
