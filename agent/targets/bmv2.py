@@ -24,11 +24,15 @@ _DYING_S = 1  # its sockets close a little before it has ended
 
 
 def installed() -> bool:
+    """True if simple_switch_grpc is on PATH."""
     return shutil.which(BINARY) is not None
 
 
 def choose_target(wanted: str) -> str:
-    """Settle `auto`, and refuse `bmv2` where it is missing."""
+    """Return the target to use: `auto` becomes `bmv2` if that is installed, or `embedded`.
+
+    An explicit `bmv2` is refused where it is missing.
+    """
     if wanted == "bmv2" and not installed():
         raise TcamlabError(f"{BINARY} is not on PATH: use --target embedded, or see {INSTALL_PAGE}")
     if wanted == "auto":
@@ -38,6 +42,7 @@ def choose_target(wanted: str) -> str:
 
 @cache
 def version() -> str:
+    """Return the installed BMv2's version, or "unknown"."""
     return (_ask("--version").split() or ["unknown"])[0]
 
 
@@ -45,7 +50,7 @@ def version() -> str:
 async def running_bmv2(
     interfaces: Mapping[int, str], cpu_port: int, namespace: int | None = None, priorities: int = 1
 ) -> AsyncIterator[str]:
-    """Run BMv2 as device 0 with no program, and give its gRPC address: a private Unix socket."""
+    """Run BMv2 as device 0 with no program, and yield its gRPC address: a private Unix socket."""
     with tempfile.TemporaryDirectory(prefix="tcamlab-bmv2-") as name:
         folder = Path(name)
         log, path = folder / "log", folder / "grpc"
@@ -92,6 +97,7 @@ async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path)
 
 
 def _fate(process: subprocess.Popen[bytes], log: Path) -> str:
+    """Describe how BMv2 ended, with the last line of its log."""
     said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
     if (status := process.returncode) < 0:
         return f"{BINARY} died of signal {-status}; its log ends: {said[-1]}"
@@ -99,7 +105,10 @@ def _fate(process: subprocess.Popen[bytes], log: Path) -> str:
 
 
 def _build_flags(folder: Path) -> list[str]:
-    """Some builds have Thrift and nanomsg, whose default addresses clash between switches."""
+    """Return the flags that give Thrift and nanomsg private addresses, if this build has them.
+
+    Their default addresses clash between switches.
+    """
     usage = _ask("--help")
     flags = []
     if "--thrift-port" in usage:

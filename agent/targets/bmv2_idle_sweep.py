@@ -1,6 +1,6 @@
 """Keeping BMv2 from sweeping a program's tables for idle entries.
 
-Once a second it reads the time, goes through each table that has timeouts, and asserts that no
+Once a second BMv2 reads the time, goes through each table that has timeouts, and asserts that no
 entry was hit later than that (`sweep_entries`, in 1.15.5). A packet that hits one meanwhile aborts
 the switch: within a minute if the table is large, and now and then if it is small.
 
@@ -18,6 +18,7 @@ _CONTROL = "tcamlab.unswept"
 
 
 def disable_idle_sweep(pipeline: Pipeline) -> Pipeline:
+    """Return the pipeline with an empty decoy table ahead of each table that has timeouts."""
     controls = pipeline.controls() if pipeline.is_json else []
     tables = [table for control in controls for table in control["tables"]]
     if not (ids := dict.fromkeys(each.get("id") for each in tables if each.get("support_timeout"))):

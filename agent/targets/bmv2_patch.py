@@ -1,4 +1,4 @@
-"""Code that is patched into a program's JSON, to give BMv2 what P4Runtime cannot ask of it.
+"""Patching a program's JSON, to make BMv2 do what P4Runtime cannot ask of it.
 
 The patch and the agent talk through the CPU port, in frames that begin with a *shim*. Those never
 meet the user's parser, ingress or egress.
@@ -26,13 +26,15 @@ Json: TypeAlias = Any
 
 DROP_PORT = 511
 LIMITS, DEPTHS, WAITS, DROPPED = (f"tcamlab.{n}" for n in ("limits", "depths", "waits", "dropped"))
-"""Registers with a cell for each queue. The last has one for all."""
+"""The patch's registers. Each has a cell per queue, but `DROPPED` counts all queues in one."""
 _SHIM, _META, _STANDARD = "tcamlab_shim", "tcamlab_meta", "standard_metadata"
 _FIELDS = {"mark": 64, "kind": 8, "priority": 8, "port": 16, "array": 32, "index": 32}
 _DIVERT_ID = 0x01FFFFFF
 
 
 class ShimKind(IntEnum):
+    """What a shim frame is for. *Up* is from BMv2 to the agent, and *down* is the reverse."""
+
     MISSED = 1
     """Up: a packet for the software layer, which came in by `port`."""
     HELD = 2
@@ -40,12 +42,16 @@ class ShimKind(IntEnum):
     EMIT = 3
     """Down: a packet to send by `port`."""
     RELEASE = 4
-    """Down: the same for one that leaves its queue, having waited `value` microseconds."""
+    """Down: a packet that leaves its queue by `port`, having waited `value` microseconds."""
     READ = 5
+    """Down, and back up with the `value`: a read of `cell` in the register `array`."""
     WRITE = 6
+    """Down, and back up when done: a write of `value` to `cell` in the register `array`."""
 
 
 class Shim(NamedTuple):
+    """The header of a frame between the patch and the agent."""
+
     kind: int
     priority: int = 0
     port: int = 0
@@ -55,10 +61,15 @@ class Shim(NamedTuple):
 
 
 class Bmv2Patch:
+    """A patched copy of a program, in `pipeline`, and the codec for its shim frames."""
+
     def __init__(
         self, original: Pipeline, mark: bytes, cpu: int, diverted: Collection[str], has_queues: bool
     ) -> None:
-        """`mark` is eight bytes that no frame of the user's begins with."""
+        """Patch a copy of `original`, sending the misses of the `diverted` tables to the agent.
+
+        `mark` is eight bytes that no frame of the user's begins with.
+        """
         self._mark, self._cpu = mark, cpu
         self._program = program = copy.deepcopy(original.program)
         self._ids = 1 << 20
@@ -79,10 +90,12 @@ class Bmv2Patch:
         self.pipeline = Pipeline(p4info, json.dumps(program).encode())
 
     def pack(self, shim: Shim, frame: bytes = b"") -> bytes:
+        """Return `frame` with the mark and a shim in front, to send to the CPU port."""
         sizes = zip(shim, self._sizes(), strict=True)
         return self._mark + b"".join(value.to_bytes(size) for value, size in sizes) + frame
 
     def unpack(self, data: bytes) -> tuple[Shim, bytes] | None:
+        """Split a frame from the CPU port into its shim and the rest. None if it has no shim."""
         if not data.startswith(self._mark):
             return None
         at, values = len(self._mark), []
@@ -94,6 +107,7 @@ class Bmv2Patch:
         return [*(bits // 8 for bits in list(_FIELDS.values())[1:]), self._value_bytes]
 
     def _add(self, part: str, within: Json = None, **declared: Json) -> Json:
+        """Append an object with a new id to a list in the program or in `within`, and return it."""
         self._ids += 1
         (within or self._program).setdefault(part, []).append(
             added := {"id": self._ids, **declared}
@@ -143,6 +157,7 @@ class Bmv2Patch:
         )
 
     def _divert(self, names: Collection[str], p4info: p4i.P4Info) -> None:
+        """Add the `DIVERT` action to these tables, and make it their default."""
         calls = [_set(_meta("kind"), ShimKind.MISSED), _call("resubmit", self._kept), _call("exit")]
         action = self._add("actions", name=DIVERT.name, runtime_data=[], primitives=calls)
         p4info.actions.add().preamble.MergeFrom(p4i.Preamble(id=_DIVERT_ID, name=DIVERT.name))
@@ -202,7 +217,10 @@ class Bmv2Patch:
         control["init_table"] = self._if(control, _has_shim(), self._cases(control, cases), usual)
 
     def _admit(self, control: Json, theirs: str | None) -> str:
-        """The user's egress runs before the wait, and sees the queue as the packet finds it."""
+        """Add the egress nodes that queue or drop a packet, and return the first one's name.
+
+        The user's egress runs before the wait, and sees the queue as the packet finds it.
+        """
         kind = next(h for h in self._program["headers"] if h["name"] == _STANDARD)["header_type"]
         fields = next(t for t in self._program["header_types"] if t["name"] == kind)["fields"]
         present = {name for name, *_ in fields}
@@ -230,6 +248,7 @@ class Bmv2Patch:
         return next(each for each in self._program["pipelines"] if each["name"] == name)
 
     def _cases(self, control: Json, cases: Sequence[tuple[Json, list[Json]]]) -> str | None:
+        """Add a chain of conditions that runs the first case that holds, and return its name."""
         node = None
         for test, calls in cases[::-1]:
             node = self._if(control, test, self._do(control, calls), node)
@@ -241,6 +260,7 @@ class Bmv2Patch:
         return name
 
     def _do(self, control: Json, calls: list[Json], then: str | None = None) -> str:
+        """Add a keyless table that runs `calls` and goes on to `then`, and return its name."""
         name = f"tcamlab_{self._ids}"
         action = self._add("actions", name=name, runtime_data=[], primitives=calls)
         table = self._add("tables", control, name=name, key=[], match_type="exact", type="simple")
@@ -294,7 +314,7 @@ def _queue_index(port: Json, priority: Json) -> Json:
 
 
 def _call(op: str, *parameters: Json) -> Json:
-    """As a parameter, an expression is wrapped twice."""
+    """Return the JSON for a call of a primitive. An expression parameter is wrapped twice."""
     wrapped = [
         {"type": "expression", "value": each} if each["type"] == "expression" else each
         for each in map(_operand, parameters)
@@ -307,7 +327,10 @@ def _set(field: Json, value: Json) -> Json:
 
 
 def _count(array: str, index: Json, step: int) -> list[Json]:
-    """BMv2 locks a register for the whole of an action."""
+    """Return the calls that add `step` to a register's cell.
+
+    That is atomic, because BMv2 locks a register for the whole of an action.
+    """
     changed = _op("&", _op("+", _meta("depth"), step % 2**32), 2**32 - 1)
     return [
         _call("register_read", _meta("depth"), _array(array), index),

@@ -1,4 +1,4 @@
-"""A BMv2 of our own as a target. Where a program needs it, it runs with a `Bmv2Patch`."""
+"""The target for a BMv2 that the agent has started, with a `Bmv2Patch` if the program needs one."""
 
 import asyncio
 import secrets
@@ -22,7 +22,7 @@ from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Rule
 
 _WINDOW = 32
-"""Register accesses at once: half of what BMv2's queue to the CPU port holds."""
+"""The most register accesses in flight: half of what BMv2's queue to the CPU port holds."""
 _TRIES, _PATIENCE_S = 3, 2.0
 _COUNT_AFTER_S = 0.05
 _PRIMITIVES = frozenset(
@@ -36,10 +36,12 @@ _PRIMITIVES = frozenset(
 
 
 class Bmv2Target(UpstreamTarget):
+    """A `Target` for our own BMv2, which adds registers, queues and diverted misses by a patch."""
+
     def __init__(self, device: Device, cpu: int, queues: QueueSpec = NO_QUEUES) -> None:
         super().__init__("bmv2", device, 0, cpu)
         self.on_miss: Callable[[int, bytes, float], None] = lambda port, frame, arrived: None
-        """Takes what misses a diverted table, as it came in."""
+        """Called with the port, original frame and time of each miss in a diverted table."""
         self._spec = queues
         self._patch: Bmv2Patch | None = None
         self._queues: EgressQueues[bytes] | None = None
@@ -49,7 +51,10 @@ class Bmv2Target(UpstreamTarget):
         self._full_there = self._full_here = 0
 
     async def verify(self, pipeline: Pipeline) -> None:
-        """BMv2's own check does not look into the JSON, and some faults there kill it."""
+        """Refuse a program with a primitive that BMv2 lacks, and then have BMv2 verify it.
+
+        BMv2's own check does not look into the JSON, and some faults there kill it.
+        """
         if not pipeline.program.get("extern_instances"):
             for op in sorted(pipeline.primitives - _PRIMITIVES):
                 raise invalid(f"BMv2 has no primitive {op!r}")
@@ -80,7 +85,7 @@ class Bmv2Target(UpstreamTarget):
         self._queues = self._counting = None
 
     def emit(self, port: int, frame: bytes) -> bool:
-        """Send a frame out of a port, past the program."""
+        """Send a frame out of a port, bypassing the program. False if it was dropped."""
         return self._send_down(Shim(ShimKind.EMIT, port=port), frame)
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
@@ -142,6 +147,7 @@ class Bmv2Target(UpstreamTarget):
         await self._access(ShimKind.WRITE, LIMITS, cells)
 
     async def _access(self, kind: ShimKind, name: str, cells: Mapping[int, int]) -> list[int]:
+        """Read or write cells of a register through the patch, and return their values."""
         assert self._patch is not None
         if name not in self._patch.arrays:  # p4c has left out a register that nothing uses
             return [0] * len(cells)
@@ -152,6 +158,7 @@ class Bmv2Target(UpstreamTarget):
         return values
 
     async def _ask(self, shims: list[Shim]) -> list[int]:
+        """Send register shims, resending any that go unanswered, and return the answers."""
         loop = asyncio.get_running_loop()
         answers = [self._asked.setdefault(_question(s), loop.create_future()) for s in shims]
         for _ in range(_TRIES):

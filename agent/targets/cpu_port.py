@@ -1,4 +1,4 @@
-"""Between P4Runtime's packet messages and the frames that a program sees on its CPU port."""
+"""Converting between P4Runtime's packet messages and the frames on a program's CPU port."""
 
 from finsy.proto import p4r
 

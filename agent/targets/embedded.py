@@ -29,7 +29,10 @@ _MISSING = RpcError(Code.NOT_FOUND, "the engine has no such entry")
 
 
 class EmbeddedTarget:
-    """Frames come in through `receive` and leave through `transmit`, whatever the links are."""
+    """A `Target` that forwards packets with the embedded engine.
+
+    Frames come in through `receive` and leave through `transmit`, whatever the links are.
+    """
 
     name = "embedded"
     look_every_s = math.inf
@@ -46,9 +49,12 @@ class EmbeddedTarget:
         self.on_packet: PacketSink = lambda packet, arrived: None
         self.on_digest: DigestSink = lambda digest_id, data, arrived: None
         self.on_applied: Callable[[Sequence[Change]], None] | None = None
-        """Lets a measurement on the virtual clock look at the data plane just when it changes."""
+        """Called after each batch of changes.
+
+        It lets a measurement on the virtual clock look at the data plane just when it changes.
+        """
         self.hold_back: Callable[[bytes, Output, float], bool] | None = None
-        """Sees what each packet gives. With True, it takes that over, to `send` it or not."""
+        """Called with each frame and its output. True takes the output over, to `send` or drop."""
         self.lag = LagMeter()
         self.engine: Engine | None = None
         self._schema: Schema | None = None
@@ -69,6 +75,7 @@ class EmbeddedTarget:
         return pipeline.initial_rules
 
     def load_now(self, pipeline: Pipeline) -> None:
+        """Load a program synchronously, dropping any queued packets."""
         self.engine, self._schema = self._build(pipeline), pipeline.schema
         self._externs = Externs(self.engine, self._schema, lambda port: port not in self._down)
         self.hold_back, spec = None, self._queue_spec
@@ -87,6 +94,7 @@ class EmbeddedTarget:
 
     @property
     def loaded(self) -> Engine:
+        """The engine, for callers that know that a program is loaded."""
         assert self.engine is not None
         return self.engine
 
@@ -106,10 +114,12 @@ class EmbeddedTarget:
         return results
 
     def apply_now(self, change: Change) -> None:
+        """Make one change synchronously, and raise if it fails."""
         if error := self.try_now(change):
             raise error
 
     def try_now(self, change: Change) -> RpcError | None:
+        """Make one change synchronously, and return its error, or None if it worked."""
         op, rule, counts, meter = change
         name, match, priority, action = rule[:4]
         table = self.loaded.tables[name]
@@ -138,6 +148,7 @@ class EmbeddedTarget:
         return [self.usage_now(rule) if self._has(rule) else None for rule in rules]
 
     def usage_now(self, rule: Rule) -> Usage:
+        """Return the counts and last hit of a rule that is known to be installed."""
         table = self.loaded.tables[rule.table]
         entry = table.default if rule.is_default else table.entries[rule.match, rule.priority]
         return Usage(Counts(entry.packets, entry.bytes), entry.last_hit)
@@ -152,10 +163,12 @@ class EmbeddedTarget:
         return ours + self.engine.lost if self.engine else ours
 
     def receive_from_wire(self, port: int, frame: bytes, arrived: float) -> None:
+        """Receive a frame from a real interface, and record as lag how long it waited."""
         self.lag.record(self._time() - arrived)
         self.receive(port, frame, arrived)
 
     def receive(self, port: int, frame: bytes, now: float) -> None:
+        """Run a frame through the program, and send on its output and its digests."""
         if self.engine is None or self._schema is None:
             self._drops.unless_passed_on("no_program", frame)
             return
@@ -168,6 +181,7 @@ class EmbeddedTarget:
             self.send(out, now)
 
     def send(self, out: Output, now: float) -> None:
+        """Pass each packet of the engine's output to its queue, its link or the CPU port."""
         for port, data in out:
             if type(data) is not bytes:
                 if not self._queues.put(port, data.priority, data, now):
@@ -178,6 +192,7 @@ class EmbeddedTarget:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
 
     def _dequeued(self, port: int, priority: int, packet: Queued, waited: Waited) -> int:
+        """Run the egress on a packet that left its queue; return the bytes sent by its port."""
         out, now = self.loaded.resume(port, packet, waited, waited.until), waited.until
         if not out:
             self._drops.unless_passed_on("dropped_by_rule", packet.payload)
@@ -198,7 +213,7 @@ class EmbeddedTarget:
         return rule.is_default or rule[1:3] in self.loaded.tables[rule.table].entries
 
     def _build(self, pipeline: Pipeline) -> Engine:
-        """An engine for the program, once sure that it and the P4Info describe the same tables."""
+        """Return an engine for the program, after checking that its tables match the P4Info."""
         schema = pipeline.schema
         engine = Engine(pipeline.json_text, self._rng, self._epoch)
         for declared in schema.tables.values():

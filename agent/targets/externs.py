@@ -1,4 +1,7 @@
-"""All of the engine but its tables, as P4Runtime entities. The agent has checked what it stores."""
+"""Reading and writing all of the engine's state but its tables, as P4Runtime entities.
+
+The agent has already checked the entities that it stores itself.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,6 +22,8 @@ ARRAYS = ("counter", "meter", "register")
 
 
 class Externs:
+    """P4Runtime access to an engine's counters, meters, registers and other externs."""
+
     def __init__(self, engine: Engine, schema: Schema, is_up: Callable[[int], bool]) -> None:
         self.selectors = {each: Selector(schema, is_up) for each in schema.action_profiles}
         self._engine = engine
@@ -48,7 +53,7 @@ class Externs:
                 self._write_cells(update)
 
     def take_digests(self) -> list[tuple[int, p4d.P4Data]]:
-        """Those that the last packet made, each with its id."""
+        """Return and clear the digests that the last packet made, each with its id."""
         engine, info = self._engine, self._schema.p4info
         found = [
             (declared.preamble.id, _as_data(declared.type_spec, iter(values), info.type_info))
@@ -96,12 +101,13 @@ class Externs:
             raise codec.unimplemented(f"reading a {kind}")
 
     def _cells(self, name: str, entry: Any) -> Iterator[tuple[Any, dict[int, Any], range]]:
-        """Each array that an entry names, with its cells and the indexes meant."""
+        """Yield each array that an entry names, with its cells and the selected indexes."""
         cells = getattr(self._engine, f"{name}s")
         for declared, indexes in select_cells(self._schema, name, entry):
             yield declared, cells.get(declared.preamble.name, {}), indexes
 
     def _metered(self, key: p4r.TableEntry) -> Entry:
+        """Return the table entry whose direct meter `key` names."""
         declared = codec.find_table(self._schema, key.table_id)
         if not declared.has_meter:
             raise codec.invalid("this table has no direct meter")
@@ -147,7 +153,7 @@ class Externs:
 
 
 def select_cells(schema: Schema, name: str, entry: Any) -> list[tuple[Any, range]]:
-    """The arrays and indexes that a counter, meter or register entry names."""
+    """Return the arrays and indexes that a counter, meter or register entry names."""
     wanted, found = getattr(entry, f"{name}_id"), []
     if entry.HasField("index") and not wanted:
         raise codec.invalid(f"an index needs the {name}'s id")
@@ -167,7 +173,7 @@ def select_cells(schema: Schema, name: str, entry: Any) -> list[tuple[Any, range
 
 
 def _as_data(kind: Any, values: Iterator[int], types: Any) -> p4d.P4Data:
-    """Take as many of a digest's values as this type holds."""
+    """Build P4Data of this type, consuming as many of a digest's values as it holds."""
     match kind.WhichOneof("type_spec"):
         case "struct":
             members = (each.type_spec for each in types.structs[kind.struct.name].members)
@@ -190,12 +196,14 @@ def _meter(entry: Any, rates: tuple[float, float] | None = None) -> Meter | None
 
 
 def cell_value(name: str, entry: Any, declared: Any) -> Any:
+    """Decode the value that a counter, meter or register entry writes. `name` says which."""
     if name == "register":
         return codec.decode_register(declared, entry.data)
     return codec.decode_counts(entry.data) if name == "counter" else _meter(entry)
 
 
 def show_cell(name: str, declared: Any, index: int, value: Any) -> p4r.Entity:
+    """Return the entity that reports one cell of a counter, meter or register."""
     found = p4r.Entity()
     shown = getattr(found, f"{name}_entry")
     setattr(shown, f"{name}_id", declared.preamble.id)

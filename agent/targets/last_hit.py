@@ -1,4 +1,4 @@
-"""When an entry of a P4Runtime switch was last hit, from answers that are late and that wrap."""
+"""Working out when a P4Runtime switch last hit an entry, from answers that are late and wrap."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,18 +32,23 @@ class Span(NamedTuple):
 
 @dataclass(slots=True)
 class LastHit:
-    """Dated at its latest, a hit can only seem later than it was: no rule expires early."""
+    """The best estimate of when one entry was last hit, in wall time, and its counts.
+
+    A hit is dated at its latest, so it can only seem later than it was: no rule expires early.
+    """
 
     span: Span
-    """At first, that of the insert."""
+    """The bounds on the time of the last hit, or until there is one, of the insert."""
     counts: Counts = _NOTHING
     is_vague: bool = False
     """Whether the last answer was so slow that a new hit could pass for the old one."""
 
     def usage(self, dilation: float) -> Usage:
+        """Return the counts, and the latest possible time of the hit on the loop's clock."""
         return Usage(self.counts, self.span.latest / dilation)
 
     def update(self, entry: p4r.TableEntry, read: Span) -> None:
+        """Refine the estimate from an entry that the switch reported during the span `read`."""
         counts, idle_ns = (
             codec.decode_counts(entry.counter_data),
             entry.time_since_last_hit.elapsed_ns,
@@ -60,7 +65,10 @@ class LastHit:
         self.counts = counts
 
     def _compare(self, seen: Span) -> None:
-        """It is the hit that we knew if, some whole wraps earlier, it could have been."""
+        """Decide whether `seen` is a new hit or the known one, for an entry with no counter.
+
+        It is the known hit if, moved some whole wraps earlier, it could have been.
+        """
         wraps = round((sum(seen) - sum(self.span)) / 2 / WRAP_S)
         same = seen.shifted(-wraps * WRAP_S)
         earliest, latest = max(same[0], self.span[0]), min(same[1], self.span[1])

@@ -20,19 +20,24 @@ from tcamlab.core.program import LAST_PORT
 T = TypeVar("T")
 
 DEPTH = 64
-"""Packets in each queue, as in BMv2."""
+"""The default capacity of each queue in packets, as in BMv2."""
 _FIELDS = {"enq_qdepth", "deq_qdepth", "deq_timedelta", "priority", "qid"}
 
 
 class QueueSpec(NamedTuple):
+    """The egress queues that a switch is configured with: port rates and priority levels."""
+
     rates_mbps: Mapping[int, float] = MappingProxyType({})
-    """Of the ports whose links have a bandwidth."""
+    """The rate of each port whose link has a bandwidth."""
     priorities: int = 1
     is_commanded: bool = False
     """Whether commands will set limits, even if the program looks at no queue."""
 
     def matter_to(self, pipeline: Pipeline) -> bool:
-        """To a program that cannot tell, the link's own buffer does as well, and is quicker."""
+        """True if the queues must be modelled: the program reads them, or commands limit them.
+
+        For a program that cannot tell, the link's own buffer does as well, and is quicker.
+        """
         return self.is_commanded or not _FIELDS.isdisjoint(pipeline.uses)
 
 
@@ -40,11 +45,14 @@ NO_QUEUES = QueueSpec()
 
 
 class Waited(NamedTuple):
+    """A packet's stay in a queue: when it entered and left, and the queue's depth then."""
+
     since: float
     until: float
     found: int
-    """The packets that were in the queue when this one came."""
+    """The number of packets that were in the queue when this one came."""
     left: int
+    """The number of packets that were still in the queue when this one left."""
 
 
 @dataclass(slots=True)
@@ -65,12 +73,17 @@ class _Port(Generic[T]):
 
 
 class EgressQueues(Generic[T]):
+    """The priority queues of a switch's ports, served at their rates."""
+
     def __init__(
         self, spec: QueueSpec, do_matter: bool, serve: Callable[[int, int, T, Waited], int]
     ) -> None:
-        """`serve` sends a packet of some port and priority on its way, and gives its bytes."""
+        """Give each port that has a rate its queues, if `do_matter`.
+
+        `serve` sends a packet of some port and priority on its way, and returns its size in bytes.
+        """
         self.ports: dict[int, _Port[T]] = {}
-        """Those that queue."""
+        """The ports that have queues, by number."""
         self._spec = spec
         self._serve = serve
         self._loop = asyncio.get_running_loop()
@@ -78,6 +91,7 @@ class EgressQueues(Generic[T]):
             self._port(number)
 
     def limit(self, limits: QueueLimits) -> None:
+        """Set the depth or packet rate of the queues that `limits` selects."""
         if (limits.priority or 0) >= self._spec.priorities:
             raise invalid(f"a port has {self._spec.priorities} queues: set --priority-queues")
         for number in range(LAST_PORT + 1) if limits.port is None else [limits.port]:
@@ -88,13 +102,13 @@ class EgressQueues(Generic[T]):
                         queue.gap_s = 1 / rate if rate else 0
 
     def depths(self, port: int | None = None) -> Iterator[tuple[int, int, int]]:
-        """The port, priority and size of each queue, or of one port's."""
+        """Yield the port, priority and capacity of each queue, or of one port's queues."""
         for number in self.ports if port is None else [port]:
             for priority, queue in enumerate(self.ports[number].queues):
                 yield number, priority, queue.depth
 
     def put(self, number: int, priority: int, packet: T, now: float) -> bool:
-        """False if the queue is full."""
+        """Queue a packet at port `number`. False if the queue is full."""
         queue = self.ports[number].queues[priority]
         if len(queue.packets) >= queue.depth:
             return False
@@ -104,7 +118,7 @@ class EgressQueues(Generic[T]):
         return True
 
     def clear(self) -> list[T]:
-        """Returns the packets that were waiting."""
+        """Empty every queue, and return the packets that were waiting."""
         lost = []
         for port in self.ports.values():
             if port.timer:
@@ -121,7 +135,10 @@ class EgressQueues(Generic[T]):
         return self.ports[number]
 
     def _work(self, number: int, reached: float) -> None:
-        """Starts follow one another on the model's timeline, so a late timer loses no capacity."""
+        """Serve a port's packets that are due, and set a timer for the next.
+
+        Each starts after the one before on the model's timeline, so a late timer loses no capacity.
+        """
         port, now = self.ports[number], max(reached, self._loop.time())
         if port.is_serving:  # the egress has cloned a packet to its own port
             return

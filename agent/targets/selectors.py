@@ -22,10 +22,12 @@ from tcamlab.core.rules import Action
 class _Member:
     action: Action
     handles: list[int] = field(default_factory=list)
-    """One for each unit of the greatest weight that it has had."""
+    """A handle for each unit of the greatest weight that the member has had."""
 
 
 class _Place(NamedTuple):
+    """A member's place in a group: its weight, and the port that must be up to use it."""
+
     member: _Member
     weight: int
     watch_port: int | None
@@ -35,17 +37,17 @@ class _Place(NamedTuple):
 class _Group:
     places: list[_Place]
     choices: list[Action] = field(default_factory=list)
-    """Entries share this very list."""
+    """The actions to choose from. Entries share this very list, so it is updated in place."""
 
 
 class Selector:
-    """One action profile. The agent has checked whatever it is given."""
+    """The members and groups of one action profile. The agent has checked every update."""
 
     def __init__(self, schema: Schema, is_up: Callable[[int], bool]) -> None:
         self._schema = schema
         self._is_up = is_up
         self._members: dict[int, _Group] = {}
-        """Each as a group of one."""
+        """The members by id, each kept as a group of one."""
         self._groups: dict[int, _Group] = {}
         self._sets: dict[Entry, _Group] = {}
         self._free: list[int] = []
@@ -72,7 +74,7 @@ class Selector:
         self._choose(group)
 
     def bind(self, entry: Entry, given: p4r.TableAction | None) -> None:
-        """Point an entry at what its action names. With None, the entry is going."""
+        """Point an entry at the member, group or set that its action names. None unbinds it."""
         former = self._sets.pop(entry, None)
         match given and given.WhichOneof("type"), given:
             case "action_profile_member_id", p4r.TableAction(action_profile_member_id=number):
@@ -89,7 +91,7 @@ class Selector:
             self._release(former)
 
     def refresh(self) -> None:
-        """A member or a watched port has changed."""
+        """Recompute every group's choices, after a member or a watched port has changed."""
         for groups in (self._members, self._groups, self._sets):
             for group in groups.values():
                 self._choose(group)
@@ -102,6 +104,7 @@ class Selector:
         return group
 
     def _choose(self, group: _Group) -> None:
+        """Rebuild a group's choices from its members whose watched ports are up."""
         live = {}
         for member, weight, port in group.places:
             while len(member.handles) < weight:
@@ -123,6 +126,7 @@ class Selector:
 
 
 def _watched(given: Any) -> int | None:
+    """Return the port that a group's member watches, or None."""
     if given.WhichOneof("watch_kind") == "watch":
         return int(given.watch) or None
     return int.from_bytes(given.watch_port) if given.watch_port else None

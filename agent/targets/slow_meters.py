@@ -15,11 +15,14 @@ from tcamlab.core.p4runtime.extras import MeterRates
 
 
 class SlowMeters:
+    """A writer of meters that imitates rates below one a second by refilling them on a timer."""
+
     def __init__(self, write: Callable[[p4r.Update], Awaitable[None]]) -> None:
         self._write = write
         self._refilling: dict[bytes, asyncio.Task[None]] = {}
 
     async def write(self, rates: MeterRates) -> None:
+        """Write a meter with whole rates, and keep refilling it if a rate is between 0 and 1."""
         update = rates.rounded()
         config = getattr(update.entity, update.entity.WhichOneof("entity") or "").config
         config.cir, config.pir = (round(r) if r >= 1 else 0 for r in (rates.cir, rates.pir))
@@ -31,10 +34,12 @@ class SlowMeters:
             self._refilling[_which(update.entity)] = task
 
     def forget(self, entity: p4r.Entity) -> None:
+        """Stop refilling the meter that this entity names."""
         if self._refilling and (task := self._refilling.pop(_which(entity), None)):
             task.cancel()
 
     def clear(self) -> None:
+        """Stop refilling every meter."""
         while self._refilling:
             self._refilling.popitem()[1].cancel()
 
@@ -46,6 +51,7 @@ class SlowMeters:
 
 
 def _which(entity: p4r.Entity) -> bytes:
+    """Return a key that identifies a meter: its entity, serialised without its config."""
     key = p4r.Entity.FromString(entity.SerializeToString())
     for entry in (key.meter_entry, key.direct_meter_entry):
         if entry.HasField("config"):

@@ -30,12 +30,17 @@ _SOUNDING = struct.Struct("16sd")
 
 @dataclass(slots=True)
 class _Known:
+    """An installed entry's last hit, and the cached request that reads its usage."""
+
     last_hit: LastHit
     question: p4r.Entity | None = None
 
 
 class UpstreamTarget:
-    """It keeps the wall's time, however the loop's is dilated."""
+    """A `Target` that drives another P4Runtime switch as its primary client.
+
+    That switch keeps the wall's time, however the loop's is dilated.
+    """
 
     def __init__(self, name: str, device: Device, device_id: int, cpu_port: int) -> None:
         self.name = name
@@ -55,11 +60,12 @@ class UpstreamTarget:
         self._client.on_digest = self._digests
 
     async def connect(self, on_lost: Callable[[RpcError], None]) -> None:
+        """Become the switch's primary. `on_lost` is called if that or the stream ends."""
         self._client.on_lost = on_lost
         await self._client.become_primary()
 
     async def contents(self) -> tuple[p4r.ForwardingPipelineConfig, list[Rule]] | None:
-        """The program and the entries that the switch has now, if it has a program."""
+        """Return the program and the entries that the switch has now, or None if no program."""
         client = self._client
         if await client.load_schema() is None:
             return None
@@ -68,7 +74,7 @@ class UpstreamTarget:
         return config, [entry.rule for entry in await client.read(defaults=True)]
 
     async def objects(self, kinds: Iterable[str]) -> list[p4r.Entity]:
-        """What it holds of these kinds of entity, as far as it will say."""
+        """Return the switch's entities of these kinds, skipping any kind that it will not read."""
         found = []
         for kind in kinds:
             wanted = p4r.Entity()
@@ -138,10 +144,10 @@ class UpstreamTarget:
         return await self._client.device.read(request)
 
     def stop(self, cause: str) -> None:
-        """Its queues are its own."""
+        """Do nothing: the switch's queues are its own."""
 
     def set_port(self, port: int, up: bool) -> None:
-        """It watches its ports itself."""
+        """Do nothing: the switch watches its ports itself."""
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         return self._client.send(p4r.StreamMessageRequest(packet=packet))
@@ -150,10 +156,13 @@ class UpstreamTarget:
         return {}
 
     async def sound(self) -> None:
-        """We cannot see into its queues, so now and then we time a packet through them, from the
-        CPU port back to it. Only under our own program, where that touches no table.
+        """Measure the switch's lag with probe packets at random intervals, until cancelled.
 
-        That is itself a load. A run N times slower takes √N times the samples, at 1/√N of the rate.
+        We cannot see into its queues, so we time a packet through them, from the CPU port back to
+        it. That is done only under our own program, where it touches no table.
+
+        The probes are a load too. A run N times slower takes √N times the samples, at 1/√N of the
+        rate.
         """
         gap_s = _SOUNDING_S / math.sqrt(self._dilation)
         while True:
@@ -171,7 +180,7 @@ class UpstreamTarget:
             self.on_packet(packet, now)
 
     def _cell_by_cell(self, update: p4r.Update) -> Iterator[p4r.Update]:
-        """BMv2 takes no write of a whole counter or meter."""
+        """Split a write of a whole counter or meter, which BMv2 refuses, into one per cell."""
         kind = update.entity.WhichOneof("entity") or ""
         if kind not in ("counter_entry", "meter_entry") or update.type != p4r.Update.MODIFY:
             yield update
@@ -188,7 +197,10 @@ class UpstreamTarget:
             self.on_digest(message.digest.digest_id, data, self._time())
 
     async def _look(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
-        """A server may answer in any order, and to a key that matches all, with a whole table."""
+        """Read these rules' usage, and return the last hit of each that the switch has.
+
+        A server may answer in any order, and to a key that matches all, with a whole table.
+        """
         known = {rule.key: self._remember(rule) for rule in rules}
         request = p4r.ReadRequest(device_id=self._client.device_id)
         request.entities.extend(each.question for each in known.values() if each.question)
@@ -227,7 +239,10 @@ class UpstreamTarget:
         return known
 
     def _request(self, changes: Sequence[Change]) -> p4r.WriteRequest:
-        """An update for each, and then one for each meter that BMv2 would keep through a MODIFY."""
+        """Build a Write with an update for each change, followed by any meter resets.
+
+        A MODIFY without a meter config must reset the entry's meter, which BMv2 would keep.
+        """
         request, schema, resets = self._client.write_request(), self._client.schema, []
         for change in changes:
             if change.op is Op.MODIFY and change.sets_only_counts:
@@ -248,6 +263,7 @@ class UpstreamTarget:
         return request
 
     def _translate(self, change: Change) -> Change:
+        """Return the change as the switch gets it: no metadata, and a timeout that never ends."""
         op, rule = change.op, change.rule
         if op is Op.DELETE:
             return change
