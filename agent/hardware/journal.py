@@ -74,7 +74,8 @@ class Journal:
                 update = request.updates[place]
                 what = f'"op":"{_OPS.get(update.type, "none")}",'
                 what += f'"entity":"{update.entity.WhichOneof("entity")}"'
-                what += f',"update":"{update.SerializeToString().hex()}"' * (error is None)
+                if error is None:
+                    what += f',"update":"{update.SerializeToString().hex()}"'
             if error or not note:
                 how = f'"error":{as_json(str(error))}'
             else:

@@ -251,8 +251,8 @@ class WriteQueue:
                 start = self._free_at if self._free_at > write.arrived else write.arrived
                 at = self._schedule(change, start)
                 if write.notes:
-                    moved = change.op is _INSERT and self.model.displaced(change.rule)
-                    write.notes[place] = Note(change, start, self._free_at - start, +moved, at)
+                    moved = self.model.displaced(change.rule) if change.op is _INSERT else 0
+                    write.notes[place] = Note(change, start, self._free_at - start, moved, at)
                 is_early = at > now and at > (now := self._loop.time())
                 if is_early or len(self._due) >= _MOST_TOGETHER:
                     await self._flush()
@@ -382,8 +382,10 @@ class WriteQueue:
         write.results[place] = error
         write.unfinished -= 1
         self._waiting -= 1
-        self._refused += error is not None
-        self._applied += error is None
+        if error is None:
+            self._applied += 1
+        else:
+            self._refused += 1
         if not write.unfinished and not write.done.done():
             write.done.set_result(write.results)
 

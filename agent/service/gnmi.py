@@ -207,8 +207,10 @@ class _Subscription:
             is_whole = now == next_beat or (is_sampled and not part.suppress_redundant)
             self._send({k: v for k, v in values.items() if is_whole or v != last.get(k)})
             last |= values
-            next_sample += sample_ns * (now == next_sample)
-            next_beat += beat_ns * (now == next_beat)
+            if now == next_sample:
+                next_sample += sample_ns
+            if now == next_beat:
+                next_beat += beat_ns
 
     def _changed(self, port: int, up: bool) -> None:
         self._states[port], leaf = up, _Leaf(port, _STATUS)

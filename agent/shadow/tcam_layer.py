@@ -124,7 +124,8 @@ class TcamLayer:
             await self.write(Change(Op.DELETE, rule))
         else:
             await self.tcam.discard(rule)
-        self.demotions += rule.key in self.placement.real
+        if rule.key in self.placement.real:
+            self.demotions += 1
         self.placement.drop(rule.key)
 
     async def write(self, change: Change) -> None:

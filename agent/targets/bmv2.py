@@ -60,7 +60,8 @@ async def running_bmv2(
         for port, interface in interfaces.items():
             command += ["-i", f"{port}@{interface}"]
         command += ["--", "--grpc-server-addr", f"unix:{path}", "--cpu-port", str(cpu_port)]
-        command += ["--priority-queues", str(priorities)] * (priorities > 1)
+        if priorities > 1:
+            command += ["--priority-queues", str(priorities)]
         with log.open("wb") as output, netns.entered(namespace):
             process = subprocess.Popen(
                 command,

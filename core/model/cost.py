@@ -107,7 +107,10 @@ def _cheapest_order(displaces: Any, slice_entries: int) -> int:
         count, rule = min(slice_entries, 10_000), Rule("", Match(), present, NO_ACTION)
         return TcamModel(profile, [rule] * count).displaced(rule._replace(priority=new))
 
-    return (displaced(2, 1) > displaced(1, 2)) - (displaced(2, 1) < displaced(1, 2))
+    falling, rising = displaced(2, 1), displaced(1, 2)
+    if falling == rising:
+        return 0
+    return -1 if falling < rising else 1
 
 
 def memories(tables: Iterable[TableSchema], in_tcam: Collection[str]) -> dict[str, Memory]:

@@ -57,7 +57,7 @@ class Slots:
         Both the run and the gap are None if the table is full.
         """
         runs, gaps, below = self._runs, self._gaps, bisect_left(self._ranks, rank)
-        above = below + (self._ranks[below : below + 1] == [rank])
+        above = below + 1 if self._ranks[below : below + 1] == [rank] else below
         if above > below and runs[below].holes:
             return 0, below, None
         for moves in range(max(below, len(runs) - above) + 1):

@@ -78,7 +78,7 @@ class Client:
         self._stream = self.device.open_stream(self)
         self._bid(None)
         advice, self._advice = await self._advice, None
-        self.election_id = U128.decode(advice.election_id) + take_over
+        self.election_id = U128.decode(advice.election_id) + (1 if take_over else 0)
         if take_over or CODES.get(advice.status.code) is not Code.ALREADY_EXISTS:
             await self.become_primary()
         else:
