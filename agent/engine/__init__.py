@@ -113,7 +113,7 @@ class Engine:
         try:
             self._ingress(out, self._again, now, port, frame)
             if self._again:
-                self._go_round(out, now)
+                self._run_rounds(out, now)
         except (runtime.Fault, ZeroDivisionError):
             self._fail()
         return out
@@ -123,12 +123,12 @@ class Engine:
         out: Output = []
         self._again.append((self._names["egress"], port, *packet.state, waited))
         try:
-            self._go_round(out, now)
+            self._run_rounds(out, now)
         except (runtime.Fault, ZeroDivisionError):
             self._fail()
         return out
 
-    def _go_round(self, out: Output, now: float) -> None:
+    def _run_rounds(self, out: Output, now: float) -> None:
         """Run the pending resubmits, recirculations and egress clones, up to `MAX_ROUNDS`."""
         for _ in range(MAX_ROUNDS):
             function, *args = self._again.popleft()

@@ -72,7 +72,7 @@ class _Compiler:
             for declared in program.get("field_lists", ())
         }
         self._spec, self._group = layout.standard("egress_spec"), layout.standard("mcast_grp")
-        self._learning = self._learn() if "generate_digest" in self._used else []
+        self._learning = self._digest_code() if "generate_digest" in self._used else []
         self._priority = layout.if_used("priority")
         self._metadata = list(layout.used_metadata)
         self._headers = layout.header_variables()
@@ -104,7 +104,7 @@ class _Compiler:
                 variables.append(self._layout.slot(*element["value"]).variable)
         return variables
 
-    def _learn(self) -> list[str]:
+    def _digest_code(self) -> list[str]:
         """Return the code that emits digests, with their fields as they are after the ingress."""
         out, value = Source(), self._expressions.value
         for number, declared in enumerate(self._program["learn_lists"]):
@@ -140,14 +140,14 @@ class _Compiler:
                         out.add("bad_checksum = 1")
         return out.lines
 
-    def _keep(self, field_list: str) -> None:
+    def _save_metadata(self, field_list: str) -> None:
         """Write the code that saves in `kept` the metadata that a field list preserves."""
         self._out.add("kept = {}")
         for number, variables in self._lists.items():
             with self._out.block(f"if {field_list} == {number}"):
                 self._out.add(*(f"kept['{name}'] = {name}" for name in variables))
 
-    def _restore(self) -> None:
+    def _restore_metadata(self) -> None:
         listed = {name: None for variables in self._lists.values() for name in variables}
         self._out.add(*(f"{name} = kept.get('{name}', {name})" for name in listed))
 
@@ -173,7 +173,7 @@ class _Compiler:
         with out.block("def ingress(out, again, now, port, data, kept=None, kind=0)"):
             self._begin()
             with out.block("if kept is not None"):
-                self._restore()
+                self._restore_metadata()
                 self._set("instance_type", "kind")
             self._set("packet_length", "size")
             self._set("ingress_global_timestamp", _MICROS)
@@ -184,12 +184,12 @@ class _Compiler:
             out.add(*self._ingress)
             if self._clones:
                 with out.block("if clone and clone[0] in sessions"):
-                    self._keep("clone[1]")
+                    self._save_metadata("clone[1]")
                     out.add("cloned(out, again, now, port, data, kept, sessions[clone[0]])")
             out.add(*self._learning)
             if "resubmit" in self._used:
                 with out.block("if resubmit"):
-                    self._keep("resubmit")
+                    self._save_metadata("resubmit")
                     out.add(f"again.append((ingress, 0, data, kept, {_Instance.RESUBMITTED}))")
                     out.add("return")
             with out.block(f"if {self._group}"):
@@ -210,7 +210,7 @@ class _Compiler:
             self._begin()
             self._parse()
             self._out.add(*cleared(self._metadata))
-            self._restore()
+            self._restore_metadata()
             self._set("instance_type", _Instance.INGRESS_CLONE)
             self._out.add("replicas, limit = session")
             with self._replicas("replicas"):
@@ -249,7 +249,7 @@ class _Compiler:
             out.add(*self._egress)
             if self._clones:
                 with out.block("if clone and clone[0] in sessions"):
-                    self._keep("clone[1]")
+                    self._save_metadata("clone[1]")
                     out.add(f"clone_egress(again, kept, sessions[clone[0]], {self._state})")
             with out.block(f"if {self._spec} == {DROP_PORT}"):
                 out.add("return")
@@ -257,7 +257,7 @@ class _Compiler:
             self._deparse()
             if "recirculate" in self._used:
                 with out.block("if recirculate"):
-                    self._keep("recirculate")
+                    self._save_metadata("recirculate")
                     out.add(f"again.append((ingress, 0, data, kept, {_Instance.RECIRCULATED}))")
                     out.add("return")
             may_cut = self._clones or "truncate" in self._used
@@ -265,7 +265,7 @@ class _Compiler:
         if self._clones:
             with out.block(f"def clone_egress(again, kept, session, {self._state})"):
                 out.add(*cleared(self._metadata))
-                self._restore()
+                self._restore_metadata()
                 self._set("instance_type", _Instance.EGRESS_CLONE)
                 out.add("replicas, limit = session")
                 with self._replicas("replicas"):

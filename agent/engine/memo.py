@@ -11,8 +11,8 @@ from functools import partial
 from tcamlab.agent.engine import Engine, Output
 from tcamlab.agent.engine.table import Entry, Table
 
-_MOST_FRAMES = 1 << 14
-_STATE = (
+_MAX_FRAMES = 1 << 14
+_SIGNS_OF_STATE = (
     "epoch",
     "choices",
     "is_member(",
@@ -35,7 +35,7 @@ class Memo:
         self._run = engine.process
         self._known: dict[bytes, tuple[int, list[tuple[Lookup, int, Entry | None]], Output]] = {}
         self._lookups: list[tuple[Lookup, int, Entry | None]] = []
-        if not any(word in engine.source for word in _STATE) and not engine.groups:
+        if not any(word in engine.source for word in _SIGNS_OF_STATE) and not engine.groups:
             for name, table in engine.tables.items():
                 table.on_modify = self._known.clear
                 engine.intercept(name, partial(self._record, table))
@@ -58,7 +58,7 @@ class Memo:
         self._lookups = []
         out = self._run(port, frame, now)
         if self._lookups:
-            if len(self._known) >= _MOST_FRAMES:
+            if len(self._known) >= _MAX_FRAMES:
                 self._known.clear()
             self._known[frame] = port, self._lookups, out
         return out

@@ -19,7 +19,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
 
 _RETRY_S, _SLOWEST_RETRY_S = 0.01, 0.5
-_RULES_A_LOOK, _MOST_LOOKS = 100, 8
+_RULES_PER_POLL, _MAX_POLLS = 100, 8
 _SLACK_S = 1e-7  # below this, a remaining time is rounding
 
 
@@ -80,19 +80,19 @@ class IdleTimers:
 
     def _schedule(self, timer: _Timer, deadline: float) -> None:
         if deadline > self._loop.time() + self._look_every_s:
-            deadline = self._next_look()
+            deadline = self._next_poll()
         if len(self._heap) > 2 * len(self._timers) + 1000:
             self._heap = sorted(item for item in self._heap if self._is_live(item[2]))
         heapq.heappush(self._heap, (deadline, next(self._order), timer))
 
-    def _next_look(self) -> float:
+    def _next_poll(self) -> float:
         """Return when to poll next: the latest of a few fixed moments that is soon enough.
 
         The moments are fixed so that many rules share one Read.
         """
-        looks = min(_MOST_LOOKS, 1 << (len(self._timers) // _RULES_A_LOOK).bit_length())
+        polls = min(_MAX_POLLS, 1 << (len(self._timers) // _RULES_PER_POLL).bit_length())
         latest = self._loop.time() + _SLACK_S + self._look_every_s
-        return latest - (latest - self._phase * self._look_every_s) % (self._look_every_s / looks)
+        return latest - (latest - self._phase * self._look_every_s) % (self._look_every_s / polls)
 
     def _arm(self) -> None:
         if self._checking or not self._heap:
@@ -102,9 +102,9 @@ class IdleTimers:
             if self._alarm.when() <= deadline:
                 return
             self._alarm.cancel()
-        self._alarm = self._loop.call_at(deadline, self._ring)
+        self._alarm = self._loop.call_at(deadline, self._on_alarm)
 
-    def _ring(self) -> None:
+    def _on_alarm(self) -> None:
         self._alarm, self._checking = None, True
         self._tasks.spawn(self._check())
 
@@ -118,14 +118,14 @@ class IdleTimers:
         try:
             if due:
                 usages = await self._store.usage([timer.rule for timer in due])
-                self._report(self._judge(due, usages, now), now)
+                self._report(self._find_idle(due, usages, now), now)
         except RpcError:  # the store has reported it
             self._try_again(due)
         finally:
             self._checking = False
         self._arm()
 
-    def _judge(self, due: list[_Timer], usages: list[Usage], now: float) -> dict[_Timer, Usage]:
+    def _find_idle(self, due: list[_Timer], usages: list[Usage], now: float) -> dict[_Timer, Usage]:
         """Give every timer its next deadline, and return those whose rules are idle."""
         idle = {}
         for timer, usage in zip(due, usages, strict=True):

@@ -15,11 +15,11 @@ from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 from tcamlab.core.model.profile import Punt, PuntQueue
 
-_MOST_WAITING = 1 << 17
+_MAX_WAITING = 1 << 17
 """The queue limit that bounds memory under a profile with a rate or a delay, but no queue."""
 
 
-_TAGS = (b"\x81\x00", b"\x88\xa8")
+_VLAN_TYPES = (b"\x81\x00", b"\x88\xa8")
 
 
 class _Punt(NamedTuple):
@@ -33,7 +33,7 @@ class _Lane:
 
     def __init__(self, profile: PuntQueue, name: str = "") -> None:
         self.name = name
-        self.limit = profile.queue or _MOST_WAITING
+        self.limit = profile.queue or _MAX_WAITING
         self.bucket = TokenBucket(profile.packets_per_s, profile.burst)
         self.waiting: deque[_Punt] = deque()
         self.timer: asyncio.TimerHandle | None = None
@@ -60,12 +60,12 @@ class PuntChannel:
         """Called with the class and arrival time of each punt as it leaves its queue."""
         self.transport_s = 0.0
         """The delay that the emulator's own gRPC hops add, counted in the modelled latency."""
-        self._usual = _Lane(profile)
+        self._default_lane = _Lane(profile)
         self._classes = {
             n.to_bytes(2): _Lane(profile.classes[name], name)
             for n, name in profile.by_ether_type().items()
         }
-        self._lanes = [self._usual, *self._classes.values()]
+        self._lanes = [self._default_lane, *self._classes.values()]
         self._latency_s = profile.latency_ms / 1000
         self._spread = spread
         self._bus = bus
@@ -83,27 +83,27 @@ class PuntChannel:
 
     def packet_in(self, packet: p4r.PacketIn, arrived: float) -> None:
         """Queue a packet for the controller in its EtherType's lane, or drop it if that is full."""
-        frame, lane = packet.payload, self._usual
+        frame, lane = packet.payload, self._default_lane
         if self._classes:
-            at = next((at for at in (12, 16) if frame[at : at + 2] not in _TAGS), 20)
+            at = next((at for at in (12, 16) if frame[at : at + 2] not in _VLAN_TYPES), 20)
             lane = self._classes.get(frame[at : at + 2], lane)
         self._put(lane, _Punt(frame, arrived, partial(self._deliver, packet)))
 
     def digest(self, arrived: float, deliver: Callable[[], None]) -> bool:
         """Queue a digest like a punt, and call `deliver` when it arrives. False if dropped."""
-        return self._put(self._usual, _Punt(b"", arrived, deliver))
+        return self._put(self._default_lane, _Punt(b"", arrived, deliver))
 
     def packet_out(self, packet: p4r.PacketOut) -> None:
         """Carry a packet across the bus to the data plane, or drop it if too many wait."""
-        if len(self._going_down) >= self._usual.limit:
+        if len(self._going_down) >= self._default_lane.limit:
             self._drops.add("packet_out_queue", packet.payload)
             return
         now = self._loop.time()
         due = self._bus.send_down(now)
         if due > now:
-            self._going_down.call_at(due, self._across, packet)
+            self._going_down.call_at(due, self._inject_or_drop, packet)
         else:
-            self._across(packet)
+            self._inject_or_drop(packet)
 
     def clear(self, cause: str) -> None:
         """Drop every packet that is queued or in transit, counting each under `cause`."""
@@ -152,6 +152,6 @@ class PuntChannel:
         self.lag.record(self._loop.time() - due)
         punt.deliver()
 
-    def _across(self, packet: p4r.PacketOut) -> None:
+    def _inject_or_drop(self, packet: p4r.PacketOut) -> None:
         if not self._inject(packet):
             self._drops.add("packet_out_queue", packet.payload)

@@ -17,7 +17,10 @@ from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.01, 1.0
-_INSTEAD = {(Op.INSERT, Code.ALREADY_EXISTS): Op.MODIFY, (Op.MODIFY, Code.NOT_FOUND): Op.INSERT}
+_FALLBACK_OPS = {
+    (Op.INSERT, Code.ALREADY_EXISTS): Op.MODIFY,
+    (Op.MODIFY, Code.NOT_FOUND): Op.INSERT,
+}
 _LOST = RpcError(Code.DATA_LOSS, "it has lost an entry")
 
 
@@ -125,7 +128,7 @@ class Reconciler:
                 continue
             if (change.op, error.code) == (Op.DELETE, Code.NOT_FOUND):
                 results[place] = None
-            elif op := _INSTEAD.get((change.op, error.code)):
+            elif op := _FALLBACK_OPS.get((change.op, error.code)):
                 [results[place]] = await self._send([change._replace(op=op)])
             if results[place] or not is_expected:
                 self.report(results[place] or error)

@@ -78,7 +78,9 @@ class Trailing:
         """Land the pending changes to these entries now, or with None, all pending changes."""
         async with self.reconciler.lock:
             keys = list(self._chains) if rules is None else [rule.key for rule in rules]
-            await self._give([change for key in keys for _, change in self._chains.pop(key, ())])
+            await self._apply_to_target(
+                [change for key in keys for _, change in self._chains.pop(key, ())]
+            )
 
     async def close(self) -> None:
         if self._alarm:
@@ -105,9 +107,9 @@ class Trailing:
                     if not chain:
                         del self._chains[key]
             self._arm()
-            await self._give(due)
+            await self._apply_to_target(due)
 
-    async def _give(self, changes: Sequence[Change]) -> None:
+    async def _apply_to_target(self, changes: Sequence[Change]) -> None:
         """Apply changes to the target, in batches of distinct entries.
 
         It is too late to refuse one, so the reconciler retries whatever fails.

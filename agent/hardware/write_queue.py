@@ -30,11 +30,11 @@ from tcamlab.core.model.cost import SwitchModel, memories
 from tcamlab.core.model.profile import Profile, Variation
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
-_MOST_WAITING = 1 << 20
+_MAX_WAITING = 1 << 20
 """The most updates that may wait under a profile that sets no limit."""
 
 _INSERT, _DELETE = Op.INSERT, Op.DELETE  # looking up an enum's member is slow
-_MOST_TOGETHER = 1000
+_MAX_BATCH = 1000
 _BEHIND_S = 0.002
 _REWRITTEN = RpcError(Code.ABORTED, "the entry was written again as it left")
 
@@ -103,7 +103,7 @@ class WriteQueue:
         self, steps: Sequence[Step], arrived: float | None = None, notes: Notes | None = None
     ) -> asyncio.Future[Results]:
         done: asyncio.Future[Results] = self._loop.create_future()
-        if not steps or self._waiting >= (self._profile.tcam.write_queue or _MOST_WAITING):
+        if not steps or self._waiting >= (self._profile.tcam.write_queue or _MAX_WAITING):
             self._refused += len(steps)
             full = RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")
             done.set_result([full] * len(steps))
@@ -176,8 +176,8 @@ class WriteQueue:
         costs, trailing = self.costs, self._trailing
         sizes = [self.model.capacity(name) for name, m in costs.memories.items() if m == "tcam"]
         return {
-            "entries": self._shown(),
-            "peak_entries": max(self._peak, self._shown()),
+            "entries": self._reported_entries(),
+            "peak_entries": max(self._peak, self._reported_entries()),
             "capacity": min(filter(None, sizes), default=None),
             "tables": {
                 name: {"model": memory, "entries": costs.counts[name]}
@@ -239,13 +239,13 @@ class WriteQueue:
                 self._occupy(write.arrived, self._profile.write.request_ms / 1000)
             try:
                 if not isinstance(step, Change):
-                    note = await self._other(step, write.arrived)
+                    note = await self._run_other_step(step, write.arrived)
                     if write.notes:
                         write.notes[place] = note
                     self._finish(job, None)
                     continue
                 key = step.rule.key
-                if key in self._due or (self._is_making_room and self._needs_that_room(step)):
+                if key in self._due or (self._is_making_room and self._needs_freed_room(step)):
                     await self._flush()  # its validity depends on the changes that are due
                 change = self._resolve(step)
                 start = self._free_at if self._free_at > write.arrived else write.arrived
@@ -254,7 +254,7 @@ class WriteQueue:
                     moved = self.model.displaced(change.rule) if change.op is _INSERT else 0
                     write.notes[place] = Note(change, start, self._free_at - start, moved, at)
                 is_early = at > now and at > (now := self._loop.time())
-                if is_early or len(self._due) >= _MOST_TOGETHER:
+                if is_early or len(self._due) >= _MAX_BATCH:
                     await self._flush()
                     await sleep_until(at)
                     change = self._resolve(step)  # meanwhile, an entry may have failed or expired
@@ -264,7 +264,9 @@ class WriteQueue:
                 self._finish(job, error)
         await self._flush()
 
-    async def _other(self, step: RpcError | Callable[[], Awaitable[None]], arrived: float) -> Note:
+    async def _run_other_step(
+        self, step: RpcError | Callable[[], Awaitable[None]], arrived: float
+    ) -> Note:
         """Carry out a step that is not a table change, or raise it if it is a refusal."""
         if isinstance(step, RpcError):
             raise step
@@ -286,7 +288,7 @@ class WriteQueue:
         self._free_at = max(arrived, self._free_at) + seconds
         return self._free_at
 
-    def _needs_that_room(self, change: Change) -> bool:
+    def _needs_freed_room(self, change: Change) -> bool:
         """True if this is an insert that may fit only once the pending deletes have worked."""
         return change.op is _INSERT and self.model.room(change.rule.table) <= len(self._due)
 
@@ -318,13 +320,13 @@ class WriteQueue:
             self._landed_at = lands
         return self._landed_at
 
-    def _shown(self) -> int:
+    def _reported_entries(self) -> int:
         """Return the TCAM's occupancy, or if no table is in the TCAM, the count of all entries."""
         return self.model.occupancy if self._has_tcam else self.costs.entries
 
     def _record(self, change: Change) -> Rule | None:
         if change.op is _DELETE:
-            self._peak = max(self._peak, self._shown())
+            self._peak = max(self._peak, self._reported_entries())
         self.costs.apply(change.op, change.rule)
         return self.tables.apply(change)
 

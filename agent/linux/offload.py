@@ -35,7 +35,7 @@ def without_offloads(interfaces: Iterable[str]) -> Iterator[None]:
                 [link] = json.loads(_run(None, "ip", "-d", "-j", "link", "show", "dev", name))
                 _turn_off(None, name, ("gro", "lro"), stack)
                 if link.get("linkinfo", {}).get("info_kind") == "veth":
-                    _turn_off(*_far_end(link, stack), ("tx",), stack)
+                    _turn_off(*_veth_peer(link, stack), ("tx",), stack)
             except (OSError, LookupError, TcamlabError, subprocess.CalledProcessError):
                 remedy = "run `ethtool -K PEER tx off` at its far end"
                 log.warning("warning: TCP may not pass %s unless you %s", name, remedy)
@@ -53,13 +53,13 @@ def _turn_off(namespace: Path | None, name: str, features: Iterable[str], undo: 
         undo.callback(restore, feature)
 
 
-def _far_end(link: dict[str, object], holding: ExitStack) -> tuple[Path | None, str]:
+def _veth_peer(link: dict[str, object], holding: ExitStack) -> tuple[Path | None, str]:
     """Return the namespace of a veth's peer (None if it is ours), and the peer's name."""
     if "link_netnsid" not in link:
         return None, str(link["link"])
     for path in (*Path("/run/netns").glob("*"), *Path("/proc").glob("[0-9]*/ns/net")):
         with suppress(OSError), path.open("rb") as file:
-            if _number_of(file.fileno()) == link["link_netnsid"]:
+            if _netnsid(file.fileno()) == link["link_netnsid"]:
                 holding.callback(os.close, descriptor := os.dup(file.fileno()))
                 namespace = Path(f"/proc/self/fd/{descriptor}")
                 others = json.loads(_run(namespace, "ip", "-j", "link"))
@@ -67,7 +67,7 @@ def _far_end(link: dict[str, object], holding: ExitStack) -> tuple[Path | None, 
     raise LookupError
 
 
-def _number_of(namespace: int) -> int | None:
+def _netnsid(namespace: int) -> int | None:
     """Return the netnsid of the namespace that is open at this descriptor, or None."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as kernel:
         kernel.send(struct.pack("IHHII4xHHI", 28, _RTM_GETNSID, _REQUEST, 1, 0, 8, _FD, namespace))

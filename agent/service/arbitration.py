@@ -17,7 +17,7 @@ from tcamlab.core.p4runtime.device import Listener
 
 log = logging.getLogger(__name__)
 
-_MOST_ROLES, _MOST_CLIENTS = 64, 1024
+_MAX_ROLES, _MAX_CLIENTS = 64, 1024
 
 
 @dataclass
@@ -103,7 +103,9 @@ class Arbiter:
             or not request.HasField("election_id")
             or U128.decode(request.election_id) != role.highest
         ):
-            raise RpcError(Code.PERMISSION_DENIED, "only the primary may write" + self._taken(role))
+            raise RpcError(
+                Code.PERMISSION_DENIED, "only the primary may write" + self._refusal_hint(role)
+            )
         return role
 
     def bid(self, client: Listener, update: p4r.MasterArbitrationUpdate) -> None:
@@ -117,14 +119,14 @@ class Arbiter:
         self.check_device(update.device_id)
         if not is_new and self._clients[client] is not self._roles.get(name):
             raise RpcError(Code.FAILED_PRECONDITION, "a stream cannot change its role")
-        if name not in self._roles and len(self._roles) >= _MOST_ROLES:
-            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MOST_ROLES} roles")
-        if is_new and len(self._clients) >= _MOST_CLIENTS:
-            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MOST_CLIENTS} clients")
+        if name not in self._roles and len(self._roles) >= _MAX_ROLES:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MAX_ROLES} roles")
+        if is_new and len(self._clients) >= _MAX_CLIENTS:
+            raise RpcError(Code.RESOURCE_EXHAUSTED, f"a switch takes {_MAX_CLIENTS} clients")
         limits, role = _limits(update.role, name), self._roles.setdefault(name, Role())
         bid = U128.decode(update.election_id) if update.HasField("election_id") else None
         if bid is not None and any(bid == id_ and c is not client for c, id_ in role.bids.items()):
-            raise invalid(f"another client has election id {bid}{self._taken(role)}")
+            raise invalid(f"another client has election id {bid}{self._refusal_hint(role)}")
 
         self._clients[client], role.bids[client] = role, bid
         before = role.primary, role.highest, role.given
@@ -133,14 +135,14 @@ class Arbiter:
         elif client is role.primary:
             role.primary = None
         if (role.primary, role.highest, role.given) == before:
-            self._advise(client, is_refusal=is_new and bid is not None)
+            self._send_arbitration(client, is_refusal=is_new and bid is not None)
             return
         for other in list(role.bids):
             if other is not role.primary:
-                self._advise(other)
+                self._send_arbitration(other)
         if client is role.primary:
             self.elections += 1
-            self._after_writes(lambda: self._advise(client))
+            self._after_writes(lambda: self._send_arbitration(client))
 
     def leave(self, client: Listener) -> None:
         """Forget a client. If it was a primary, tell the others of its role that there is none."""
@@ -149,16 +151,16 @@ class Arbiter:
             if client is role.primary:
                 role.primary = None
                 for other in list(role.bids):
-                    self._advise(other)
+                    self._send_arbitration(other)
 
-    def _taken(self, role: Role) -> str:
+    def _refusal_hint(self, role: Role) -> str:
         """Return the hint to append to a refusal if the role has a primary, and log it once."""
         if role.primary and self._hint and not self._has_hinted:
             self._has_hinted = True
             log.warning("warning: a controller was refused%s", self._hint)
         return self._hint if role.primary else ""
 
-    def _advise(self, client: Listener, *, is_refusal: bool = False) -> None:
+    def _send_arbitration(self, client: Listener, *, is_refusal: bool = False) -> None:
         """Send a client the arbitration update that says whether it is primary."""
         if (role := self._clients.get(client)) is None:
             return
@@ -168,7 +170,7 @@ class Arbiter:
             code, text = Code.NOT_FOUND, "there is no primary"
         else:
             code, text = Code.ALREADY_EXISTS, "another client is the primary"
-            text += self._taken(role) if is_refusal else ""
+            text += self._refusal_hint(role) if is_refusal else ""
         message = p4r.StreamMessageResponse()
         advice = message.arbitration
         advice.device_id = self._device_id

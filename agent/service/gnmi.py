@@ -80,7 +80,7 @@ class GnmiService:
     def select(self, prefix: gnmi.Path, path: gnmi.Path) -> list[_Leaf]:
         """Return every leaf at or under a path, for each port that the path names."""
         elems = [*prefix.elem, *path.elem]
-        leaves = [leaf for leaf in _LEAVES if _begins(interface_path("*", leaf), elems)]
+        leaves = [leaf for leaf in _LEAVES if _starts_with(interface_path("*", leaf), elems)]
         if not leaves:
             name = "/".join(elem.name for elem in elems)
             raise RpcError(Code.UNIMPLEMENTED, f"this switch has no /{name:.200}")
@@ -234,7 +234,7 @@ def _check_encoding(encoding: int) -> None:
         raise RpcError(Code.UNIMPLEMENTED, "the encodings are JSON, JSON_IETF and PROTO")
 
 
-def _begins(path: gnmi.Path, elems: list[gnmi.PathElem]) -> bool:
+def _starts_with(path: gnmi.Path, elems: list[gnmi.PathElem]) -> bool:
     """True if `elems`, which may have wildcards, is a prefix of `path`."""
     names = [elem.name.rpartition(":")[2] for elem in elems]  # without any `module:` prefix
     return len(names) <= len(path.elem) and all(

@@ -27,7 +27,7 @@ _IDS = {
 _LAST_PORT, _LAST_INSTANCE, _LAST_GROUP = 511, 0xFFFF, 0x7FFF  # BMv2's
 
 
-class _Named(NamedTuple):
+class _Identity(NamedTuple):
     kind: str
     ids: tuple[int, ...]
     entry: Any
@@ -46,7 +46,7 @@ class Objects:
     ) -> None:
         """Validate an update, pass its canonical form to `carry_out`, and then store it."""
         update = p4r.Update.FromString(given.SerializeToString())  # ours to make canonical
-        kind, ids, entry = _name(update.entity)
+        kind, ids, entry = _identify(update.entity)
         if not kind or not all(ids):
             raise invalid("the entity needs an id above 0")
         self._check_known(kind, ids)
@@ -56,7 +56,7 @@ class Objects:
         if update.type != p4r.Update.INSERT and stored is None:
             raise RpcError(Code.NOT_FOUND, "no such entry")
         if update.type != p4r.Update.DELETE:
-            getattr(self, f"_check_{kind}")(entry, stored and _name(stored).entry)
+            getattr(self, f"_check_{kind}")(entry, stored and _identify(stored).entry)
         elif (reference := _reference(kind, ids)) and self._references.users[reference]:
             raise RpcError(Code.FAILED_PRECONDITION, "an entry or a group still uses it")
         await carry_out(update)
@@ -64,21 +64,21 @@ class Objects:
 
     def record(self, update: p4r.Update) -> None:
         """Store an update without checking it, and update the counts of references."""
-        kind, ids, _ = _name(update.entity)
-        references, is_going = self._references, update.type == p4r.Update.DELETE
+        kind, ids, _ = _identify(update.entity)
+        references, is_delete = self._references, update.type == p4r.Update.DELETE
         if (before := self._stored[kind].get(ids)) is not None:
             references.users.subtract(_members(before.action_profile_group))
-        if is_going:
+        if is_delete:
             del self._stored[kind][ids]
         else:
             self._stored[kind][ids] = update.entity
             references.users.update(_members(update.entity.action_profile_group))
         if reference := _reference(kind, ids):
-            (references.existing.discard if is_going else references.existing.add)(reference)
+            (references.existing.discard if is_delete else references.existing.add)(reference)
 
     def read(self, wanted: p4r.Entity) -> Iterator[p4r.Entity]:
         """Yield the stored entities that a read names. An id of 0 is a wildcard."""
-        kind, ids, _ = _name(wanted)
+        kind, ids, _ = _identify(wanted)
         if not kind:
             yield from self._stored["multicast_group_entry"].values()
             yield from self._stored["clone_session_entry"].values()
@@ -167,7 +167,7 @@ class Objects:
             raise unimplemented("a clone session's class_of_service")
 
 
-def _name(entity: p4r.Entity) -> _Named:
+def _identify(entity: p4r.Entity) -> _Identity:
     """Return an entity's kind, ids and inner message.
 
     The kind is empty for a replication entry that is neither a multicast group nor a clone session.
@@ -176,9 +176,9 @@ def _name(entity: p4r.Entity) -> _Named:
     entry = getattr(entity, kind)
     if kind == _REPLICATION:
         if not (kind := entry.WhichOneof("type") or ""):
-            return _Named("", (), entry)
+            return _Identity("", (), entry)
         entry = getattr(entry, kind)
-    return _Named(kind, tuple(getattr(entry, name) for name in _IDS[kind]), entry)
+    return _Identity(kind, tuple(getattr(entry, name) for name in _IDS[kind]), entry)
 
 
 def _reference(kind: str, ids: tuple[int, ...]) -> Reference | None:

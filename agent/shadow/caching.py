@@ -14,7 +14,7 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import DIVERT, Action
 
-_SEEN_TWICE = {
+_UNSAFE_TO_RERUN = {
     **contract.STATEFUL,
     "register_read": "reads a register",
     "count": "has an indirect counter",
@@ -81,8 +81,8 @@ def _why_not_patched(pipeline: Pipeline, tables: Sequence[str]) -> str | None:
     """Return why a `Bmv2Patch` cannot divert these tables' misses, or None if it can."""
     Engine(pipeline.json_text, Random(0))  # the software layer has to run it
     schema, [ingress] = pipeline.schema, pipeline.controls("ingress")
-    for name in sorted(_SEEN_TWICE.keys() & pipeline.uses):
-        return f"it {_SEEN_TWICE[name]}"
+    for name in sorted(_UNSAFE_TO_RERUN.keys() & pipeline.uses):
+        return f"it {_UNSAFE_TO_RERUN[name]}"
     if schema.p4info.direct_meters:
         return "it uses a direct meter"
     counted = [name for name, table in schema.tables.items() if table.has_counter]

@@ -15,7 +15,7 @@ from itertools import islice
 from tcamlab.core.rules import Match, Rule, RuleKey
 from tcamlab.core.rules.overlap import OverlapIndex
 
-_MOST_GUARDS = 256
+_MAX_GUARDS = 256
 _REMEMBERED_CHANGES = 512
 _REMEMBERED_RULES = 1 << 14
 
@@ -144,7 +144,7 @@ class Placement:
         # The widest overlaps first, since they often contain the others.
         for other in sorted(above, key=lambda q: (q.match.mask | rule.match.mask).bit_count()):
             if not any(_contains(need.match, other.match, rule.match) for need in needs):
-                if len(needs) == _MOST_GUARDS:
+                if len(needs) == _MAX_GUARDS:
                     return None
                 needs.append(other)
         return needs

@@ -20,7 +20,7 @@ _START_S = 0.01
 _REST_S = 0.5
 _ROUND_S = 2.0
 _BATCH = 256
-_FORGOTTEN = 0.05
+_MIN_WARM_SCORE = 0.05
 # A rule displaces others only if it is clearly busier, or equals would swap for ever.
 _MARGIN, _MARGIN_PACKETS = 1.25, 2
 
@@ -106,7 +106,7 @@ class Promoter:
             held: None
             for held in self.warm
             if self._is_waiting(held)
-            and (held.score > _FORGOTTEN or held.entry.packets > held.counted.packets)
+            and (held.score > _MIN_WARM_SCORE or held.entry.packets > held.counted.packets)
         }
         candidates = sorted(self.warm, key=lambda held: -held.score)[: 2 * _BATCH]
         all_fit = len(self._held) <= hardware.capacity
@@ -120,7 +120,7 @@ class Promoter:
         moved, deadline = False, self._time() + _ROUND_S
         # A cover whose rule has gone would keep the packets of the rules below it in software.
         for rule in [rule for key, rule in placement.covers.items() if key not in self._held]:
-            moved |= await self._clear(rule)
+            moved |= await self._clear_cover(rule)
         victims.reverse()
         for rule, as_real in self._ordered(steps):
             while rule.key not in placement and hardware.room < 1 and victims:
@@ -218,7 +218,7 @@ class Promoter:
                 return False
         return True
 
-    async def _clear(self, cover: Rule) -> bool:
+    async def _clear_cover(self, cover: Rule) -> bool:
         """Do one TCAM operation toward removing a deleted rule's cover. False if none is due."""
         placement = self._placement
         async with self._hardware.lock:

@@ -58,7 +58,7 @@ class SoftwareLayer:
         self._line = DelayLine()
         self._time = asyncio.get_running_loop().time
         self._was_consulted = False
-        self._join(punt)
+        self._connect_misses(punt)
 
     def targets_of(self, entity: p4r.Entity) -> Sequence[Target]:
         """Return the targets to write a non-table entity to. It is read from the first."""
@@ -76,7 +76,7 @@ class SoftwareLayer:
         for frame, *_ in self._line.clear():
             self._drops.add("software_stopped", frame)
 
-    def _join(self, punt: PacketSink) -> None:
+    def _connect_misses(self, punt: PacketSink) -> None:
         """Connect the hardware's misses to this layer, as the `MissPath` says."""
         hardware, engine = self._hardware, self.target.loaded
         hardware.on_packet = self._punted if self._caching.miss_path is MissPath.PUNTED else punt
@@ -89,14 +89,16 @@ class SoftwareLayer:
             for name in self._caching.tables:
                 tcam, ours = hardware.loaded.tables[name], engine.tables[name]
                 tcam.default, has_meter = ours.default, self._schema.tables[name].has_meter
-                hardware.loaded.intercept(name, partial(self._in_place, tcam, ours, has_meter))
+                hardware.loaded.intercept(
+                    name, partial(self._lookup_in_place, tcam, ours, has_meter)
+                )
 
     def _lookup(self, table: Table, key: int) -> Entry | None:
         if (entry := table.lookup(key)) is not None:
             self.on_hit(entry)
         return entry
 
-    def _in_place(self, tcam: Table, ours: Table, has_meter: bool, key: int) -> Entry | None:
+    def _lookup_in_place(self, tcam: Table, ours: Table, has_meter: bool, key: int) -> Entry | None:
         """Look up a key in the TCAM's table, and on a miss or a cover, in the software table."""
         entry = tcam.lookup(key)
         if entry is None or entry.action == DIVERTS:

@@ -27,7 +27,7 @@ from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
-_MOST_WAITING = 1 << 20
+_MAX_WAITING = 1 << 20
 _LOOK_AHEAD = 64
 
 
@@ -62,8 +62,8 @@ class ShadowStore:
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
         self._holding = AsyncExitStack()
-        self._has_tcam = False
-        self._coming: tuple[Sequence[Step], int] = (), 0
+        self._holds_tcam_lock = False
+        self._write_progress: tuple[Sequence[Step], int] = (), 0
         self._free_at = -math.inf
         self._waiting = self._applied = self._refused = self._direct = 0
         self._engine = software.target.loaded
@@ -73,7 +73,7 @@ class ShadowStore:
     def submit(
         self, steps: Sequence[Step], arrived: float | None = None, notes: Notes | None = None
     ) -> asyncio.Future[Results]:
-        if self._waiting >= _MOST_WAITING:
+        if self._waiting >= _MAX_WAITING:
             steps = [RpcError(Code.RESOURCE_EXHAUSTED, "the write queue is full")] * len(steps)
         self._waiting += len(steps)
         return self._tasks.spawn(
@@ -194,10 +194,10 @@ class ShadowStore:
         results: Results = []
         try:
             async with self.settled, self._holding:
-                self._has_tcam = False
+                self._holds_tcam_lock = False
                 self._free_at = max(self._free_at, arrived) + self._write_costs.request_ms / 1000
                 for place, step in enumerate(steps, 1):
-                    self._coming = steps, place
+                    self._write_progress = steps, place
                     cost_ms = (
                         self._write_costs.other_ms if callable(step) else self._limits.write_ms
                     )
@@ -235,10 +235,10 @@ class ShadowStore:
         if op is Op.INSERT and len(self._held) >= self._limits.entries:
             message = f"the software layer is full at {len(self._held)} rules"
             raise RpcError(Code.RESOURCE_EXHAUSTED, message)
-        if self._touches_tcam(change) and not self._has_tcam:
+        if self._touches_tcam(change) and not self._holds_tcam_lock:
             # Kept until the Write ends, so that it waits for one background operation in all.
             await self._holding.enter_async_context(self._hardware.lock)
-            self._has_tcam = True
+            self._holds_tcam_lock = True
             op, rule, counts, _ = change = self.tables.resolve(given)
         if rule.table not in self._cached:
             if (
@@ -275,7 +275,7 @@ class ShadowStore:
         if exposed and rule.key not in placement:
             leaving = placement.with_dependents(exposed)
             direct_s = self._model.cost(Op.INSERT, rule) * (1 + self._others_exposing(exposed))
-            if not await self._may_leave(leaving, direct_s):
+            if not await self._should_evict(leaving, direct_s):
                 await self._install_directly(change)
             if rule.key not in placement:
                 await self._promoter.evict(placement.exposed_by(rule))
@@ -286,7 +286,7 @@ class ShadowStore:
 
     def _others_exposing(self, entries: list[Rule]) -> int:
         """Count the inserts still to come in this Write that the same deletes would serve."""
-        steps, place = self._coming
+        steps, place = self._write_progress
         return sum(
             isinstance(step, Change)
             and (step.op, step.rule.table) == (Op.INSERT, entries[0].table)
@@ -313,7 +313,7 @@ class ShadowStore:
     async def _modify(self, rule: Rule) -> None:
         placement = self._placement
         leaving = placement.with_dependents([placement.real[rule.key]])
-        if await self._may_leave(leaving, self._model.cost(Op.MODIFY, rule)):
+        if await self._should_evict(leaving, self._model.cost(Op.MODIFY, rule)):
             await self._promoter.evict(leaving)
         else:
             entry = Rule(*rule.key, rule.action)
@@ -332,7 +332,7 @@ class ShadowStore:
                     self._placement.rely(each.key, rule.key)
             raise
 
-    async def _may_leave(self, rules: list[Rule], other_way_s: float) -> bool:
+    async def _should_evict(self, rules: list[Rule], other_way_s: float) -> bool:
         """True if evicting these beats `other_way_s`, and software can carry their traffic."""
         delete, occupancy = self._model.profile.delete, self._model.occupancy
         if sum(delete.seconds(occupancy - n) for n in range(len(rules))) >= other_way_s:

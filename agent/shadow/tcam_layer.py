@@ -13,8 +13,8 @@ from tcamlab.agent.targets.target import TableTarget, Usage
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
-_NOTHING = Counts()
-_MEMORY_S = 15.0
+_ZERO_COUNTS = Counts()
+_DECAY_S = 15.0
 """The time constant with which a rule's past traffic fades."""
 
 
@@ -28,7 +28,7 @@ class LogicalRule:
     rule: Rule
     entry: Entry
     measured_at: float
-    counted: Counts = _NOTHING
+    counted: Counts = _ZERO_COUNTS
     score: float = 0
     """Recent packets, with older ones counting for less."""
     packets_per_s: float = 0
@@ -40,8 +40,8 @@ class LogicalRule:
         if span <= 0:
             return
         packets, octets = (max(0, new - old) for new, old in zip(total, self.counted, strict=True))
-        kept = math.exp(-span / _MEMORY_S)
-        self.score = self.score * kept + packets * (1 - kept) * _MEMORY_S / span
+        kept = math.exp(-span / _DECAY_S)
+        self.score = self.score * kept + packets * (1 - kept) * _DECAY_S / span
         weight = min(1, span / 0.1)  # a very short span says little about a rate
         self.packets_per_s += weight * (packets / span - self.packets_per_s)
         self.bytes_per_s += weight * (octets / span - self.bytes_per_s)

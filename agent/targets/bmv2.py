@@ -20,7 +20,7 @@ BINARY = "simple_switch_grpc"
 INSTALL_PAGE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
 
 _START_TIMEOUT_S = 30
-_DYING_S = 1  # its sockets close a little before it has ended
+_EXIT_WAIT_S = 1  # its sockets close a little before it has ended
 
 
 def installed() -> bool:
@@ -43,7 +43,7 @@ def choose_target(wanted: str) -> str:
 @cache
 def version() -> str:
     """Return the installed BMv2's version, or "unknown"."""
-    return (_ask("--version").split() or ["unknown"])[0]
+    return (_output_of("--version").split() or ["unknown"])[0]
 
 
 @asynccontextmanager
@@ -76,8 +76,8 @@ async def running_bmv2(
             yield f"unix:{path}"
         except DataPlaneLostError:
             with suppress(subprocess.TimeoutExpired):
-                process.wait(_DYING_S)
-                raise DataPlaneLostError(_fate(process, log)) from None
+                process.wait(_EXIT_WAIT_S)
+                raise DataPlaneLostError(_exit_message(process, log)) from None
             raise
         finally:
             process.kill()
@@ -91,13 +91,13 @@ async def _await_socket(process: subprocess.Popen[bytes], path: Path, log: Path)
             if probe.connect_ex(str(path)) == 0:
                 return
         if process.poll() is not None:
-            raise TcamlabError(_fate(process, log))
+            raise TcamlabError(_exit_message(process, log))
         if time.monotonic() > deadline:
             raise TcamlabError(f"{BINARY} did not start within {_START_TIMEOUT_S} s")
         await asyncio.sleep(0.01 / dilation())
 
 
-def _fate(process: subprocess.Popen[bytes], log: Path) -> str:
+def _exit_message(process: subprocess.Popen[bytes], log: Path) -> str:
     """Describe how BMv2 ended, with the last line of its log."""
     said = log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
     if (status := process.returncode) < 0:
@@ -110,7 +110,7 @@ def _build_flags(folder: Path) -> list[str]:
 
     Their default addresses clash between switches.
     """
-    usage = _ask("--help")
+    usage = _output_of("--help")
     flags = []
     if "--thrift-port" in usage:
         with socket.create_server(("127.0.0.1", 0)) as free:
@@ -120,7 +120,7 @@ def _build_flags(folder: Path) -> list[str]:
     return flags
 
 
-def _ask(flag: str) -> str:
+def _output_of(flag: str) -> str:
     try:
         return subprocess.run([BINARY, flag], capture_output=True, text=True, timeout=20).stdout
     except (OSError, subprocess.TimeoutExpired) as error:

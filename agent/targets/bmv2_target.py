@@ -23,7 +23,7 @@ from tcamlab.core.rules import Rule
 
 _WINDOW = 32
 """The most register accesses in flight: half of what BMv2's queue to the CPU port holds."""
-_TRIES, _PATIENCE_S = 3, 2.0
+_TRIES, _TIMEOUT_S = 3, 2.0
 _COUNT_AFTER_S = 0.05
 _PRIMITIVES = frozenset(
     """_jump _jump_if_zero add add_header add_header_fast add_to_field assert assign assign_VL
@@ -46,9 +46,9 @@ class Bmv2Target(UpstreamTarget):
         self._patch: Bmv2Patch | None = None
         self._queues: EgressQueues[bytes] | None = None
         self._meters = SlowMeters(super().write_other)
-        self._asked: dict[tuple[int, int, int], asyncio.Future[int]] = {}
+        self._pending_accesses: dict[tuple[int, int, int], asyncio.Future[int]] = {}
         self._counting: asyncio.TimerHandle | None = None
-        self._full_there = self._full_here = 0
+        self._full_in_bmv2 = self._full_in_agent = 0
 
     async def verify(self, pipeline: Pipeline) -> None:
         """Refuse a program with a primitive that BMv2 lacks, and then have BMv2 verify it.
@@ -63,7 +63,7 @@ class Bmv2Target(UpstreamTarget):
     async def load(self, pipeline: Pipeline, diverted: Collection[str] = ()) -> Sequence[Rule]:
         self.stop("pipeline_change")
         self._schema, self._patch = pipeline.schema, None
-        self._full_here, self._full_there = self._full_here + self._full_there, 0
+        self._full_in_agent, self._full_in_bmv2 = self._full_in_agent + self._full_in_bmv2, 0
         has_queues = self._spec.matter_to(pipeline)
         if not (diverted or has_queues or pipeline.p4info.registers):
             return await super().load(pipeline)
@@ -94,7 +94,7 @@ class Bmv2Target(UpstreamTarget):
         return super().packet_out(packet)
 
     def drops(self) -> Mapping[str, int]:
-        return {"queue_full": self._full_here + self._full_there}
+        return {"queue_full": self._full_in_agent + self._full_in_bmv2}
 
     async def write_other(self, update: p4r.Update) -> None:
         match extras.unwrap(update.entity):
@@ -160,12 +160,14 @@ class Bmv2Target(UpstreamTarget):
     async def _ask(self, shims: list[Shim]) -> list[int]:
         """Send register shims, resending any that go unanswered, and return the answers."""
         loop = asyncio.get_running_loop()
-        answers = [self._asked.setdefault(_question(s), loop.create_future()) for s in shims]
+        answers = [
+            self._pending_accesses.setdefault(_access_key(s), loop.create_future()) for s in shims
+        ]
         for _ in range(_TRIES):
             for shim, answer in zip(shims, answers, strict=True):
                 if not answer.done():
                     self._send_down(shim)
-            if not (await asyncio.wait(answers, timeout=_PATIENCE_S / self._dilation))[1]:
+            if not (await asyncio.wait(answers, timeout=_TIMEOUT_S / self._dilation))[1]:
                 return [answer.result() for answer in answers]
         raise RpcError(Code.UNAVAILABLE, "BMv2 is too busy to answer for its registers")
 
@@ -179,21 +181,21 @@ class Bmv2Target(UpstreamTarget):
         elif (found := self._patch.unpack(packet.payload)) is None:
             super()._packet_in(cpu_port.to_packet_in(self._schema, packet.payload))
         else:
-            self._heard(*found)
+            self._on_shim(*found)
 
-    def _heard(self, shim: Shim, frame: bytes) -> None:
+    def _on_shim(self, shim: Shim, frame: bytes) -> None:
         assert self._patch is not None
         if shim.kind == ShimKind.MISSED:
             self.on_miss(shim.port, frame, self._time())
         elif shim.kind == ShimKind.HELD:
             if self._queues and not self._queues.put(shim.port, shim.priority, frame, self._time()):
-                self._full_here += 1
+                self._full_in_agent += 1
                 index = shim.port * MOST_PRIORITIES + shim.priority
                 self._send_down(Shim(ShimKind.RELEASE, port=DROP_PORT, cell=index))
-        elif answer := self._asked.pop(_question(shim), None):
+        elif answer := self._pending_accesses.pop(_access_key(shim), None):
             answer.set_result(shim.value)
         elif self._patch.arrays[shim.array] == DROPPED:
-            self._full_there = shim.value
+            self._full_in_bmv2 = shim.value
 
     def _release(self, port: int, priority: int, frame: bytes, waited: Waited) -> int:
         micros = min(round((waited.until - waited.since) * 1e6), 2**32 - 1)
@@ -214,7 +216,7 @@ def _cuts_clones(entity: p4r.Entity) -> bool:
     return bool(entity.packet_replication_engine_entry.clone_session_entry.packet_length_bytes)
 
 
-def _question(shim: Shim) -> tuple[int, int, int]:
+def _access_key(shim: Shim) -> tuple[int, int, int]:
     return shim.kind, shim.array, shim.cell
 
 

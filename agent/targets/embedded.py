@@ -204,9 +204,9 @@ class EmbeddedTarget:
         assert self._schema is not None
         op, rule, _, _ = change
         selector = self._externs.selectors[self._schema.tables[rule.table].implementation]
-        is_going = op is Op.DELETE
+        is_delete = op is Op.DELETE
         selector.bind(
-            entry, None if is_going else p4r.TableAction.FromString(bytes(rule.action.args))
+            entry, None if is_delete else p4r.TableAction.FromString(bytes(rule.action.args))
         )
 
     def _has(self, rule: Rule) -> bool:

@@ -17,7 +17,7 @@ _WRAP_NS = 2**32
 WRAP_S = _WRAP_NS / 1e9
 _ROUNDING_S = 0.003
 _VAGUE_S = 0.02
-_NOTHING = Counts()
+_ZERO_COUNTS = Counts()
 
 
 class Span(NamedTuple):
@@ -39,7 +39,7 @@ class LastHit:
 
     span: Span
     """The bounds on the time of the last hit, or until there is one, of the insert."""
-    counts: Counts = _NOTHING
+    counts: Counts = _ZERO_COUNTS
     is_vague: bool = False
     """Whether the last answer was so slow that a new hit could pass for the old one."""
 

@@ -31,11 +31,11 @@ class SlowMeters:
         buckets = (rates.cir, config.cburst), (rates.pir, config.pburst)
         if periods := [max(1, burst) / rate for rate, burst in buckets if 0 < rate < 1]:
             task = asyncio.create_task(self._refill(update, min(periods)))
-            self._refilling[_which(update.entity)] = task
+            self._refilling[_meter_key(update.entity)] = task
 
     def forget(self, entity: p4r.Entity) -> None:
         """Stop refilling the meter that this entity names."""
-        if self._refilling and (task := self._refilling.pop(_which(entity), None)):
+        if self._refilling and (task := self._refilling.pop(_meter_key(entity), None)):
             task.cancel()
 
     def clear(self) -> None:
@@ -50,7 +50,7 @@ class SlowMeters:
                 await self._write(update)
 
 
-def _which(entity: p4r.Entity) -> bytes:
+def _meter_key(entity: p4r.Entity) -> bytes:
     """Return a key that identifies a meter: its entity, serialised without its config."""
     key = p4r.Entity.FromString(entity.SerializeToString())
     for entry in (key.meter_entry, key.direct_meter_entry):

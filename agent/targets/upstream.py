@@ -23,17 +23,17 @@ from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
-_SOUNDING_S = 0.25
+_PROBE_GAP_S = 0.25
 _MARK = b"tcamlab sounding"
-_SOUNDING = struct.Struct("16sd")
+_PROBE = struct.Struct("16sd")
 
 
 @dataclass(slots=True)
-class _Known:
+class _TrackedEntry:
     """An installed entry's last hit, and the cached request that reads its usage."""
 
     last_hit: LastHit
-    question: p4r.Entity | None = None
+    read_entity: p4r.Entity | None = None
 
 
 class UpstreamTarget:
@@ -50,7 +50,7 @@ class UpstreamTarget:
         self._dilation = dilation()
         self.look_every_s = (WRAP_S - 0.5) / self._dilation
         self._time = asyncio.get_running_loop().time
-        self._known: dict[RuleKey, _Known] = {}
+        self._known: dict[RuleKey, _TrackedEntry] = {}
         self.lag = LagMeter()
         self._quickest_s = math.inf
         self._runs_ours = False
@@ -117,13 +117,13 @@ class UpstreamTarget:
             if change.op is Op.DELETE and not failure:
                 self._known.pop(change.rule.key, None)
             elif change.op is Op.INSERT and not failure:
-                self._known[change.rule.key] = _Known(LastHit(Span(sent, self._wall())))
+                self._known[change.rule.key] = _TrackedEntry(LastHit(Span(sent, self._wall())))
         return results
 
     async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
-        found = await self._look(rules)
+        found = await self._read_last_hits(rules)
         if vague := [r for r in rules if r.key in found and found[r.key].is_vague]:
-            await self._look(vague)
+            await self._read_last_hits(vague)
         return [
             found[rule.key].usage(self._dilation) if rule.key in found else None for rule in rules
         ]
@@ -164,16 +164,16 @@ class UpstreamTarget:
         The probes are a load too. A run N times slower takes √N times the samples, at 1/√N of the
         rate.
         """
-        gap_s = _SOUNDING_S / math.sqrt(self._dilation)
+        gap_s = _PROBE_GAP_S / math.sqrt(self._dilation)
         while True:
             await asyncio.sleep(random.uniform(0, 2 * gap_s))
             if self._runs_ours:
-                self._client.packet_out(self.cpu_port, _SOUNDING.pack(_MARK, self._time()))
+                self._client.packet_out(self.cpu_port, _PROBE.pack(_MARK, self._time()))
 
     def _packet_in(self, packet: p4r.PacketIn) -> None:
         payload, now = packet.payload, self._time()
-        if len(payload) == _SOUNDING.size and payload.startswith(_MARK):
-            seconds = now - _SOUNDING.unpack(payload)[1]
+        if len(payload) == _PROBE.size and payload.startswith(_MARK):
+            seconds = now - _PROBE.unpack(payload)[1]
             self._quickest_s = min(self._quickest_s, seconds)
             self.lag.record(seconds - self._quickest_s)
         else:
@@ -196,14 +196,14 @@ class UpstreamTarget:
         for data in message.digest.data:
             self.on_digest(message.digest.digest_id, data, self._time())
 
-    async def _look(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
+    async def _read_last_hits(self, rules: Sequence[Rule]) -> dict[RuleKey, LastHit]:
         """Read these rules' usage, and return the last hit of each that the switch has.
 
         A server may answer in any order, and to a key that matches all, with a whole table.
         """
         known = {rule.key: self._remember(rule) for rule in rules}
         request = p4r.ReadRequest(device_id=self._client.device_id)
-        request.entities.extend(each.question for each in known.values() if each.question)
+        request.entities.extend(each.read_entity for each in known.values() if each.read_entity)
         sent = self._wall()
         try:
             answers = await self._client.device.read(request)
@@ -213,7 +213,9 @@ class UpstreamTarget:
                 raise
             halves = rules[: len(rules) // 2], rules[len(rules) // 2 :]
             return (
-                {} if len(rules) == 1 else await self._look(halves[0]) | await self._look(halves[1])
+                {}
+                if len(rules) == 1
+                else await self._read_last_hits(halves[0]) | await self._read_last_hits(halves[1])
             )
         read, found = Span(sent, self._wall()), {}
         for entry in (answer.table_entry for answer in answers):
@@ -229,11 +231,13 @@ class UpstreamTarget:
     def _wall(self) -> float:
         return self._time() * self._dilation
 
-    def _remember(self, rule: Rule) -> _Known:
-        known = self._known.get(rule.key) or _Known(LastHit(Span(self._wall(), self._wall())))
-        if known.question is None:
-            known.question = p4r.Entity()
-            self._client.ask_for(rule, known.question.table_entry, usage=True)
+    def _remember(self, rule: Rule) -> _TrackedEntry:
+        known = self._known.get(rule.key) or _TrackedEntry(
+            LastHit(Span(self._wall(), self._wall()))
+        )
+        if known.read_entity is None:
+            known.read_entity = p4r.Entity()
+            self._client.ask_for(rule, known.read_entity.table_entry, usage=True)
         if not rule.is_default:
             self._known[rule.key] = known
         return known

@@ -66,7 +66,7 @@ async def sleep_until(due: float) -> None:
     loop = asyncio.get_running_loop()
     if due > loop.time():
         reached = loop.create_future()
-        timer = loop.call_at(due, _reach, reached)
+        timer = loop.call_at(due, _resolve, reached)
         try:
             await reached
         except asyncio.CancelledError:
@@ -74,6 +74,6 @@ async def sleep_until(due: float) -> None:
             raise
 
 
-def _reach(future: asyncio.Future[None]) -> None:
+def _resolve(future: asyncio.Future[None]) -> None:
     if not future.done():
         future.set_result(None)

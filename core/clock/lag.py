@@ -31,7 +31,7 @@ class LagMeter:
             "mean_ms": 1000 * self._total / max(self._count, 1),
             "p99_ms": 1000 * self._p99(),
             "max_ms": 1000 * self._worst,
-            "histogram": [[1000 * _upper(step), n] for step, n in sorted(self._bins.items())],
+            "histogram": [[1000 * _upper_edge(step), n] for step, n in sorted(self._bins.items())],
         }
 
     def _p99(self) -> float:
@@ -39,10 +39,10 @@ class LagMeter:
         for step, samples in sorted(self._bins.items(), reverse=True):
             above += samples
             if above > self._count / 100:
-                return min(_upper(step), self._worst)
+                return min(_upper_edge(step), self._worst)
         return 0.0
 
 
-def _upper(step: int) -> float:
+def _upper_edge(step: int) -> float:
     """Return the upper edge of a histogram bin, in seconds."""
     return _FINEST_S * math.exp(step * _STEP)

@@ -18,8 +18,8 @@ from tcamlab.core.files.textfile import read_json, read_text
 log = logging.getLogger(__name__)
 
 S = TypeVar("S", bound=Settings)
-_REMARK = re.compile(r"[_#$/].*|comments?|description|notes?|name|title|author", re.IGNORECASE)
-_BETWEEN = re.compile(r"[\s,:]*")
+_COMMENT_KEY = re.compile(r"[_#$/].*|comments?|description|notes?|name|title|author", re.IGNORECASE)
+_SEPARATORS = re.compile(r"[\s,:]*")
 
 
 class JsonFile:
@@ -35,14 +35,14 @@ class JsonFile:
         An unknown key is ignored with a warning. It is refused if it looks like a misspelling or is
         under a top-level key in `strict_inside`, unless it looks like a comment.
         """
-        passed_over: dict[Keys, None] = {}
+        ignored: dict[Keys, None] = {}
         for keys, known in model.unknown_keys(self.document):
             key = str(keys[-1])
             is_suspect = keys[0] in strict_inside or get_close_matches(key, known, cutoff=0.75)
-            if _REMARK.fullmatch(key) or not is_suspect:
+            if _COMMENT_KEY.fullmatch(key) or not is_suspect:
                 del reduce(getitem, keys[:-1], self.document)[key]  # type: ignore[arg-type]
-                passed_over[keys] = None
-        for keys in {each[-1]: each for each in reversed(passed_over)}.values():
+                ignored[keys] = None
+        for keys in {each[-1]: each for each in reversed(ignored)}.values():
             log.warning("warning: %s is an unknown key, and has no effect", self.where(*keys))
         try:
             return model.check(self.document, str(self.path))
@@ -66,7 +66,7 @@ class JsonFile:
         text, decode = read_text(self.path), json.JSONDecoder().raw_decode
 
         def skip(at: int) -> int:
-            return _BETWEEN.match(text, at).end()  # type: ignore[union-attr]
+            return _SEPARATORS.match(text, at).end()  # type: ignore[union-attr]
 
         start = inside = skip(0)
         for key in keys:

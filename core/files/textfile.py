@@ -12,7 +12,7 @@ from tcamlab.core.errors import TcamlabError
 MAX_BYTES = 64 << 20
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -33,7 +33,7 @@ def read_text(path: Path, most: int = MAX_BYTES, otherwise: str | None = None) -
         raise TcamlabError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > most:
         raise TcamlabError(f"{path} is larger than the limit of {most >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
     try:
         text = _decode(data, encoding, otherwise)
     except LookupError:

@@ -49,7 +49,7 @@ class Client:
         self._schema: Schema | None = None
         self._stream: Stream | None = None
         self._elected: asyncio.Future[None] | None = None
-        self._advice: asyncio.Future[p4r.MasterArbitrationUpdate] | None = None
+        self._first_reply: asyncio.Future[p4r.MasterArbitrationUpdate] | None = None
         self._wait_turn = self._has_asked = False
         self._election = U128.encode(0)
 
@@ -74,10 +74,10 @@ class Client:
         Otherwise it leaves no higher election id behind, and if another client is primary, it
         writes under that client's election id.
         """
-        self._advice = asyncio.get_running_loop().create_future()
+        self._first_reply = asyncio.get_running_loop().create_future()
         self._stream = self.device.open_stream(self)
         self._bid(None)
-        advice, self._advice = await self._advice, None
+        advice, self._first_reply = await self._first_reply, None
         self.election_id = U128.decode(advice.election_id) + (1 if take_over else 0)
         if take_over or CODES.get(advice.status.code) is not Code.ALREADY_EXISTS:
             await self.become_primary()
@@ -190,22 +190,22 @@ class Client:
         elif kind == "digest":
             self.on_digest(message)
         elif kind == "arbitration":
-            self._advised(message.arbitration)
+            self._on_arbitration(message.arbitration)
         elif kind == "error":
             log.warning("device %d refused a message: %s", self.device_id, message.error.message)
         return True
 
     def on_end(self, error: RpcError) -> None:
         self._stream = None
-        is_standing = self._elected is not None and not self._elected.done()
-        if self._advice and not self._advice.done():
-            self._advice.set_exception(error)
-        elif is_standing and error.code is Code.INVALID_ARGUMENT and not self._has_asked:
+        is_bidding = self._elected is not None and not self._elected.done()
+        if self._first_reply and not self._first_reply.done():
+            self._first_reply.set_exception(error)
+        elif is_bidding and error.code is Code.INVALID_ARGUMENT and not self._has_asked:
             # Another client has our election id. A bid with none is told who leads.
             self._stream, self._has_asked = self.device.open_stream(self), True
             self._bid(None)
         else:
-            self._defeated(error)
+            self._lose_election(error)
 
     def _pipeline_request(self, pipeline: Pipeline, action: _Set.Action.ValueType) -> _Set:
         return _Set(
@@ -230,27 +230,27 @@ class Client:
             bid.election_id.CopyFrom(self._election)
         self.send(p4r.StreamMessageRequest(arbitration=bid))
 
-    def _advised(self, advice: p4r.MasterArbitrationUpdate) -> None:
+    def _on_arbitration(self, advice: p4r.MasterArbitrationUpdate) -> None:
         code = CODES.get(advice.status.code)
-        standing = self._elected is not None and not self._elected.done()
-        if self._advice and not self._advice.done():
-            self._advice.set_result(advice)
+        is_bidding = self._elected is not None and not self._elected.done()
+        if self._first_reply and not self._first_reply.done():
+            self._first_reply.set_result(advice)
         elif code is Code.OK:
             self.is_primary = True
-            if self._elected is not None and standing:
+            if self._elected is not None and is_bidding:
                 self._elected.set_result(None)
         elif code is Code.NOT_FOUND:
             # Nobody is primary, but only an id above every earlier one can win.
-            if standing:
+            if is_bidding:
                 self._bid(U128.decode(advice.election_id) + 1)
-        elif not (standing and self._wait_turn):
+        elif not (is_bidding and self._wait_turn):
             why = advice.status.message.partition(": ")[2]
             message = (
                 f"another client is the primary of device {self.device_id}{why and f': {why}'}"
             )
-            self._defeated(RpcError(Code.ALREADY_EXISTS, message))
+            self._lose_election(RpcError(Code.ALREADY_EXISTS, message))
 
-    def _defeated(self, error: RpcError) -> None:
+    def _lose_election(self, error: RpcError) -> None:
         """Fail the election that is under way, or else report that we are no longer primary."""
         was_primary, self.is_primary = self.is_primary, False
         if self._elected is not None and not self._elected.done():

@@ -25,7 +25,7 @@ from tcamlab.core.rules import (
 )
 
 _KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
-_MOST_WEIGHT = 1 << 16
+_MAX_WEIGHT = 1 << 16
 """The limit on the total weight of a group that is given no smaller limit."""
 _OPS = {int(op): op for op in Op}
 
@@ -359,7 +359,7 @@ def check_weights(
     code: Code = Code.RESOURCE_EXHAUSTED,
 ) -> None:
     """Refuse a group with a weight below 1, or with `code` if its weights exceed `most`."""
-    weights, most = [each.weight for each in members], min(most or _MOST_WEIGHT, _MOST_WEIGHT)
+    weights, most = [each.weight for each in members], min(most or _MAX_WEIGHT, _MAX_WEIGHT)
     if min(weights, default=1) < 1:
         raise invalid("a weight is 1 or more")
     if sum(weights) > most:

@@ -44,7 +44,7 @@ def with_real_widths(p4info: p4i.P4Info, program: Json) -> p4i.P4Info:
     if not translated:
         return p4info
     real = p4i.P4Info.FromString(p4info.SerializeToString())
-    for declared, width in _typed(real, program):
+    for declared, width in _json_widths(real, program):
         if declared.type_name.name in translated:
             if not declared.bitwidth:
                 raise unimplemented(f"{declared.name}'s translation to a string")
@@ -53,7 +53,7 @@ def with_real_widths(p4info: p4i.P4Info, program: Json) -> p4i.P4Info:
     return real
 
 
-def _typed(p4info: p4i.P4Info, program: Json) -> Iterator[tuple[Any, int]]:
+def _json_widths(p4info: p4i.P4Info, program: Json) -> Iterator[tuple[Any, int]]:
     """Yield each match field, parameter and controller header field, with its JSON width."""
     kinds = {each["name"]: {f[0]: f[1] for f in each["fields"]} for each in program["header_types"]}
     fields = {each["name"]: kinds[each["header_type"]] for each in program["headers"]}

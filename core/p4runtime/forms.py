@@ -15,9 +15,9 @@ from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.schema import Schema
 from tcamlab.core.rules import Action, Change, Match, Rule
 
-_MOST_FORMS = 16
+_MAX_FORMS = 16
 """The most forms kept for updates of one length. Past that, the oldest is dropped."""
-_MOST_KEPT = 4096
+_MAX_KEPT = 4096
 
 # Field numbers, from p4runtime.proto.
 _ENTITY, _TABLE_ENTRY = 2, 2
@@ -90,7 +90,7 @@ class Decoder:
         """Decode an update with the codec, and learn its form if it is the second of its kind."""
         _, rule, counts, meter = change = codec.decode_change(self._schema, update)
         kind = len(data), change.op, rule.table, rule.match.mask, rule.action.name, rule.metadata
-        if len(self._seen) >= _MOST_KEPT:
+        if len(self._seen) >= _MAX_KEPT:
             self._seen.clear()
             self._forms.clear()
         if kind not in self._seen:
@@ -100,7 +100,7 @@ class Decoder:
         ):
             self._seen.remove(kind)
             forms = self._forms.setdefault(len(data), [])
-            forms[:] = [self._form(change, data), *forms[: _MOST_FORMS - 1]]
+            forms[:] = [self._form(change, data), *forms[: _MAX_FORMS - 1]]
         return change
 
     def _is_indirect(self, rule: Rule) -> bool:

@@ -16,10 +16,10 @@ from tcamlab.core.p4runtime.device import PortCallback
 from tcamlab.core.p4runtime.grpc_wire import interface_path
 
 _ENCODINGS = (gnmi.PROTO, gnmi.JSON_IETF, gnmi.JSON)
-_NUMBERS = ("id", "ifindex")
+_PORT_NUMBER_LEAVES = ("id", "ifindex")
 """The leaves that may hold a port's P4Runtime number. Failing both, the end of its name does."""
 _STATUS = "oper-status"
-_AGAIN_S = 0.2
+_RESUBSCRIBE_S = 0.2
 _NOT_SERVED = (Code.UNIMPLEMENTED, Code.NOT_FOUND, Code.INVALID_ARGUMENT)
 
 
@@ -51,7 +51,7 @@ class PortWatch:
                     continue
             if not self.synced.done():
                 self.synced.set_result(None)
-            await asyncio.sleep(_AGAIN_S / dilation())
+            await asyncio.sleep(_RESUBSCRIBE_S / dilation())
 
     async def _subscribe(self, encoding: Any) -> None:
         self._numbers = await self._ask_numbers(encoding)
@@ -72,7 +72,7 @@ class PortWatch:
             call.cancel()
 
     async def _ask_numbers(self, encoding: Any) -> dict[str, int]:
-        for leaf in _NUMBERS:
+        for leaf in _PORT_NUMBER_LEAVES:
             request = gnmi.GetRequest(path=[interface_path("*", leaf)], encoding=encoding)
             try:
                 found = _leaves((await self._stub.Get(request)).notification, leaf)
@@ -94,7 +94,7 @@ def _leaves(notifications: Iterable[gnmi.Notification], leaf: str) -> Iterator[t
         for path, typed in changes:
             elems = [*each.prefix.elem, *path.elem]
             name = next((elem.key["name"] for elem in elems if "name" in elem.key), None)
-            last, value = elems[-1].name.rpartition(":")[2] if elems else "", _plain(typed)
+            last, value = elems[-1].name.rpartition(":")[2] if elems else "", _python_value(typed)
             while isinstance(value, dict):  # a container, of which the leaf is a part
                 inner = {key.rpartition(":")[2]: item for key, item in value.items()}
                 last = leaf if leaf in inner else "state"
@@ -103,7 +103,7 @@ def _leaves(notifications: Iterable[gnmi.Notification], leaf: str) -> Iterator[t
                 yield name, value
 
 
-def _plain(typed: gnmi.TypedValue | None) -> object:
+def _python_value(typed: gnmi.TypedValue | None) -> object:
     """Return a gNMI typed value as a Python value, or None if it is empty or malformed."""
     if typed is None or not (kind := typed.WhichOneof("value")):
         return None

@@ -32,7 +32,7 @@ from tcamlab.core.p4runtime.grpc_wire import (
 )
 from tcamlab.core.p4runtime.tls import Tls
 
-_ASK_EVERY_S, _PATIENCE_S, _STEPS = 3, 10, 10
+_ASK_EVERY_S, _PATIENCE_S, _WAIT_STEPS = 3, 10, 10
 _CLIENT_OPTIONS = (
     *OPTIONS,
     ("grpc.enable_http_proxy", 0),
@@ -206,15 +206,15 @@ class GrpcDevice:
 
         The wait is in steps, so that a stall of the client's own machine uses up only one.
         """
-        answer = self._tasks.spawn(self._greet())
-        for _ in range(_STEPS):
-            await asyncio.wait([answer], timeout=_PATIENCE_S / _STEPS / dilation())
+        answer = self._tasks.spawn(self._call_capabilities())
+        for _ in range(_WAIT_STEPS):
+            await asyncio.wait([answer], timeout=_PATIENCE_S / _WAIT_STEPS / dilation())
             if answer.done():
                 return False
         answer.cancel()
         return True
 
-    async def _greet(self) -> None:
+    async def _call_capabilities(self) -> None:
         with suppress(grpc.aio.AioRpcError):  # a refusal is an answer too
             await self._p4.Capabilities(p4r.CapabilitiesRequest())
 

@@ -73,11 +73,11 @@ class GrpcStream:
         except DecodeError:
             return RpcError(Code.INTERNAL, f"{self._address} sent a malformed message")
         except (OSError, H2Error) as error:
-            return self._cut(str(error))
+            return self._connection_error(str(error))
         finally:
             sender.cancel()
             self._writer.transport.abort()
-        return self._cut("it closed the connection")
+        return self._connection_error("it closed the connection")
 
     async def _connect(self) -> asyncio.StreamReader:
         context = self._tls.for_http2() if self._tls else None
@@ -116,10 +116,10 @@ class GrpcStream:
             case events.ResponseReceived() | events.TrailersReceived():
                 self._check_status({str(name): str(value) for name, value in event.headers})
             case events.StreamEnded() | events.StreamReset():
-                raise self._cut("it closed the stream")
+                raise self._connection_error("it closed the stream")
             case events.ConnectionTerminated():
                 reason = (event.additional_data or b"").decode(errors="replace")
-                raise self._cut(reason or "it closed the connection")
+                raise self._connection_error(reason or "it closed the connection")
 
     def _receive(self, data: bytes, charged: int) -> None:
         incoming = self._incoming
@@ -140,11 +140,15 @@ class GrpcStream:
 
     def _check_status(self, headers: Mapping[str, str]) -> None:
         if (status := headers.get("grpc-status")) == "0":
-            raise self._cut("it closed the stream")
+            raise self._connection_error("it closed the stream")
         if status is not None:
             code = CODES.get(int(status) if status.isdecimal() else -1, Code.UNKNOWN)
             message = unquote(headers.get("grpc-message", ""))
-            raise self._cut(message) if code is Code.UNAVAILABLE else RpcError(code, message)
+            raise (
+                self._connection_error(message)
+                if code is Code.UNAVAILABLE
+                else RpcError(code, message)
+            )
         if headers.get(":status", "200") != "200":
             raise unanswered(self._address)
 
@@ -169,7 +173,7 @@ class GrpcStream:
         if (data := self._http.data_to_send()) and not self._writer.is_closing():
             self._writer.write(data)
 
-    def _cut(self, reason: str) -> RpcError:
+    def _connection_error(self, reason: str) -> RpcError:
         """Return the error for a lost connection.
 
         A peer that accepted the connection and never spoke HTTP/2 is reported as no server at all.

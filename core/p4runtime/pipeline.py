@@ -30,7 +30,7 @@ class Pipeline:
         """Return the pipeline in a P4Runtime config. Equal configs share one cached object."""
         if not config.HasField("p4info"):
             raise invalid("the pipeline has no P4Info")
-        return _shared(config.p4info.SerializeToString(), config.p4_device_config)
+        return _cached_pipeline(config.p4info.SerializeToString(), config.p4_device_config)
 
     def config(self) -> p4r.ForwardingPipelineConfig:
         return p4r.ForwardingPipelineConfig(p4info=self.p4info, p4_device_config=self.device_config)
@@ -39,7 +39,7 @@ class Pipeline:
     def schema(self) -> Schema:
         if not (self.p4info.type_info.new_types and self.is_json):
             return Schema(self.p4info)
-        with _well_formed():
+        with _refuse_malformed():
             return Schema(with_real_widths(self.p4info, self.program))
 
     @cached_property
@@ -96,7 +96,7 @@ class Pipeline:
     @property
     def primitives(self) -> set[str]:
         """The names of the primitives that the program's actions call."""
-        with _well_formed():
+        with _refuse_malformed():
             actions = self.program["actions"]
             return {str(call["op"]) for action in actions for call in action["primitives"]}
 
@@ -106,12 +106,14 @@ class Pipeline:
         if not self.is_json:  # some other switch's format, which only that switch can read
             return dict.fromkeys(self.schema.tables, NO_ACTION)
         found = {}
-        with _well_formed():
+        with _refuse_malformed():
             for table in self._tables():
                 entry = table.get("default_entry") or {}
                 has_one = "action_id" in entry and table["name"] in self.schema.tables
                 action = (
-                    self._unsigned(declared_action(entry, self._names)) if has_one else NO_ACTION
+                    self._unsigned(declared_action(entry, self._action_names))
+                    if has_one
+                    else NO_ACTION
                 )
                 found[table["name"]] = action
         if missing := self.schema.tables.keys() - found.keys():
@@ -122,11 +124,11 @@ class Pipeline:
     def initial_rules(self) -> list[Rule]:
         """The entries that the program gives the tables of the P4Info, const or not."""
         rules = []
-        with _well_formed():
+        with _refuse_malformed():
             for table in self._tables() if self.is_json else ():
                 if table.get("entries") and (known := self.schema.tables.get(table["name"])):
                     widths = [field.width for field in known.fields.values()]
-                    rules += declared_rules(table, widths, self._names)
+                    rules += declared_rules(table, widths, self._action_names)
             return [rule._replace(action=self._unsigned(rule.action)) for rule in rules]
 
     def without_entries(self) -> "Pipeline":
@@ -150,7 +152,7 @@ class Pipeline:
         return Pipeline(p4info, json.dumps(program).encode())
 
     @cached_property
-    def _names(self) -> dict[int, str]:
+    def _action_names(self) -> dict[int, str]:
         return {action["id"]: action["name"] for action in self.program["actions"]}
 
     def _tables(self) -> list[Any]:
@@ -165,7 +167,7 @@ class Pipeline:
 
 
 @contextmanager
-def _well_formed() -> Iterator[None]:
+def _refuse_malformed() -> Iterator[None]:
     """Report any lookup or type error in the block as malformed BMv2 JSON."""
     try:
         yield
@@ -174,6 +176,6 @@ def _well_formed() -> Iterator[None]:
 
 
 @lru_cache(maxsize=4)
-def _shared(p4info: bytes, device_config: bytes) -> Pipeline:
+def _cached_pipeline(p4info: bytes, device_config: bytes) -> Pipeline:
     """Return a cached pipeline, since every switch of a virtual network loads the same one."""
     return Pipeline(p4i.P4Info.FromString(p4info), device_config)

@@ -114,11 +114,11 @@ class TableSchema:
             if bounds := ranges.get(field.shift):
                 parts.append(f"{field.name}={bounds.low}..{bounds.high}")
             elif mask:
-                text = _show(match.value >> field.shift & field.ones, field)
+                text = _format(match.value >> field.shift & field.ones, field)
                 rest = mask ^ field.ones
                 if rest:
                     is_prefix = rest & (rest + 1) == 0
-                    text += f"/{mask.bit_count()}" if is_prefix else f"&{_show(mask, field)}"
+                    text += f"/{mask.bit_count()}" if is_prefix else f"&{_format(mask, field)}"
                 parts.append(f"{field.name}={text}")
         return " ".join(parts) or "*"
 
@@ -204,7 +204,7 @@ def _pair(given: FieldValue, field: Field) -> tuple[int, int]:
     return pair
 
 
-def _show(value: int, field: Field) -> str:
+def _format(value: int, field: Field) -> str:
     """Format a field's value. P4Info does not say which are addresses, so go by their width."""
     if field.width == 48:
         return value.to_bytes(6).hex(":")

@@ -36,13 +36,13 @@ class _Group(Generic[T]):
 class Classifier(Generic[T]):
     """A map from a key to the item of its highest-priority match. The older of two equals wins."""
 
-    __slots__ = ("_added", "_cache", "_groups", "_looked_at", "_order")
+    __slots__ = ("_added", "_cache", "_groups", "_order", "_used_bits")
 
     def __init__(self) -> None:
         self._groups: dict[int, _Group[T]] = {}
         self._order: list[tuple[int, int, dict[int, list[_Slot[T]]]]] | None = []
         self._cache: dict[int, T | None] = {}
-        self._looked_at = 0
+        self._used_bits = 0
         """The bits that any rule has matched on. Keys that agree in these share an answer."""
         self._added = 0
 
@@ -51,13 +51,13 @@ class Classifier(Generic[T]):
         group = self._groups.get(mask)
         if group is None:
             group = self._groups[mask] = _Group(priority)
-            self._looked_at |= mask
+            self._used_bits |= mask
             self._order = None
         elif priority > group.ceiling:
             group.ceiling = priority
             self._order = None
         for shift, ones, _, _ in ranges:
-            self._looked_at |= ones << shift
+            self._used_bits |= ones << shift
         self._added += 1
         slot = -priority, self._added, match if ranges else None, item
         if bucket := group.buckets.get(value):
@@ -80,7 +80,7 @@ class Classifier(Generic[T]):
 
     def lookup(self, key: int) -> T | None:
         """Return the item of the best rule that matches `key`, or None on a miss."""
-        key &= self._looked_at
+        key &= self._used_bits
         cache = self._cache
         if key in cache:
             return cache[key]
