@@ -1,6 +1,5 @@
 """What apps are given, and what they give back. All are plain values, and cross processes."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -172,17 +171,22 @@ Command: TypeAlias = (
 """Those from `Discard` on are for our own apps."""
 
 
-def count_rules(commands: Sequence[Command], *, background: bool = False) -> Counter[bool]:
-    """How many rules are to be written if nothing fails, by whether that is in the background."""
-    total: Counter[bool] = Counter()
+def count_rules(commands: Sequence[Command]) -> tuple[int, int]:
+    """Return how many urgent and how many background rules will be written, if nothing fails."""
+    urgent = background = 0
     for command in commands:
         match command:
             case InOrder(stages):
-                total += count_rules(
-                    [each for stage in stages for each in stage], background=background
-                )
+                inner = [each for stage in stages for each in stage]
+                more_urgent, more_background = count_rules(inner)
+                urgent += more_urgent
+                background += more_background
+            case Update() if command.background:
+                background += sum(count_rules(command.commands))
             case Update():
-                total += count_rules(command.commands, background=background or command.background)
+                more_urgent, more_background = count_rules(command.commands)
+                urgent += more_urgent
+                background += more_background
             case Install() | Remove() | Stamp():
-                total[background] += 1
-    return total
+                urgent += 1
+    return urgent, background

@@ -70,12 +70,13 @@ class RepairLoop:
             self._cancel_retry()
 
     def start(self, commands: list[Command]) -> None:
-        pacer, rules, now = self._pacer, count_rules(commands), self._loop.time()
-        if rules[False]:
-            pacer.planning_until = max(pacer.planning_until, now) + self._rule_cost_s * rules[False]
-        if rules[True]:
+        urgent, background = count_rules(commands)
+        pacer, now = self._pacer, self._loop.time()
+        if urgent:
+            pacer.planning_until = max(pacer.planning_until, now) + self._rule_cost_s * urgent
+        if background:
             planned_at = max(pacer.planning_until, pacer.background_until, now)
-            pacer.background_until = planned_at + self._rule_cost_s * rules[True]
+            pacer.background_until = planned_at + self._rule_cost_s * background
         self._running += 1
         self._ended.clear()
         self._carry_out(commands, self._end)

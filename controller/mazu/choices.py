@@ -115,7 +115,7 @@ class Choices:
     def _seconds(self, switch: str, counts: Iterable[tuple[int, int]]) -> float:
         table = self._net.tables[switch]
         model, seconds = TcamModel(table.model.profile, table), 0.0
-        sign = self._is_reordered * cheapest_order(model.profile)
+        sign = cheapest_order(model.profile) if self._is_reordered else 0
         for priority, count in sorted(counts, key=lambda each: sign * each[0]):
             rule = Rule(program.TABLE, Match(), priority, program.DROP)
             for _ in range(count):

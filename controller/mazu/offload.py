@@ -221,17 +221,20 @@ class _Planner:
             far = self._peer(part.hop)
             assert far is not None
             child = job.children.get(part.hop) or _Job(root, far.switch, 0, depth + 1)
-            size, is_new = part.members.bit_count(), not child.members
+            size = part.members.bit_count()
             saved = self._seconds(job, part.members) - self.cost(
                 job.switch, self._priority(job, part.priority)
             )
-            added = self._seconds(child, part.members) + is_new * self.cost(far.switch, 1)
+            added, added_entries = self._seconds(child, part.members), size
+            if not child.members:  # its first part also needs the rule that sends packets back
+                added += self.cost(far.switch, 1)
+                added_entries += 1
             goes_on = sum(
                 part.members & ~sum(level.values()) == 0 for level in root.hops[depth + 1 :]
             )
             fits = (
                 seconds[far.switch] + added <= bound * (1 + goes_on / 2)
-                and entries[far.switch] + size + is_new <= self.tables[far.switch].room
+                and entries[far.switch] + added_entries <= self.tables[far.switch].room
                 and child.members.bit_count() + size <= self._core_limit
             )
             if not fits or (saved > 2 * excess and size > 4):
@@ -244,7 +247,7 @@ class _Planner:
                 seconds[job.switch] -= saved
                 seconds[far.switch] += added
                 entries[job.switch] -= size - 1
-                entries[far.switch] += size + is_new
+                entries[far.switch] += added_entries
 
     def _write(self, job: _Job, label: int, plan: Spread, taken: set[tuple[str, int]]) -> None:
         """Turn a job into rules. A funnel lives as long as the longest-lived of its rules."""

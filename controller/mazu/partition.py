@@ -51,7 +51,7 @@ class Partitioner:
             (value, mask, _), member = rule.match, 1 << number
             for bit, sides in self._bits:
                 if mask & bit:
-                    sides[bool(value & bit)] |= member
+                    sides[1 if value & bit else 0] |= member
 
         # The dependency graph: what each rule overlaps and is not below. 0 is an installed rule.
         numbers = {rule.key: 1 << number for number, rule in enumerate(rules)}

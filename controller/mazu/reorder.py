@@ -19,7 +19,10 @@ class Reorder:
     def __call__(self, waiting: Sequence[Change], in_flight: int) -> Sequence[int]:
         order: list[int] = []
         for is_insert, run in groupby(range(len(waiting)), lambda n: waiting[n].op is Op.INSERT):
-            order += sorted(run, key=lambda n: is_insert * self._sign * waiting[n].rule.priority)
+            if is_insert:
+                order += sorted(run, key=lambda n: self._sign * waiting[n].rule.priority)
+            else:
+                order += run
         return self._paced(waiting, order, in_flight) if self._is_paced else order
 
     def _paced(self, waiting: Sequence[Change], order: list[int], in_flight: int) -> list[int]:

@@ -83,7 +83,7 @@ class Steering:
             downstream, ingress = spreads.get(switch) or Spread({}, {switch: rules})
             count = sum(map(len, (*downstream.values(), *ingress.values())))
             bit, value, _ = versions.get(switch, Version(0, 0))
-            metadata = _Mark(switch, digests[switch], count * is_whole, bit, value).packed()
+            metadata = _Mark(switch, digests[switch], count if is_whole else 0, bit, value).packed()
             first += _marked(downstream, metadata)
             last += _marked(ingress, metadata)
         switch_over = (
@@ -97,9 +97,9 @@ class Steering:
         are_off = steer.consistent and all(mark.bit for mark in old)
         drain = [Pause(DRAIN_S)]
         retiring: list[Sequence[Command]] = [
-            drain * bool(entries and are_off),
+            drain if entries and are_off else [],
             entries,
-            drain * bool(rest),
+            drain if rest else [],
             rest,
         ]
         return InOrder([leftovers, [switch_over], *retiring])
@@ -160,10 +160,11 @@ def _retired(
     old: Mapping[_Mark, Sequence[Remove]], unused: Sequence[Remove], new: Iterable[Install]
 ) -> tuple[list[Remove], list[Remove]]:
     """The rules at their sets' own switches, and those that they lead to."""
-    stages: tuple[list[Remove], list[Remove]] = [], []
+    at_ingress: list[Remove] = []
+    downstream: list[Remove] = []
     rewritten = {(switch, rule.key) for switch, rule, _ in new} if old or unused else set()
     for switch, removes in (*((mark.switch, old[mark]) for mark in old), ("", unused)):
         for each in removes:
             if (each.switch, each.rule.key) not in rewritten:
-                stages[each.switch != switch].append(each)
-    return stages
+                (at_ingress if each.switch == switch else downstream).append(each)
+    return at_ingress, downstream

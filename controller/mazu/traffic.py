@@ -222,7 +222,8 @@ def _ways(flow: Flow, net: View) -> list[Way]:
                 beyond = net.neighbours(switch)
                 path.append(Port(switch, min(beyond, key=lambda p: hops.get(beyond[p], math.inf))))
                 switch = beyond[path[-1].number]
-            paths += [path] * (switch == end.switch and path not in paths)
+            if switch == end.switch and path not in paths:
+                paths.append(path)
         return [along([*path, end], net) for path in paths]
 
     return net.derived(("ways", start, end), find)
