@@ -223,7 +223,7 @@ class Controller:
         )
 
     def _view_now(self) -> View:
-        self._view.now = self._loop.time()
+        self._view.set_time(self._loop.time())
         return self._view
 
     def _tell(self, method: str, *args: object) -> None:
@@ -275,7 +275,7 @@ class Controller:
             if self.intake.dispatcher.queued():  # it may be waiting for a core, or for a worker
                 busy *= 2
             if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
-                self._pacer.strained_until = now + 2 * _STRAIN_WINDOW_S
+                self._pacer.mark_strained(until=now + 2 * _STRAIN_WINDOW_S)
 
     async def _tick(self, number: int) -> None:
         app, owner = self._apps.apps[number], self._apps.owners[number]

@@ -71,12 +71,11 @@ class RepairLoop:
 
     def start(self, commands: list[Command]) -> None:
         urgent, background = count_rules(commands)
-        pacer, now = self._pacer, self._loop.time()
+        now = self._loop.time()
         if urgent:
-            pacer.planning_until = max(pacer.planning_until, now) + self._rule_cost_s * urgent
+            self._pacer.charge_planning(now, self._rule_cost_s * urgent)
         if background:
-            planned_at = max(pacer.planning_until, pacer.background_until, now)
-            pacer.background_until = planned_at + self._rule_cost_s * background
+            self._pacer.charge_background_planning(now, self._rule_cost_s * background)
         self._running += 1
         self._ended.clear()
         self._carry_out(commands, self._end)

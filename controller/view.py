@@ -168,6 +168,10 @@ class EditableView(View):
         for follower in self._followers:
             follower((method.__name__, *args))
 
+    def set_time(self, now: float) -> None:
+        """Set the time that apps read as `now`."""
+        self.now = now
+
     def begin_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
         self._repairing.update(dict.fromkeys(flows, basis))
 

@@ -64,7 +64,8 @@ class Intake:
                 self._idle[number] = self._loop.create_future()
                 await self._idle[number]
                 free_at = 0.0
-            started = self._view.now = self._loop.time()
+            started = self._loop.time()
+            self._view.set_time(started)
             batch = dispatcher.take(number, batching.threshold, started)
             self._wake()
             if not batch:

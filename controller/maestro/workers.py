@@ -126,7 +126,8 @@ def serve() -> None:
             apps = Apps(build_apps(_receive(incoming)), crosses_processes=True)
             view = _receive(incoming)
             while True:
-                journal, view.now, batch = _receive(incoming)
+                journal, now, batch = _receive(incoming)
+                view.set_time(now)
                 for method, *args in journal:
                     getattr(view, method)(*args)
                 if batch is not None:

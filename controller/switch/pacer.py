@@ -33,6 +33,18 @@ class WritePacer:
         core = self._core
         return bool(self.write_cost_s and (core.packet_outs or core.free_at > self._time()))
 
+    def charge_planning(self, now: float, seconds: float) -> None:
+        """Hold urgent Writes for `seconds` of planning, after any that is already under way."""
+        self.planning_until = max(self.planning_until, now) + seconds
+
+    def charge_background_planning(self, now: float, seconds: float) -> None:
+        """Hold background Writes for `seconds` of planning, after all other planning."""
+        self.background_until = max(self.planning_until, self.background_until, now) + seconds
+
+    def mark_strained(self, until: float) -> None:
+        """Note that the controller is short of CPU, so that writers send fewer, larger Writes."""
+        self.strained_until = until
+
     def begin_plan(self) -> None:
         if len(self._cores) > 1:
             self._core = min(self._cores, key=lambda core: core.free_at)
