@@ -39,7 +39,7 @@ from tcamlab.core.rules import Rule
 
 TICK_S = 0.25
 _REGAIN_TRIES = 500
-_STRAIN_WINDOW_S, _STRAINED, _STRAINED_PACKETS = 0.25, 0.6, 300
+_STRAIN_WINDOW_S, _STRAINED_CPU_SHARE, _STRAINED_PACKETS = 0.25, 0.6, 300
 
 
 class Controller:
@@ -67,7 +67,9 @@ class Controller:
             )
         self._loop = asyncio.get_running_loop()
         self._tasks = Tasks()
-        self._trail_s = max((p.data_plane.lag_ms for p in profiles.values()), default=0) / 1000
+        self._data_plane_lag_s = (
+            max((p.data_plane.lag_ms for p in profiles.values()), default=0) / 1000
+        )
         self._pacer = WritePacer(options.write_cost_ms / 1000, options.write_cores)
         self._drops = Drops(on_drop)
         self._view = view = EditableView(profiles, discovering=links is None)
@@ -81,7 +83,7 @@ class Controller:
         self._apps.check(view)
         self._connections = {switch.name: self._connect(switch, options) for switch in switches}
         listeners = Listeners(
-            self._host_learned, self._topology_changed, self._unfinished, self._measured
+            self._host_learned, self._topology_changed, self._update_unfinished, self._measured
         )
         self._executor = Executor(
             view,
@@ -142,7 +144,7 @@ class Controller:
         for number, repair in enumerate(self._repairs):
             if not is_new and number not in self._routers:
                 continue  # its flows are missing meanwhile, and need not wait for an app
-            if (refusal := await repair.first) and is_new and not _may_pass(refusal):
+            if (refusal := await repair.first) and is_new and not _is_transient(refusal):
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
             self._tasks.spawn(self.intake.work(number))
@@ -199,15 +201,15 @@ class Controller:
             cache=RuleCache(policy, self._apps.errors.report),
             order=registry.write_order(options, profile),
             pacer=self._pacer,
-            trail_s=self._trail_s,
+            data_plane_lag_s=self._data_plane_lag_s,
             adopt=adopt,
             owners=frozenset(self._apps.owners),
-            on_expired=partial(self._tell, "on_expired", name),
+            on_expired=partial(self._notify_apps, "on_expired", name),
             on_evicted=partial(self._evicted, name),
             on_error=lambda error: self._executor.report(error),
         )
-        ours = [app for app in self._apps.apps if isinstance(app, BuiltIn)]
-        tables = frozenset(table for app in ours for table in app.tables)
+        built_in = [app for app in self._apps.apps if isinstance(app, BuiltIn)]
+        tables = frozenset(table for app in built_in for table in app.tables)
         return Connection(
             switch, self._view, parts, tables, self._tasks, self._packet_in, self._topology_changed
         )
@@ -226,7 +228,7 @@ class Controller:
         self._view.set_time(self._loop.time())
         return self._view
 
-    def _tell(self, method: str, *args: object) -> None:
+    def _notify_apps(self, method: str, *args: object) -> None:
         self._execute(self._apps.on_event(method, self._view_now(), *args))
 
     def _execute(self, orders: Orders) -> None:
@@ -246,16 +248,16 @@ class Controller:
 
     def _evicted(self, switch: str, rule: Rule) -> None:
         """Not at once, since an app's command is making room."""
-        self._loop.call_soon(self._tell, "on_evicted", switch, rule)
+        self._loop.call_soon(self._notify_apps, "on_evicted", switch, rule)
 
     def _host_learned(self, host: Host, before: Host | None) -> None:
-        self._tell("on_host", host, before)
+        self._notify_apps("on_host", host, before)
 
     def _topology_changed(self) -> None:
         for repair in self._repairs:
             repair.want()
 
-    def _unfinished(self, at_once: bool) -> None:
+    def _update_unfinished(self, at_once: bool) -> None:
         for number in self._routers:
             (self._repairs[number].want if at_once else self._repairs[number].want_later)()
 
@@ -274,7 +276,7 @@ class Controller:
             busy = (time.thread_time() - before[1]) / (now - before[0])
             if self.intake.dispatcher.queued():  # it may be waiting for a core, or for a worker
                 busy *= 2
-            if busy > _STRAINED and self.intake.handled - before[2] > _STRAINED_PACKETS:
+            if busy > _STRAINED_CPU_SHARE and self.intake.handled - before[2] > _STRAINED_PACKETS:
                 self._pacer.mark_strained(until=now + 2 * _STRAIN_WINDOW_S)
 
     async def _tick(self, number: int) -> None:
@@ -284,5 +286,5 @@ class Controller:
             await asyncio.sleep(app.tick_s if isinstance(app, BuiltIn) and app.tick_s else TICK_S)
 
 
-def _may_pass(error: TcamlabError) -> bool:
+def _is_transient(error: TcamlabError) -> bool:
     return isinstance(error, RpcError) and error.code in (Code.UNAVAILABLE, Code.INTERNAL)

@@ -187,7 +187,7 @@ class Executor:
                 case Stamp():
                     self._stamp(author, command, group.part())
                 case Pause(seconds):
-                    self._tasks.spawn(_wait(seconds, author.hurry, group.part()))
+                    self._tasks.spawn(_pause(seconds, author.hurry, group.part()))
                 case Count():
                     self._count(author, command, group.part())
                 case _:
@@ -273,7 +273,7 @@ class Executor:
         _Stages(plan.stages, partial(self._run, author), done, failed).advance()
 
 
-async def _wait(seconds: float, hurry: asyncio.Event | None, done: Done) -> None:
+async def _pause(seconds: float, hurry: asyncio.Event | None, done: Done) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await (hurry or asyncio.Event()).wait()

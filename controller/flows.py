@@ -11,7 +11,7 @@ from tcamlab.core.frames import TYPE_IPV4
 from tcamlab.core.p4runtime.schema import Field
 from tcamlab.core.rules import Match, Rule
 
-_FEW_PACKETS, _A_WHILE_S, _OVERDUE_GAPS = 3, 0.5, 2.5
+_MIN_PACKETS, _MIN_ACTIVE_S, _OVERDUE_GAPS = 3, 0.5, 2.5
 _SHORTEST_GAP_S, _LONGEST_GAP_S = 0.02, 2.0
 
 
@@ -34,9 +34,9 @@ class Activity(NamedTuple):
         if self.age_s is None:
             return self.packets > 0 and self.idle_s < _LONGEST_GAP_S
         active_s = self.age_s - self.idle_s
-        has_gone_on = self.packets >= _FEW_PACKETS or active_s > _A_WHILE_S
+        is_established = self.packets >= _MIN_PACKETS or active_s > _MIN_ACTIVE_S
         overdue_s = _OVERDUE_GAPS * active_s / max(self.packets, 1)
-        return has_gone_on and self.idle_s < min(max(overdue_s, _SHORTEST_GAP_S), _LONGEST_GAP_S)
+        return is_established and self.idle_s < min(max(overdue_s, _SHORTEST_GAP_S), _LONGEST_GAP_S)
 
 
 def field(name: str) -> Field:

@@ -64,7 +64,7 @@ class Apps:
                 raise TcamlabError(f"{type(app).__name__}.check failed: {error!r}") from None
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Orders:
-        return self._orders(self._batch(app, packets, net) for app in self.apps)
+        return self._orders(self._call_on_packets(app, packets, net) for app in self.apps)
 
     def on_event(self, method: str, net: View, *args: object) -> Orders:
         return self._orders(self.ask(n, method, net, *args) for n in range(len(self.apps)))
@@ -84,7 +84,7 @@ class Apps:
     def _orders(self, commands: Iterable[list[Command]]) -> Orders:
         return [each for each in zip(self.owners, commands, strict=True) if each[1]]
 
-    def _batch(self, app: App, packets: Sequence[PacketIn], net: View) -> list[Command]:
+    def _call_on_packets(self, app: App, packets: Sequence[PacketIn], net: View) -> list[Command]:
         whole = self._call(app, "on_packets", net, list(packets))
         if not isinstance(whole, BaseException):
             return whole
@@ -109,13 +109,17 @@ class Apps:
             made = getattr(app, method)(*args, net)
             if isinstance(app, BuiltIn):
                 return list(made)
-            return self._valid(app, method, [made] if isinstance(made, Command) else made, net)
+            return self._valid_commands(
+                app, method, [made] if isinstance(made, Command) else made, net
+            )
         except KeyboardInterrupt:
             raise
         except BaseException as error:
             return error
 
-    def _valid(self, app: App, method: str, made: Iterable[Any] | None, net: View) -> list[Command]:
+    def _valid_commands(
+        self, app: App, method: str, made: Iterable[Any] | None, net: View
+    ) -> list[Command]:
         commands = []
         for number, command in enumerate(made or ()):
             if number == MOST_COMMANDS:
@@ -123,7 +127,7 @@ class Apps:
             try:
                 commands.append(checked(command, net.profiles, must_pickle=self._crosses_processes))
             except TcamlabError as error:
-                where = _paused_at(made) or f"command {number + 1}"
+                where = _yield_location(made) or f"command {number + 1}"
                 self.errors.report(type(app).__name__, method, error, where)
         return commands
 
@@ -134,12 +138,12 @@ def _owners(apps: Sequence[App]) -> list[str]:
     seen = Counter((ROUTING, LEARNING))
     for app in apps:
         seen[name := type(app).__name__] += 1
-        theirs = name if seen[name] == 1 else f"{name}#{seen[name]}"
-        owners.append(app.owner if isinstance(app, BuiltIn) else theirs)
+        numbered = name if seen[name] == 1 else f"{name}#{seen[name]}"
+        owners.append(app.owner if isinstance(app, BuiltIn) else numbered)
     return owners
 
 
-def _paused_at(generator: Any) -> str:
+def _yield_location(generator: Any) -> str:
     """The line that has just yielded."""
     frame = None
     while isinstance(generator, GeneratorType):

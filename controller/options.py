@@ -63,12 +63,16 @@ class ControllerOptions(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _compose(cls, values: Any) -> Any:
+    def _resolve_techniques(cls, values: Any) -> Any:
         """Settle which techniques are meant, and refuse those that could not work together."""
         if not isinstance(values, dict):
             return values
         apps = values.get("apps")
-        if isinstance(apps, list | tuple) and _engineering(apps) and "routing" not in apps:
+        if (
+            isinstance(apps, list | tuple)
+            and _traffic_engineering_apps(apps)
+            and "routing" not in apps
+        ):
             values = {**values, "apps": ("routing", *apps)}  # it carries whatever they leave
         if not (given := values.get("mazu")):
             return values
@@ -96,17 +100,17 @@ class ControllerOptions(Settings):
         return {**values, "mazu": tuple(n for n in suited if n in names or "all" in names)}
 
     @model_validator(mode="after")
-    def _fits(self) -> Self:
+    def _check_combination(self) -> Self:
         if self.locator_bits + self.host_bits > 32:
             raise ValueError("locator_bits and host_bits share a label of 32 bits")
         if self.apps and "routing" not in self.apps and self.routing != "shortest":
             raise ValueError(f"{self.routing} routing runs only if `routing` is among the apps")
-        if len(engineering := _engineering(self.apps)) > 1:
+        if len(engineering := _traffic_engineering_apps(self.apps)) > 1:
             raise ValueError(f"{' and '.join(engineering)} would steer the same traffic")
         if engineering and self.routing == "fabric":
             raise ValueError(f"{engineering[0]} cannot work with the fabric, which has all labels")
         return self
 
 
-def _engineering(apps: Sequence[object]) -> list[str]:
+def _traffic_engineering_apps(apps: Sequence[object]) -> list[str]:
     return [str(app) for app in apps if str(app).partition(":")[0] in ("microte", "two-level")]

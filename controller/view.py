@@ -73,7 +73,7 @@ class View:
 
     def distances(self, target: str) -> dict[str, int]:
         """The hops to `target` from each switch that can reach it."""
-        return self.derived(("distances", target), lambda: hops_to(target, self._beside))
+        return self.derived(("distances", target), lambda: hops_to(target, self._adjacent_switches))
 
     def path(self, source: str, target: str, spread: str = "") -> list[Port] | None:
         """The ports by which a shortest path leaves each switch before `target`.
@@ -107,7 +107,7 @@ class View:
 
     def flood_ports(self, switch: str) -> list[int]:
         """The ports to flood on without a loop: those to hosts, and those of a spanning tree."""
-        tree = self.derived("tree", self._span)
+        tree = self.derived("tree", self._find_spanning_tree)
         return [p for p in self.ports(switch) if self.is_edge(switch, p) or (switch, p) in tree]
 
     def basis(self, *addresses: str) -> Basis:
@@ -130,20 +130,20 @@ class View:
         value: T = self._derived[key]
         return value
 
-    def _beside(self, switch: str) -> Iterable[str]:
+    def _adjacent_switches(self, switch: str) -> Iterable[str]:
         return self.neighbours(switch).values()
 
     def _find_neighbours(self) -> dict[str, dict[int, str]]:
         found: dict[str, dict[int, str]] = {switch: {} for switch in self.profiles}
         for port, peer in sorted(self.cables.items(), key=lambda cable: cable[0]):
-            if peer is not None and self._works(port) and self._works(peer):
+            if peer is not None and self._is_port_up(port) and self._is_port_up(peer):
                 found[port.switch][port.number] = peer.switch
         return found
 
-    def _works(self, port: Port) -> bool:
+    def _is_port_up(self, port: Port) -> bool:
         return port.switch in self._connected and self._up[port.switch].get(port.number, True)
 
-    def _span(self) -> set[Port | None]:
+    def _find_spanning_tree(self) -> set[Port | None]:
         tree: set[Port | None] = set()
         reached: set[str] = set()
         for root in self.profiles:

@@ -50,13 +50,13 @@ def classify(trees: Mapping[str, Mapping[str, int]], bits: int | None) -> Classi
     return Classification(dict(zip(edges, vectors, strict=True)), rules, len(columns))
 
 
-def _columns(groups: Mapping[str, Counter[int]], everyone: int, bits: int | None) -> list[int]:
+def _columns(groups: Mapping[str, Counter[int]], all_edges: int, bits: int | None) -> list[int]:
     """For each bit of the vectors, the edges that have a 1."""
     # A switch's largest group needs no bit: it is what is left when the others have had theirs.
     waiting = {s: sorted(ports.values(), key=int.bit_count)[:-1] for s, ports in groups.items()}
     counts = {switch: sum(map(int.bit_count, each)) for switch, each in waiting.items()}
     columns: list[int] = []
-    classes = [everyone]
+    classes = [all_edges]
     while counts and counts[switch := max(counts, key=counts.__getitem__)] and len(columns) != bits:
         group = waiting[switch].pop()
         counts[switch] -= group.bit_count()

@@ -99,11 +99,11 @@ class Fabric(RoutingApp):
 
     def condition(self, flow: Flow, net: View) -> Condition:
         """No failure changes a flow's own rules. Only a host that moves does."""
-        return Condition.DOWN if self._follow(Draft(net), flow) else Condition.FINE
+        return Condition.DOWN if self._plan_host_move(Draft(net), flow) else Condition.FINE
 
     def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
         for flow in flows:
-            if plan := self._follow(draft, flow):
+            if plan := self._plan_host_move(draft, flow):
                 yield Update([plan], draft.net.basis(*flow), [flow])
 
     def _core(self, net: View) -> Core:
@@ -173,7 +173,7 @@ class Fabric(RoutingApp):
             rule = Rule(program.TABLE, match, priorities.REDIRECT, action)
             yield Install(edge, expiry.standing(rule, REDIRECT_S))
 
-    def _follow(self, draft: Draft, flow: Flow) -> Command | None:
+    def _plan_host_move(self, draft: Draft, flow: Flow) -> Command | None:
         """Bring a flow's rules up to date, after one of its hosts has moved."""
         net = draft.net
         start = net.hosts[flow.src].port.switch

@@ -48,8 +48,10 @@ class HostNumbers:
             yield from (Forget(users[uid]), Remember(("silent", users[uid]), None))
             yield Remember(("locator", users[uid]), None)
         if old:
-            yield _keep(old[0], {n: ip for n, ip in _users(old[0], net).items() if n != old[1]})
-        yield _keep(edge, {**{n: ip for n, ip in users.items() if n != uid}, uid: host.ip})
+            yield _store_users(
+                old[0], {n: ip for n, ip in _users(old[0], net).items() if n != old[1]}
+            )
+        yield _store_users(edge, {**{n: ip for n, ip in users.items() if n != uid}, uid: host.ip})
         yield Remember(("locator", host.ip), (edge, uid))
 
     def release(self, net: View) -> Iterator[Command]:
@@ -57,7 +59,7 @@ class HostNumbers:
         for edge in net.profiles:
             users = _users(edge, net)
             if gone := [ip for ip in users.values() if ip not in net.hosts]:
-                yield _keep(edge, {n: ip for n, ip in users.items() if ip in net.hosts})
+                yield _store_users(edge, {n: ip for n, ip in users.items() if ip in net.hosts})
                 yield from (Remember(("locator", ip), None) for ip in gone)
 
 
@@ -66,5 +68,5 @@ def _users(edge: str, net: View) -> dict[int, str]:
     return net.shared.get(("users", edge)) or {}
 
 
-def _keep(edge: str, users: dict[int, str]) -> Remember:
+def _store_users(edge: str, users: dict[int, str]) -> Remember:
     return Remember(("users", edge), users or None)

@@ -46,8 +46,8 @@ class Reaction:
 
     def update(self) -> Update:
         net, core = self._net, self._core
-        laying = {switch: self._lay_pipes(switch) for switch in self._switches}
-        unready = [switch for switch, (_, is_ready) in laying.items() if not is_ready]
+        pipe_plans = {switch: self._plan_pipes(switch) for switch in self._switches}
+        unready = [switch for switch, (_, is_ready) in pipe_plans.items() if not is_ready]
         is_whole = all(net.peer(port) == far for port, far in net.cables.items() if far)
         busy = {net.hosts[f.dst].port.switch for f in net.flows.all() if f.dst in net.hosts}
         at_once: list[Command] = []
@@ -57,25 +57,25 @@ class Reaction:
         for edge in sorted(core.edges, key=lambda edge: edge not in busy):
             if self._corrected.get(core.toward(edge)) or self._detoured or not is_whole:
                 mending = core.mending(edge, self._paths(edge), self._standbys)
-                if plan := self._steer(edge, mending, unready):
+                if plan := self._plan_edge(edge, mending, unready):
                     can_wait = self._delivers(edge, mending.exits, unready)
                     update = Update(plan, net.basis(), background=can_wait)
-                    needed = [edge, *mending.crossed, *self._held(edge, unready)]
+                    needed = [edge, *mending.crossed, *self._held_switches(edge, unready)]
                     if set(needed).isdisjoint(unready):
                         at_once.append(update)
                     else:
                         afterwards.append(update)
-        pipes = [command for command, _ in laying.values() if command]
-        spent = [
+        pipes = [command for command, _ in pipe_plans.values() if command]
+        unused_detours = [
             Remove(port.switch, rule)
             for port in net.cables
             if port.switch in self._detoured and port not in self._standbys
             if (rule := net.tables[port.switch].find(core.detour(None, port.number, 0)))
         ]
-        last = Update(spent, net.basis(), background=True)
+        last = Update(unused_detours, net.basis(), background=True)
         return Update([InOrder([[*at_once, InOrder([pipes, afterwards])], [last]])], net.basis())
 
-    def _lay_pipes(self, switch: str) -> tuple[Command | None, bool]:
+    def _plan_pipes(self, switch: str) -> tuple[Command | None, bool]:
         """The switch's plan, and whether it already forwards as its pipes say.
 
         Pipes go in by falling priority, so that any part of them is right or misses. Where others
@@ -104,24 +104,24 @@ class Reaction:
             [
                 Install(switch, table.find(hold) or hold)
                 for hold in holds
-                if self._corrected.get(hold.match) and hold.match != self._own(switch)
+                if self._corrected.get(hold.match) and hold.match != self._own_match(switch)
             ],
             *([Remove(switch, r) for r in rules] for rules in _by_priority(stale)),
             *([Install(switch, r) for r in rules] for rules in reversed(_by_priority(lacking))),
         ]
         return InOrder(stages), is_ready
 
-    def _own(self, switch: str) -> Match | None:
+    def _own_match(self, switch: str) -> Match | None:
         return self._core.toward(switch) if switch in self._core.edges else None
 
-    def _held(self, edge: str, unready: Collection[str]) -> list[str]:
-        """The switches that `_lay_pipes` makes miss for this edge."""
+    def _held_switches(self, edge: str, unready: Collection[str]) -> list[str]:
+        """The switches that `_plan_pipes` makes miss for this edge."""
         return [s for s in unready if s != edge and self._corrected.get(self._core.toward(edge))]
 
-    def _steer(self, edge: str, mending: Mending, unready: Collection[str]) -> list[Command]:
+    def _plan_edge(self, edge: str, mending: Mending, unready: Collection[str]) -> list[Command]:
         core, now = self._core, self._paths(edge)
         present = dict.fromkeys(
-            [*self._corrected.get(core.toward(edge), ()), *self._held(edge, unready)]
+            [*self._corrected.get(core.toward(edge), ()), *self._held_switches(edge, unready)]
         )
         nothing = core.correction(edge, program.DROP)
         here: dict[str, list[Command]] = {}

@@ -6,7 +6,7 @@ batch takes longer than the delay bound.
 """
 
 STEP = 10
-_WEIGHT = 0.2
+_SMOOTHING = 0.2
 
 
 class FixedBatching:
@@ -31,7 +31,7 @@ class AdaptiveBatching(FixedBatching):
         else:
             score = size / max(seconds, 1e-9)
             smoothed = self._scores.get(size, score)
-            smoothed = self._scores[size] = smoothed + _WEIGHT * (score - smoothed)
+            smoothed = self._scores[size] = smoothed + _SMOOTHING * (score - smoothed)
             if smoothed <= self._last_score:
                 self._rising = not self._rising
             self._last_score = smoothed

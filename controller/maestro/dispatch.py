@@ -130,12 +130,12 @@ class DynamicPartition(_Partitioned[T]):
 
     def __init__(self, weights: Mapping[str, float], workers: int, queue_size: int) -> None:
         super().__init__(weights, workers, queue_size)
-        self._dealt_at = 0.0
+        self._repartitioned_at = 0.0
         self._received_then: Counter[str] = Counter()
 
     def take(self, worker: int, limit: int, now: float) -> list[T]:
-        if now - self._dealt_at >= _REPARTITION_S:
-            self._dealt_at = now
+        if now - self._repartitioned_at >= _REPARTITION_S:
+            self._repartitioned_at = now
             self._repartition()
         return self._rotations[worker].take(limit)
 
@@ -159,24 +159,24 @@ class FirstCome(Dispatcher[T]):
 
     def __init__(self, weights: Mapping[str, float], workers: int, queue_size: int) -> None:
         super().__init__(weights, workers, queue_size * len(weights))
-        self._line: deque[T] = deque()
+        self._fifo: deque[T] = deque()
 
     def put(self, switch: str, item: T) -> bool:
         self.received[switch] += 1
-        if len(self._line) < self._queue_size:
-            self._line.append(item)
+        if len(self._fifo) < self._queue_size:
+            self._fifo.append(item)
             return True
         self.overflow[switch] += 1
         return False
 
     def has_work(self, worker: int) -> bool:
-        return bool(self._line)
+        return bool(self._fifo)
 
     def take(self, worker: int, limit: int, now: float) -> list[T]:
-        return [self._line.popleft() for _ in range(min(limit, len(self._line)))]
+        return [self._fifo.popleft() for _ in range(min(limit, len(self._fifo)))]
 
     def queued(self) -> int:
-        return len(self._line)
+        return len(self._fifo)
 
 
 DISPATCHERS: dict[str, type[Dispatcher[tuple[str, int, bytes]]]] = {

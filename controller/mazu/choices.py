@@ -56,8 +56,8 @@ class Choices:
         """Each priority is a class of traffic, which must stay as well spread as it is: so a link
         counts once for each class, with the traffic of that class and those below."""
         classes = sorted({bundle.priority for bundle, _ in self.bundles})
-        forced, unavoidable = self._forced()
-        extra, lacking = cache(self._extra), cache(self._tunnels.lacking)
+        forced, unavoidable = self._forced_rules()
+        extra, lacking = cache(self._extra_rule_seconds), cache(self._tunnels.lacking)
 
         def route(way: Way, priority: int, rules: int) -> Route:
             start, *relays = (path[0][0] for path in way.tunnels)
@@ -81,7 +81,7 @@ class Choices:
 
     def least_seconds(self) -> float:
         """What the busiest switch would take for the rules that it needs on any path."""
-        return max(self._forced()[1].values(), default=0)
+        return max(self._forced_rules()[1].values(), default=0)
 
     def _resources(self, demands: Sequence[Demand], classes: Sequence[int]) -> Resources:
         """With capacities cut to what each class's busiest link carries on the usual paths."""
@@ -98,21 +98,23 @@ class Choices:
             {name: table.room for name, table in self._net.tables.items()},
         )
 
-    def _forced(self) -> tuple[dict[str, Counter[int]], dict[str, float]]:
+    def _forced_rules(self) -> tuple[dict[str, Counter[int]], dict[str, float]]:
         """The rules at each bundle's first switch, by priority, and the seconds that they take."""
         forced: dict[str, Counter[int]] = defaultdict(Counter)
         for bundle, ways in self.bundles:
             forced[ways[0].tunnels[0][0][0]][bundle.priority] += len(bundle.match)
-        return forced, {s: self._seconds(s, counts.items()) for s, counts in forced.items()}
+        return forced, {s: self._insert_seconds(s, counts.items()) for s, counts in forced.items()}
 
-    def _extra(self, switch: str, priority: int, forced: tuple[tuple[int, int], ...]) -> float:
+    def _extra_rule_seconds(
+        self, switch: str, priority: int, forced: tuple[tuple[int, int], ...]
+    ) -> float:
         """One more rule costs its own insert, and being displaced by those that follow it."""
         if not forced:
             return self._net.tables[switch].insert_cost(priority)
         more = Counter(dict(forced)) + Counter([priority])
-        return self._seconds(switch, more.items()) - self._seconds(switch, forced)
+        return self._insert_seconds(switch, more.items()) - self._insert_seconds(switch, forced)
 
-    def _seconds(self, switch: str, counts: Iterable[tuple[int, int]]) -> float:
+    def _insert_seconds(self, switch: str, counts: Iterable[tuple[int, int]]) -> float:
         table = self._net.tables[switch]
         model, seconds = TcamModel(table.model.profile, table), 0.0
         sign = cheapest_order(model.profile) if self._is_reordered else 0

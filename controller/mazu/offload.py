@@ -60,14 +60,18 @@ class _Root:
         """Most of the work, and so left until this ingress has to offload. It fills in the rest."""
         switch, rules, planner = self.switch, self.rules, self._planner
         for number, rule in enumerate(rules):
-            way = planner.follow(switch, rule) if rule.priority > 1 and _survives(rule) else []
+            way = (
+                planner.follow(switch, rule)
+                if rule.priority > 1 and _survives_round_trip(rule)
+                else []
+            )
             self.actions.append([action for _, action in way])
             for depth, (port, _) in enumerate(way):
                 self.hops[depth][port] |= 1 << number
         reach = labels.at_ingress(bounds(rules))
         old = list(planner.tables[switch].overlapping(reach))
         blockers = [r for r in old if labels.is_funnel(r) or planner.is_spared(switch, r)]
-        blockers += [rule for rule in (*old, *rules) if not _survives(rule)]
+        blockers += [rule for rule in (*old, *rules) if not _survives_round_trip(rule)]
         partitioner = Partitioner(rules, old, [rule.match for rule in blockers])
         self.movable = ~partitioner.pinned(dict(self.hops[0].items()))
         return partitioner
@@ -142,7 +146,7 @@ class _Planner:
         spreads = {job.switch: Spread(defaultdict(list), defaultdict(list)) for job in best}
         taken: set[tuple[str, int]] = set()
         for job in best:
-            self._write(job, 0, spreads[job.switch], taken)
+            self._emit_rules(job, 0, spreads[job.switch], taken)
         return spreads
 
     def follow(self, switch: str, rule: Rule) -> list[tuple[Port, Action]]:
@@ -200,11 +204,11 @@ class _Planner:
         while waiting:
             job = waiting.popleft()
             if seconds[job.switch] > bound and job.depth < DEPTH:
-                self._shed(job, bound, seconds, entries)
+                self._offload_parts(job, bound, seconds, entries)
                 waiting += job.children.values()
         return max(seconds.values(), default=0), jobs
 
-    def _shed(
+    def _offload_parts(
         self, job: _Job, bound: float, seconds: dict[str, float], entries: Counter[str]
     ) -> None:
         root, partitioner, depth = job.root, job.root.partitioner, job.depth
@@ -249,7 +253,7 @@ class _Planner:
                 entries[job.switch] -= size - 1
                 entries[far.switch] += added_entries
 
-    def _write(self, job: _Job, label: int, plan: Spread, taken: set[tuple[str, int]]) -> None:
+    def _emit_rules(self, job: _Job, label: int, plan: Spread, taken: set[tuple[str, int]]) -> None:
         """Turn a job into rules. A funnel lives as long as the longest-lived of its rules."""
         root, out = job.root, (plan.downstream if job.depth else plan.ingress)[job.switch]
         kept = job.members
@@ -267,8 +271,8 @@ class _Planner:
                         program.encap(port.number, onward),
                     )
                     out.append(model._replace(match=match, priority=priority, action=action))
-            plan.downstream[child.switch].append(_returning(onward, back.number, label))
-            self._write(child, onward, plan, taken)
+            plan.downstream[child.switch].append(_return_rule(onward, back.number, label))
+            self._emit_rules(child, onward, plan, taken)
             kept &= ~child.members
         for number in each_of(kept):
             rule = root.rules[number]
@@ -293,7 +297,7 @@ class _Planner:
         raise AssertionError
 
 
-def _returning(label: int, port: int, to_label: int) -> Rule:
+def _return_rule(label: int, port: int, to_label: int) -> Rule:
     """The rule that sends back whatever a funnel caught in vain."""
     match = labels.labelled(Match(), label, labels.EITHER_WAY)
     action = program.encap(port, to_label | labels.RETURNED)
@@ -304,7 +308,7 @@ def _lifetime(rule: Rule) -> float:
     return rule.idle_timeout_ns or math.inf
 
 
-def _survives(rule: Rule) -> bool:
+def _survives_round_trip(rule: Rule) -> bool:
     """Whether an ingress rule treats a packet the same after a trip to the next switch and back."""
     port = key_field("ingress_port")
     return (

@@ -25,7 +25,7 @@ from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.view import View
 from tcamlab.core.rules import Action, Rule
 
-_CLEARLY = 0.8
+_OFFLOAD_TIME_SHARE = 0.8
 """Offloading must be predicted to take less than this share of the time."""
 
 
@@ -73,37 +73,39 @@ class Offloading(RulePlacer):
             return {}
         net = draft.net
         budgets = {s: sum(in_place(flow, s) for flow in rules) for s, rules in new.items()}
-        hopeful = {
+        promising = {
             switch: list(rules.values())
             for switch, rules in new.items()
             # It takes a funnel at the least.
             if net.tables[switch].insert_cost(next(iter(rules.values())).priority - 1)
-            < _CLEARLY * budgets[switch]
+            < _OFFLOAD_TIME_SHARE * budgets[switch]
         }
-        if not hopeful:
+        if not promising:
             return {}
         spreads = offload_each(
-            hopeful,
+            promising,
             tables_with(tunnels, net.tables),
             net.peer,
             is_spared=lambda switch, rule: (
-                flow_of(rule) not in new[switch] and _works(switch, rule, net)
+                flow_of(rule) not in new[switch] and _may_carry_traffic(switch, rule, net)
             ),
         )
-        placements = {}
+        placed_by_ingress = {}
         for switch, spread in spreads.items():
-            placed = _placement(switch, new[switch], spread)
+            placed = _placed_rules(switch, new[switch], spread)
             left = new[switch].keys() - placed.flows
-            seconds = _seconds(placed.downstream, net) + _seconds(placed.ingress, net)
+            seconds = _install_seconds(placed.downstream, net) + _install_seconds(
+                placed.ingress, net
+            )
             if (
                 seconds + math.fsum(in_place(flow, switch) for flow in left)
-                < _CLEARLY * budgets[switch]
+                < _OFFLOAD_TIME_SHARE * budgets[switch]
             ):
-                placements[switch] = placed
-        return placements
+                placed_by_ingress[switch] = placed
+        return placed_by_ingress
 
 
-def _placement(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedRules:
+def _placed_rules(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedRules:
     """A flow that no funnel catches is better changed in place."""
     funnels = list(filter(labels.is_funnel, spread.ingress[switch]))
     caught = [f for f, rule in new.items() if any(rule.match.overlaps(x.match) for x in funnels)]
@@ -115,7 +117,7 @@ def _placement(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedR
     )
 
 
-def _seconds(installs: Sequence[Install], net: View) -> float:
+def _install_seconds(installs: Sequence[Install], net: View) -> float:
     """Switches work side by side."""
     seconds: dict[str, float] = defaultdict(float)
     for switch, rule, _ in installs:
@@ -123,7 +125,7 @@ def _seconds(installs: Sequence[Install], net: View) -> float:
     return max(seconds.values(), default=0)
 
 
-def _works(switch: str, rule: Rule, net: View) -> bool:
+def _may_carry_traffic(switch: str, rule: Rule, net: View) -> bool:
     """Whether packets may depend on the rule. None does on one of routing's that leads nowhere."""
     flow = flow_of(rule)
     if not flow or net.tables[switch].owner(rule) != ROUTING or flow.dst not in net.hosts:

@@ -29,7 +29,11 @@ class Rates:
             return []
         by_switch: dict[str, dict[Flow, Rule]] = defaultdict(dict)
         for flow in sorted(flows):
-            if found := flow.src in net.hosts and flow.dst in net.hosts and _witness(flow, net):
+            if (
+                found := flow.src in net.hosts
+                and flow.dst in net.hosts
+                and _counted_rule(flow, net)
+            ):
                 self._asked[flow] = found
                 by_switch[found[0]][flow] = found[1]
         return [Measure(switch, rules, background=True) for switch, rules in by_switch.items()]
@@ -40,21 +44,21 @@ class Rates:
         if len(self._found) < len(self._asked):
             return False
         known, last, sharing = {}, {}, Counter(self._asked.values())
-        for flow, witness in self._asked.items():
+        for flow, counted in self._asked.items():
             rate = self.known.get(flow)
             if seen := self._found[flow]:
-                last[witness] = now, seen.bytes
-                then, before = self._last.get(witness, (now, 0))
+                last[counted] = now, seen.bytes
+                then, before = self._last.get(counted, (now, 0))
                 if now > then and seen.bytes >= before:
-                    fresh = (seen.bytes - before) / (now - then) / sharing[witness]
+                    fresh = (seen.bytes - before) / (now - then) / sharing[counted]
                     rate = fresh if rate is None else (rate + fresh) / 2
-            if rate and rate * sharing[witness] >= _LEAST_BYTES_PER_S:
+            if rate and rate * sharing[counted] >= _LEAST_BYTES_PER_S:
                 known[flow] = rate
         self.known, self._last, self._asked, self._found = known, last, {}, {}
         return True
 
 
-def _witness(flow: Flow, net: View) -> tuple[str, Rule] | None:
+def _counted_rule(flow: Flow, net: View) -> tuple[str, Rule] | None:
     """The first rule on its way that is no part of a funnel."""
     walk = underlay.walk(flow, net.hosts[flow.src].port.switch, net, every_owner=True)
     for switch, rule in walk.rules:

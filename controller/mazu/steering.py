@@ -1,9 +1,9 @@
 """Carrying out `Steer`: tunnels, the rules that enter them, and the way from old to new.
 
 It keeps nothing that a restart would lose. The rules that one switch's bundles need, offloaded ones
-included, are a *set*, and each carries its set's `_Mark`. A set that has not changed is left alone.
-In a consistent update, the new set asks for the other value of the old one's version bit. So the
-two never overlap, and one write turns the new on and the old off.
+included, are a *set*, and each carries its set's `_SetMark`. A set that has not changed is left
+alone. In a consistent update, the new set asks for the other value of the old one's version bit. So
+the two never overlap, and one write turns the new on and the old off.
 """
 
 from collections import defaultdict
@@ -28,7 +28,7 @@ from tcamlab.core.rules import Rule
 _STEERED = b"steered "
 
 
-class _Mark(NamedTuple):
+class _SetMark(NamedTuple):
     switch: str
     digest: int
     rules: int
@@ -54,12 +54,12 @@ class Steering:
         if steer.offload and not self._may_offload:
             raise TcamlabError("offload needs tunnels routing, or none: other rules ignore labels")
         tunnels = self._tunnels[owner] = OwnTunnels(owner, net, self._tunnels.get(owner))
-        wanted = self._wanted(steer, tunnels, net)
-        sets, in_tunnels = _held(owner, net)
+        wanted = self._wanted_rules(steer, tunnels, net)
+        sets, in_tunnels = _installed_rules(owner, net)
         # Without either technique, each rule can be compared by itself.
         is_whole = steer.offload or steer.consistent
         digests = {s: _digest(steer, rules) if is_whole else 0 for s, rules in wanted.items()}
-        leftovers, old = list[Command](), dict[_Mark, list[Remove]]()
+        leftovers, old = list[Command](), dict[_SetMark, list[Remove]]()
         versions: dict[str, Version] = {}
         for mark, held in sets.items():
             if underlay.versions(mark.switch, net) & mark.bit != mark.value:
@@ -83,7 +83,9 @@ class Steering:
             downstream, ingress = spreads.get(switch) or Spread({}, {switch: rules})
             count = sum(map(len, (*downstream.values(), *ingress.values())))
             bit, value, _ = versions.get(switch, Version(0, 0))
-            metadata = _Mark(switch, digests[switch], count if is_whole else 0, bit, value).packed()
+            metadata = _SetMark(
+                switch, digests[switch], count if is_whole else 0, bit, value
+            ).packed()
             first += _marked(downstream, metadata)
             last += _marked(ingress, metadata)
         switch_over = (
@@ -92,7 +94,7 @@ class Steering:
             else InOrder([[*ready, *first], last])
         )
         unused = [Remove(*each) for each in in_tunnels if each not in needed]
-        entries, rest = _retired(old, unused, first + last + ready)
+        entries, rest = _rules_to_retire(old, unused, first + last + ready)
         # Old rules that no version has turned off still take packets, and so go at once.
         are_off = steer.consistent and all(mark.bit for mark in old)
         drain = [Pause(DRAIN_S)]
@@ -104,7 +106,7 @@ class Steering:
         ]
         return InOrder([leftovers, [switch_over], *retiring])
 
-    def _wanted(self, steer: Steer, tunnels: OwnTunnels, net: View) -> dict[str, list[Rule]]:
+    def _wanted_rules(self, steer: Steer, tunnels: OwnTunnels, net: View) -> dict[str, list[Rule]]:
         choices = Choices(steer, net, tunnels, is_reordered=self._is_reordered)
         chosen = choices.usual
         if steer.engineer:
@@ -126,7 +128,9 @@ def _digest(steer: Steer, rules: Sequence[Rule]) -> int:
     return crc32(repr((steer.offload, steer.consistent, plain)).encode())
 
 
-def _held(owner: str, net: View) -> tuple[dict[_Mark, list[Remove]], dict[tuple[str, Rule], None]]:
+def _installed_rules(
+    owner: str, net: View
+) -> tuple[dict[_SetMark, list[Remove]], dict[tuple[str, Rule], None]]:
     """An app's sets, and the rules of its tunnels."""
     sets: dict[bytes, list[Remove]] = defaultdict(list)
     in_tunnels: dict[tuple[str, Rule], None] = {}
@@ -136,7 +140,7 @@ def _held(owner: str, net: View) -> tuple[dict[_Mark, list[Remove]], dict[tuple[
                 in_tunnels[switch, rule] = None
             elif rule.metadata.startswith(_STEERED):
                 sets[rule.metadata].append(Remove(switch, rule))
-    marked = {_Mark.unpacked(metadata): rules for metadata, rules in sets.items()}
+    marked = {_SetMark.unpacked(metadata): rules for metadata, rules in sets.items()}
     # A switch that we have lost may still be forwarding by its set.
     return {m: rules for m, rules in marked.items() if net.is_connected(m.switch)}, in_tunnels
 
@@ -156,8 +160,8 @@ def _marked(rules: Mapping[str, Sequence[Rule]], metadata: bytes) -> list[Instal
     return [Install(s, Rule(*rule[:4], 0, metadata)) for s in rules for rule in rules[s]]
 
 
-def _retired(
-    old: Mapping[_Mark, Sequence[Remove]], unused: Sequence[Remove], new: Iterable[Install]
+def _rules_to_retire(
+    old: Mapping[_SetMark, Sequence[Remove]], unused: Sequence[Remove], new: Iterable[Install]
 ) -> tuple[list[Remove], list[Remove]]:
     """The rules at their sets' own switches, and those that they lead to."""
     at_ingress: list[Remove] = []

@@ -25,9 +25,9 @@ from tcamlab.core import program
 from tcamlab.core.frames import TYPE_IPV4
 from tcamlab.core.rules import Match
 
-_WORTH_MOVING = 0.9
+_MOVE_THRESHOLD = 0.9
 """Traffic moves only if that brings the busiest of the links concerned under this share."""
-_HEAVY = 0.1
+_HEAVY_SHARE = 0.1
 """Of the busiest flow's rate."""
 
 
@@ -45,7 +45,7 @@ class TrafficEngineering(BuiltIn):
         chosen = balance(demands, Resources(mesh.load, mesh.capacity))
         load = loads(demands, chosen, mesh.load)
         bundles = [each._replace(usual=n) for each, n in zip(bulk, chosen, strict=True)]
-        bundles += _shortest(urgent, load, mesh.capacity)
+        bundles += _on_shortest_ways(urgent, load, mesh.capacity)
         return Steer(bundles, self._engineers, self._offloads, True, mesh)
 
 
@@ -58,7 +58,7 @@ class _Group(NamedTuple):
     is_urgent: bool = False
 
 
-class _Measuring(TrafficEngineering, ABC):
+class _MeasuringApp(TrafficEngineering, ABC):
     tick_s = 1
     _steers_all = True
     """Or only what has to leave the path that routing gave it."""
@@ -122,17 +122,17 @@ class _Measuring(TrafficEngineering, ABC):
         return steer._replace(bundles=list(kept.values()))
 
 
-class MicroTe(_Measuring):
+class MicroTe(_MeasuringApp):
     """Gives heavy flows paths of their own."""
 
     _steers_all = False
 
     def groups(self, rates: Mapping[Flow, float], net: View) -> list[_Group]:
-        least = _HEAVY * max(rates.values(), default=0)
+        least = _HEAVY_SHARE * max(rates.values(), default=0)
         return [_Group((flow,), (flow_match(flow),)) for flow in rates if rates[flow] >= least]
 
 
-class TwoLevel(_Measuring):
+class TwoLevel(_MeasuringApp):
     """Flows to some addresses are urgent, and have a rule each. The rest have wide rules: for all
     the hosts of a switch, to one other host."""
 
@@ -165,7 +165,7 @@ def _demands(bundles: Sequence[Bundle]) -> list[Demand]:
     return [Demand([Route(way.links, ()) for way in each.paths], each.size) for each in bundles]
 
 
-def _shortest(
+def _on_shortest_ways(
     bundles: Iterable[Bundle], load: dict[Hashable, float], capacity: Mapping[Hashable, float]
 ) -> Iterator[Bundle]:
     """Flow engineering is left only the ways that are as short as the one chosen."""
@@ -195,7 +195,7 @@ def _is_better(
 ) -> bool:
     after, before = (loads(_demands(x), [each.usual for each in x], rest) for x in (new, old))
     changed = [x for x in {*after, *before} if not math.isclose(after[x], before[x])]
-    return bool(changed) and max(after[x] for x in changed) < _WORTH_MOVING * max(
+    return bool(changed) and max(after[x] for x in changed) < _MOVE_THRESHOLD * max(
         before[x] for x in changed
     )
 

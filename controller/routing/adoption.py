@@ -21,13 +21,13 @@ def adopt(rule: Rule) -> str:
         return NOBODY
     if not expiry.is_cached(rule):
         return ROUTING
-    flows, stations = _masks()
+    flows, mac_pairs = _masks()
     if rule.match.mask == flows and priorities.FLOW <= rule.priority <= priorities.LAST_FLOW:
         return ROUTING
-    return LEARNING if (rule.match.mask, rule.priority) == (stations, 1) else NOBODY
+    return LEARNING if (rule.match.mask, rule.priority) == (mac_pairs, 1) else NOBODY
 
 
 @cache
 def _masks() -> tuple[int, int]:
-    stations = program.rule(program.DROP, eth_src=0, eth_dst=0)
-    return flow_match(Flow("0.0.0.0", "0.0.0.0")).mask, stations.match.mask
+    mac_pairs = program.rule(program.DROP, eth_src=0, eth_dst=0)
+    return flow_match(Flow("0.0.0.0", "0.0.0.0")).mask, mac_pairs.match.mask

@@ -33,7 +33,7 @@ class Condition(Enum):
     FINE = auto()
     """Or cut off: then it keeps its rules, which serve if the link returns, or expire."""
     DOWN = auto()
-    ROUNDABOUT = auto()
+    LONGER_PATH = auto()
 
 
 class RoutingApp(BuiltIn, ABC):
@@ -59,7 +59,7 @@ class RoutingApp(BuiltIn, ABC):
         now = underlay.walk(flow, start, net)
         if now.misses or (now.arrives and len(now.hops) == net.distances(end)[start] + 1):
             return Condition.FINE  # after a miss, its packet will ask for what it needs
-        return Condition.ROUNDABOUT if now.arrives else Condition.DOWN
+        return Condition.LONGER_PATH if now.arrives else Condition.DOWN
 
     def on_topology(self, net: View) -> Iterable[Command]:
         return self._repair(net.flows.all(), net)
@@ -85,7 +85,7 @@ class RoutingApp(BuiltIn, ABC):
         live: dict[Condition, list[Flow]] = defaultdict(list)
         finished = []
         for flow in sorted(activity, key=busiest_first):
-            condition, seen = self._open_condition(flow, net), activity[flow]
+            condition, seen = self._condition_to_repair(flow, net), activity[flow]
             if seen is None or seen.is_live:
                 live[condition].append(flow)
             elif condition is Condition.DOWN:
@@ -93,8 +93,8 @@ class RoutingApp(BuiltIn, ABC):
         if flows := live[Condition.DOWN]:
             yield from self.move(flows, Draft(net, is_down=True))
         for flow in finished:
-            yield Update(let_miss(flow, net), net.basis(*flow), [flow], background=True)
-        if flows := live[Condition.ROUNDABOUT]:
+            yield Update(force_miss(flow, net), net.basis(*flow), [flow], background=True)
+        if flows := live[Condition.LONGER_PATH]:
             yield Update(list(self.move(flows, Draft(net))), net.basis(), background=True)
 
     def load(self, moving: Iterable[Flow], net: View) -> Counter[Hashable]:
@@ -106,26 +106,30 @@ class RoutingApp(BuiltIn, ABC):
         return load
 
     def _repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
-        unasked: dict[Flow, Activity | None] = {}
-        asked: dict[tuple[str, bool], dict[Flow, Rule]] = defaultdict(dict)
+        unmeasured: dict[Flow, Activity | None] = {}
+        to_measure: dict[tuple[str, bool], dict[Flow, Rule]] = defaultdict(dict)
         for flow in flows:
-            if (condition := self._open_condition(flow, net)) is Condition.FINE:
+            if (condition := self._condition_to_repair(flow, net)) is Condition.FINE:
                 continue
             rules = rules_of(flow, net)
             if any(net.tables[s].model.cost(Op.MODIFY, r) > _WORTH_A_READ_S for s, r in rules):
                 start = net.hosts[flow.src].port.switch
-                switch, rule = (_met(flow, net) or [r for r in rules if r[0] != start] or rules)[0]
-                asked[switch, condition is Condition.ROUNDABOUT][flow] = rule
+                switch, rule = (
+                    _own_rules_hit(flow, net) or [r for r in rules if r[0] != start] or rules
+                )[0]
+                to_measure[switch, condition is Condition.LONGER_PATH][flow] = rule
             else:
-                unasked[flow] = None
-        yield from self.on_measured(unasked, net)
-        for (switch, background), witnesses in asked.items():
-            yield Update([Measure(switch, witnesses)], net.basis(), list(witnesses), background)
+                unmeasured[flow] = None
+        yield from self.on_measured(unmeasured, net)
+        for (switch, background), counted_rules in to_measure.items():
+            yield Update(
+                [Measure(switch, counted_rules)], net.basis(), list(counted_rules), background
+            )
 
-    def _open_condition(self, flow: Flow, net: View) -> Condition:
+    def _condition_to_repair(self, flow: Flow, net: View) -> Condition:
         """A flow that a plan has in hand, or whose hosts are unknown, is none of our business."""
-        is_open = _can_route(flow, net) and not net.is_repairing(flow)
-        return self.condition(flow, net) if is_open else Condition.FINE
+        is_repairable = _can_route(flow, net) and not net.is_repairing(flow)
+        return self.condition(flow, net) if is_repairable else Condition.FINE
 
 
 def unroutable(flow: Flow, frame: bytes, net: View) -> list[Command]:
@@ -144,13 +148,16 @@ def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
     return sorted(found, key=lambda each: each[1].priority)
 
 
-def let_miss(flow: Flow, net: View) -> list[Command]:
+def force_miss(flow: Flow, net: View) -> list[Command]:
     """Remove as little as will bring the flow's next packet to the controller."""
-    switches = {net.hosts[flow.src].port.switch, *(switch for switch, _ in _met(flow, net)[:1])}
+    switches = {
+        net.hosts[flow.src].port.switch,
+        *(switch for switch, _ in _own_rules_hit(flow, net)[:1]),
+    }
     return [Remove(switch, rule) for switch, rule in rules_of(flow, net) if switch in switches]
 
 
-def _met(flow: Flow, net: View) -> list[tuple[str, Rule]]:
+def _own_rules_hit(flow: Flow, net: View) -> list[tuple[str, Rule]]:
     """The flow's own rules that its packets hit, in turn."""
     rules = underlay.walk(flow, net.hosts[flow.src].port.switch, net).rules
     return [(switch, rule) for switch, rule in rules if flow_of(rule) == flow]

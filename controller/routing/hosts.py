@@ -14,7 +14,7 @@ from tcamlab.core import frames
 _NO_ADDRESS = "0.0.0.0"
 _OUR_MAC = "02:74:63:61:6d:00"
 _MOST_PROBES = 1024
-_ASKED_AFTER, _FORGOTTEN_AFTER = 5, 8  # minutes with no packet-in and no flow
+_PROBE_AFTER, _FORGET_AFTER = 5, 8  # minutes with no packet-in and no flow
 
 
 class HostTracker(BuiltIn):
@@ -35,11 +35,11 @@ class HostTracker(BuiltIn):
                 continue
             if address not in ("", _NO_ADDRESS) and net.hosts.get(address) != here:
                 yield Learn(here)
-                yield from _tell_of_change(net.hosts.get(address), here, net)
+                yield from _announce_new_mac(net.hosts.get(address), here, net)
             if ("silent", address) in net.shared:
                 yield Remember(("silent", address), None)
             if arp and arp.operation == frames.ARP_REQUEST:
-                yield from _answer(packet, arp, net)
+                yield from _answer_arp(packet, arp, net)
             elif headers.ipv4_dst not in net.hosts and headers.eth_dst != _OUR_MAC:
                 yield from _deliver(packet, net)
 
@@ -55,10 +55,10 @@ class HostTracker(BuiltIn):
         busy = net.flows.addresses()
         for ip, host in net.hosts.items():
             minutes = 0 if ip in busy else net.shared.get(("silent", ip), 0) + 1
-            yield Remember(("silent", ip), minutes if 0 < minutes <= _FORGOTTEN_AFTER else None)
-            if minutes > _FORGOTTEN_AFTER:
+            yield Remember(("silent", ip), minutes if 0 < minutes <= _FORGET_AFTER else None)
+            if minutes > _FORGET_AFTER:
                 yield Forget(ip)
-            elif minutes > _ASKED_AFTER and net.is_connected(host.port.switch):
+            elif minutes > _PROBE_AFTER and net.is_connected(host.port.switch):
                 yield Send(*host.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, ip))
 
 
@@ -75,7 +75,7 @@ def _mac_of(ip: str, net: View) -> str | None:
     return net.hosts[ip].mac if ip in net.hosts else None
 
 
-def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
+def _answer_arp(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
     if arp.sender_ip == arp.target_ip:
         return  # an announcement: since we answer every request, only we need to hear it
     wanted = net.hosts.get(arp.target_ip)
@@ -88,7 +88,7 @@ def _answer(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Command]:
             yield Send(*wanted.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, wanted.ip))
 
 
-def _tell_of_change(before: Host | None, host: Host, net: View) -> Iterator[Command]:
+def _announce_new_mac(before: Host | None, host: Host, net: View) -> Iterator[Command]:
     """We keep announcements to ourselves, so the other hosts would keep the old MAC address."""
     if before and before.mac != host.mac:
         announcement = frames.arp_request(host.mac, host.ip, host.ip)

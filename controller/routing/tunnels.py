@@ -22,14 +22,14 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.base import RoutingApp, let_miss, rules_of, unroutable
+from tcamlab.controller.routing.base import RoutingApp, force_miss, rules_of, unroutable
 from tcamlab.controller.routing.parts import Draft, Path, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view import View, spread_hash
 from tcamlab.core import frames
 from tcamlab.core.rules import Action, Match, Rule, expiry
 
-_STEP = 2  # between a rule and the one that replaces it, there must be room for a funnel
+_PRIORITY_STEP = 2  # between a rule and the one that replaces it, there must be room for a funnel
 _REPLACEMENT_S = 60.0
 
 
@@ -71,7 +71,7 @@ class TunnelRouting(RoutingApp):
         if flow and flow.src in net.hosts and flow.dst in net.hosts and net.flows.switches(flow):
             now = underlay.walk(flow, net.hosts[flow.src].port.switch, net)
             if not (now.misses or now.arrives):
-                yield Update(let_miss(flow, net), net.basis(*flow))
+                yield Update(force_miss(flow, net), net.basis(*flow))
 
     on_evicted = on_expired
 
@@ -80,7 +80,7 @@ class TunnelRouting(RoutingApp):
         # Neighbouring addresses together, so that they are given one path and share a funnel.
         usual = {
             flow: _usual_path(flow, net.hosts[flow.src].port.switch, net) or []
-            for flow in sorted(flows, key=lambda flow: _locality(flow, net))
+            for flow in sorted(flows, key=lambda flow: _locality_key(flow, net))
         }
         load = partial(self.load, flows, net)
         chosen = self.chooser.choose(usual, partial(self._writes, net), load, net)
@@ -100,15 +100,22 @@ class TunnelRouting(RoutingApp):
                 ways[way] = underlay.tunnel(path, net.hosts[flow.dst], net)
             moves[net.hosts[flow.src].port.switch][flow] = ways[way]
         new = {s: rules for s in moves if (rules := _replacements(draft, s, moves[s]))}
-        spread = self.placer.spread(draft, new, partial(self._cost, draft), _rules(ways.values()))
+        spread = self.placer.spread(
+            draft, new, partial(self._cost, draft), _tunnel_rules(ways.values())
+        )
         for switch, rest in moves.items():
             if placed := spread.get(switch):
-                ready = [*_rules(rest.pop(flow) for flow in placed.flows), *placed.downstream]
+                ready = [
+                    *_tunnel_rules(rest.pop(flow) for flow in placed.flows),
+                    *placed.downstream,
+                ]
                 last = self._retire(draft, switch, placed.flows)
                 yield _update(InOrder([ready, placed.ingress, [last]]), placed.flows, net)
             elif switch in new:
                 fresh, last = list(new[switch].values()), self._retire(draft, switch, rest)
-                if plan := self.commit.staged(draft, switch, fresh, _rules(rest.values()), last):
+                if plan := self.commit.staged(
+                    draft, switch, fresh, _tunnel_rules(rest.values()), last
+                ):
                     yield _update(plan, list(rest), net)
                     continue
             for flow, tunnel in rest.items():
@@ -134,7 +141,7 @@ class TunnelRouting(RoutingApp):
         hit = underlay.rule_hit(flow, switch, draft.net)
         if hit and flow_of(hit) == flow:
             return self.placer.point(draft, switch, hit.match, action)
-        priority = _above(flow, switch, draft.net, step=1)
+        priority = _priority_above(flow, switch, draft.net, step=1)
         return Install(switch, new_rule(_match(flow), action, priority), cached=True)
 
     def _cost(self, draft: Draft, flow: Flow, switch: str) -> float:
@@ -142,21 +149,23 @@ class TunnelRouting(RoutingApp):
         hit = underlay.rule_hit(flow, switch, draft.net)
         if hit and flow_of(hit) == flow:
             return self.placer.change_cost(draft, switch, hit)
-        return draft.net.tables[switch].insert_cost(_above(flow, switch, draft.net, step=1))
+        return draft.net.tables[switch].insert_cost(
+            _priority_above(flow, switch, draft.net, step=1)
+        )
 
 
 def _update(plan: Command, flows: Sequence[Flow], net: View) -> Update:
     return Update([plan], net.basis(*{address for flow in flows for address in flow}), flows)
 
 
-def _rules(tunnels: Iterable[Tunnel]) -> list[Install]:
+def _tunnel_rules(tunnels: Iterable[Tunnel]) -> list[Install]:
     return list(dict.fromkeys(rule for tunnel in tunnels for rule in tunnel.rules))
 
 
 def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> dict[Flow, Rule]:
     """New rules that outrank the flows' present ones, or none if the table has no place."""
     net = draft.net
-    priority = max(_above(flow, switch, net, _STEP) for flow in moves)
+    priority = max(_priority_above(flow, switch, net, _PRIORITY_STEP) for flow in moves)
     if not draft.has_spare_room(switch, len(moves)) or any(
         priority > ceiling(net, switch, _match(flow)) for flow in moves
     ):
@@ -174,7 +183,7 @@ def _match(flow: Flow) -> Match:
     return labels.at_ingress(flow_match(flow))
 
 
-def _above(flow: Flow, switch: str, net: View, step: int) -> int:
+def _priority_above(flow: Flow, switch: str, net: View, step: int) -> int:
     ours = net.tables[switch].routed.overlapping(_match(flow))
     return max((priorities.FLOW, *(rule.priority + step for rule in ours)))
 
@@ -207,7 +216,7 @@ def _nth_path(switch: str, end: str, turn: int, net: View) -> tuple[list[Port], 
     return path, paths
 
 
-def _locality(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:
+def _locality_key(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:
     source, target = net.hosts[flow.src].port.switch, net.hosts[flow.dst].port.switch
     return source, target, inet_aton(flow.dst), inet_aton(flow.src)
 

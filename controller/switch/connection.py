@@ -59,14 +59,16 @@ class Connection:
         self._on_packet = on_packet
         self._on_change = on_change
         self._reported: tuple[object, ...] = ()
-        self._proxy = switch.proxy and ProxyLink(switch.proxy, switch.device_id, self._reroute)
+        self._proxy = switch.proxy and ProxyLink(
+            switch.proxy, switch.device_id, self._route_misses_later
+        )
         client.on_idle = self.path.on_idle
         for each in (client, *([self._proxy.client] if self._proxy else [])):
             each.on_packet = partial(self._packet_in, each)
 
     def packet_out(self, port: int, frame: bytes) -> bool:
-        way = self._proxy.client if self._proxy and self._proxy.is_up else self._client
-        return self.path.is_open and way.packet_out(port, frame)
+        client = self._proxy.client if self._proxy and self._proxy.is_up else self._client
+        return self.path.is_open and client.packet_out(port, frame)
 
     async def run(self) -> None:
         """Keep control of the switch for as long as the controller runs."""
@@ -102,7 +104,7 @@ class Connection:
         lost: asyncio.Future[RpcError] = asyncio.get_running_loop().create_future()
         client.on_lost = lambda error: None if lost.done() else lost.set_result(error)
         await client.become_primary(wait_turn=self.first_try.done())
-        await self._take_stock()
+        await self._load_program_and_rules()
         if self._proxy:
             await self._proxy.tried.wait()
         await self._route_misses()
@@ -126,7 +128,7 @@ class Connection:
             if stop_watching:
                 stop_watching()
 
-    async def _take_stock(self) -> None:
+    async def _load_program_and_rules(self) -> None:
         """A switch that already runs our program keeps its rules, and its flows go undisturbed.
 
         So does one with an earlier release's, if that has the tables that our apps need. If not,
@@ -135,10 +137,11 @@ class Connection:
         client, rules = self._client, []
         if (cookie := await client.load_schema()) in (_cookie(), *_EARLIER_COOKIES):
             rules = [entry.rule for entry in await client.read(defaults=True)]
-            if (
-                trail := self._view.profiles[self.name].data_plane
-            ).trails:  # some may not be in yet
-                await asyncio.sleep((trail.lag_ms + len(rules) * trail.per_rule_ms) / 1000)
+            data_plane = self._view.profiles[self.name].data_plane
+            if data_plane.trails:  # some rules may not have reached the data plane yet
+                await asyncio.sleep(
+                    (data_plane.lag_ms + len(rules) * data_plane.per_rule_ms) / 1000
+                )
         if cookie != _cookie() and not (rules and self._tables <= client.schema.tables.keys()):
             await client.set_pipeline(program.pipeline(), _cookie())
             self.path.open(())
@@ -158,10 +161,10 @@ class Connection:
         for rule in (program.settings(versions, port), program.default(miss)):
             self.path.install(rule, NOBODY, results.put_nowait)
         if any([await results.get(), await results.get()]):
-            self._reroute(_RETRY_S)
+            self._route_misses_later(_RETRY_S)
         self._on_change()
 
-    def _reroute(self, delay_s: float = 0) -> None:
+    def _route_misses_later(self, delay_s: float = 0) -> None:
         async def later() -> None:
             await asyncio.sleep(delay_s)
             await self._route_misses()

@@ -46,16 +46,16 @@ class ProxyLink:
                 with suppress(RpcError):
                     await self.client.load_schema()
                     await self.client.become_primary()
-                    self._set(True)
+                    self._record_state(True)
                     await lost.wait()
                     log.warning("lost the proxy of device %d", self.client.device_id)
                 self.client.close()
-                self._set(False)
+                self._record_state(False)
                 await asyncio.sleep(_RETRY_S)
         finally:
             self.client.close()
 
-    def _set(self, up: bool) -> None:
+    def _record_state(self, up: bool) -> None:
         changed, self.is_up = up != self.is_up, up
         self.tried.set()
         if changed:

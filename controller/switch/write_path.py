@@ -32,7 +32,7 @@ from tcamlab.core.rules import Change, Match, Op, Rule, expiry
 __all__ = ["Done", "WritePath", "WritePathParts"]
 
 _MOST_WAITING = 50_000
-_STAGES = 3
+_SETUP_STAGES = 3
 """For which a new rule may have to wait for its first packet, where data planes trail."""
 _READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
 
@@ -41,7 +41,7 @@ class WritePathParts(NamedTuple):
     cache: RuleCache
     order: WriteOrder
     pacer: WritePacer
-    trail_s: float
+    data_plane_lag_s: float
     """The most that any switch's data plane trails its acknowledgements."""
     adopt: Callable[[Rule], str]
     """Gives the owner of a rule that was found with none."""
@@ -66,7 +66,7 @@ class WritePath:
             client, self, parts.order, parts.pacer, view.profiles[switch].data_plane, tasks
         )
         self._is_open = False
-        self._early: list[Reading] = []
+        self._early_notices: list[Reading] = []
         self._refused = self._evictions = 0
 
     @property
@@ -91,7 +91,7 @@ class WritePath:
         self._view.change(self._view.replace_rules, self._switch, list(map(self._owned, found)))
         self._cache.reset(rule.match for rule in self._table if expiry.is_cached(rule))
         self._is_open = True
-        early, self._early = self._early, []
+        early, self._early_notices = self._early_notices, []
         self.on_idle(early)
 
     def carry_over(self, found: Iterable[Rule]) -> None:
@@ -100,7 +100,7 @@ class WritePath:
             self.install(*self._owned(rule), self._parts.on_error)
 
     def close(self, error: RpcError) -> None:
-        self._is_open, self._early = False, []
+        self._is_open, self._early_notices = False, []
         self._writer.abandon(error)
 
     def install(
@@ -122,7 +122,7 @@ class WritePath:
                 Change(Op.MODIFY if present else Op.INSERT, rule), owner, present, done, background
             )
             if cached:
-                self._evict_as_told()  # behind the insert, so that the new flow does not wait
+                self._evict_policy_victims()  # after the insert, so the new flow does not wait
             self._track(rule.match)
 
     def remove(self, rule: Rule, owner: str, done: Done, *, background: bool = False) -> None:
@@ -152,7 +152,7 @@ class WritePath:
 
     def on_idle(self, notices: list[Reading]) -> None:
         if not self._is_open:
-            self._early += notices  # they may be newer than the Read that is under way
+            self._early_notices += notices  # they may be newer than the Read that is under way
             return
         for notice in notices:
             noticed, lifetime = expiry.without_lifetime(notice.rule)
@@ -168,7 +168,7 @@ class WritePath:
                 continue
             else:  # the switch has only notified
                 self._submit(Change(Op.DELETE, present.rule), NOBODY, present, self._parts.on_error)
-            if not self._cached(noticed.match):
+            if not self._cached_rules(noticed.match):
                 idle_s = notice.idle_s or noticed.idle_timeout_ns / 1e9
                 packets, occupancy = notice.counts.packets, len(self._table)
                 self._cache.expired(noticed.match, lifetime, idle_s, packets, occupancy)
@@ -233,26 +233,26 @@ class WritePath:
         hidden = [each for each in table.with_match(rule.match) if table.owner(each) == owner]
         seconds = max([each.idle_timeout_ns for each in (rule, *hidden)]) / 1e9
         if not hidden or not seconds:
-            waiting_s = _STAGES * self._parts.trail_s
+            waiting_s = _SETUP_STAGES * self._parts.data_plane_lag_s
             seconds = max(seconds, self._cache.timeout(rule.match, len(table)) + waiting_s)
         return expiry.expiring(rule, seconds)
 
     def _make_room(self, rule: Rule, cached: bool) -> bool:
         """False if the rule is not to be sent. With nothing to evict, the switch has its say."""
         if self._table.room <= 0:
-            self._evict_as_told()
+            self._evict_policy_victims()
         if self._table.room <= 0 and not cached and (oldest := self._cache.oldest()):
             self._evict(oldest)
         if self._table.room <= 0 and not self._cache.oldest():
             self._evict_standing()
         return self._table.room > 0 or not cached
 
-    def _evict_as_told(self) -> None:
+    def _evict_policy_victims(self) -> None:
         while victim := self._cache.victim(len(self._table)):
             self._evict(victim)
 
     def _evict(self, match: Match) -> None:
-        rules = self._cached(match)
+        rules = self._cached_rules(match)
         for each in rules:
             self._submit(Change(Op.DELETE, each.rule), NOBODY, each, self._parts.on_error)
         self._evictions += 1
@@ -278,7 +278,7 @@ class WritePath:
         self._view.change(self._view.start_write, self._switch, change.op, change.rule, owner)
         self._writer.submit(change, owner, before, done, background=background)
 
-    def _cached(self, match: Match) -> list[Owned]:
+    def _cached_rules(self, match: Match) -> list[Owned]:
         table = self._table
         rules = filter(expiry.is_cached, table.with_match(match))
         return [Owned(rule, table.owner(rule) or NOBODY) for rule in rules]

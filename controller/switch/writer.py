@@ -36,7 +36,7 @@ WINDOW = 8
 _GATHER_S = 0.1
 _MOST_PER_WRITE = 5_000
 _BACKGROUND_WRITE_S = 0.002
-_BACKGROUND_PATIENCE_S = 0.5
+_BACKGROUND_MAX_WAIT_S = 0.5
 """However busy the switch is, the background gets a Write this often."""
 
 
@@ -74,7 +74,7 @@ class Writer:
         ledger: TableLedger,
         order: WriteOrder,
         pacer: WritePacer,
-        trail: DataPlane,
+        data_plane: DataPlane,
         tasks: Tasks,
     ) -> None:
         self.writes = self.refused = self.waiting = 0
@@ -83,7 +83,7 @@ class Writer:
         self._ledger = ledger
         self._order = order
         self._pacer = pacer
-        self._trail = trail
+        self._data_plane = data_plane
         self._landed_by = 0.0
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
@@ -119,7 +119,7 @@ class Writer:
         if len(chain) == 1:
             self._make_ready(pending)
         elif not background:
-            self._hurry(chain)
+            self._make_urgent(chain)
 
     def when_landed(self, rule: Rule, done: Done, *, background: bool) -> None:
         """Call `done` with the result of the last change to this rule that is on its way."""
@@ -127,7 +127,7 @@ class Writer:
             if pending.change.rule.key == rule.key:
                 pending.waiters.append(done)
                 self.waiting += 1
-                self._hurry(() if background else chain)
+                self._make_urgent(() if background else chain)
                 return
         done(None)
 
@@ -161,12 +161,12 @@ class Writer:
             if not self._background:
                 self._background_at = self._loop.time()
             self._background[pending] = None
-            self._look_at_background(self._loop.time())
+            self._schedule_background(self._loop.time())
         else:
             self._ready.append(pending)
             self._flush_soon()
 
-    def _hurry(self, changes: Iterable[_Pending]) -> None:
+    def _make_urgent(self, changes: Iterable[_Pending]) -> None:
         """Something urgent waits for these."""
         for pending in changes:
             pending.is_background = False
@@ -174,7 +174,7 @@ class Writer:
                 del self._background[pending]
                 self._make_ready(pending)
 
-    def _look_at_background(self, when: float) -> None:
+    def _schedule_background(self, when: float) -> None:
         if self._background and self._background_timer is None:
             when = max(when, self._pacer.background_until)
             self._background_timer = self._loop.call_at(when, self._flush_background)
@@ -182,7 +182,7 @@ class Writer:
     def _flush_background(self) -> None:
         """If it is not their turn, the end of the Write that is in the way brings us back."""
         self._background_timer, now = None, self._loop.time()
-        is_overdue = now - self._background_at > _BACKGROUND_PATIENCE_S and self._in_flight < WINDOW
+        is_overdue = now - self._background_at > _BACKGROUND_MAX_WAIT_S and self._in_flight < WINDOW
         if not self._background or ((self._ready or self._in_flight) and not is_overdue):
             return
         batch, seconds = list[_Pending](), 0.0
@@ -222,7 +222,7 @@ class Writer:
         if (now := self._loop.time()) < self._pacer.strained_until:
             self._gathering_until = now + _GATHER_S
         while self._ready and self._in_flight < WINDOW:
-            ready = self._fitting(self._ready)
+            ready = self._changes_that_fit(self._ready)
             chosen = self._order([pending.change for pending in ready], self._in_flight)
             if not chosen:
                 return
@@ -236,7 +236,7 @@ class Writer:
         self._in_flight += 1
         self._tasks.spawn(self._write(batch))
 
-    def _fitting(self, ready: list[_Pending]) -> list[_Pending]:
+    def _changes_that_fit(self, ready: list[_Pending]) -> list[_Pending]:
         """Without the inserts whose room a delete has yet to make."""
         room = self._ledger.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
         if room == math.inf or not self._unsent[Op.DELETE]:
@@ -277,24 +277,24 @@ class Writer:
             for index, result in zip(sent, errors, strict=False):
                 results[index] = result
         self._in_flight -= 1
-        if self._trail.trails:
-            self._go_on()
-            await sleep_until(self._bound(len(sent)))
+        if self._data_plane.trails:
+            self._send_more()
+            await sleep_until(self._landing_deadline(len(sent)))
         for pending, outcome in zip(batch, results, strict=True):
             chain = self._chains.get(pending.change.rule.match)
             if chain and chain[0] is pending:
                 self._settle(pending, outcome)
-        self._go_on()
+        self._send_more()
 
-    def _bound(self, updates: int) -> float:
+    def _landing_deadline(self, updates: int) -> float:
         """By when the data plane is sure to have those that have just been acknowledged."""
-        turn = max(self._landed_by, self._loop.time() + self._trail.lag_ms / 1000)
-        self._landed_by = turn + updates * self._trail.per_rule_ms / 1000
+        turn = max(self._landed_by, self._loop.time() + self._data_plane.lag_ms / 1000)
+        self._landed_by = turn + updates * self._data_plane.per_rule_ms / 1000
         return self._landed_by
 
-    def _go_on(self) -> None:
+    def _send_more(self) -> None:
         self._flush_soon()
-        self._look_at_background(self._loop.time())
+        self._schedule_background(self._loop.time())
 
     def _settle(self, pending: _Pending, error: TcamlabError | None) -> None:
         op, rule = pending.change.op, pending.change.rule
@@ -317,7 +317,7 @@ class Writer:
             self._unsent[Op.DELETE] -= 1
             ended.append(chain.popleft())
         for each in ended:
-            self._close(each, error, chain)
+            self._finish(each, error, chain)
         if chain:
             self._make_ready(chain[0])
         else:
@@ -327,7 +327,7 @@ class Writer:
             for done in each.waiters:
                 done(error)
 
-    def _close(
+    def _finish(
         self, pending: _Pending, error: TcamlabError | None, rest: Sequence[_Pending]
     ) -> None:
         self.waiting -= len(pending.waiters)

@@ -52,7 +52,7 @@ class RuleCache:
 
     def timeout(self, flow: Match, occupancy: int) -> float:
         try:
-            seconds = float(self._briefed(occupancy).timeout(flow))
+            seconds = float(self._updated_policy(occupancy).timeout(flow))
             if not seconds > 0:
                 raise ValueError(f"a timeout must be above zero, not {seconds}")
         except (Exception, SystemExit) as error:
@@ -62,30 +62,30 @@ class RuleCache:
 
     def victim(self, occupancy: int) -> Match | None:
         try:
-            victim = self._briefed(occupancy).victim()
+            victim = self._updated_policy(occupancy).victim()
         except (Exception, SystemExit) as error:
             self._failed("victim", error)
             return None
         return victim if isinstance(victim, Match) and victim in self._since else None
 
     def evicted(self, flow: Match, occupancy: int) -> None:
-        self._tell(flow, Removal(self._time() - self._since[flow], 0, 0, True), occupancy)
+        self._report_removal(flow, Removal(self._time() - self._since[flow], 0, 0, True), occupancy)
 
     def expired(
         self, flow: Match, lifetime: float | None, idle: float, packets: int, occupancy: int
     ) -> None:
         if flow in self._since:
             lifetime = self._time() - self._since[flow] if lifetime is None else lifetime
-            self._tell(flow, Removal(lifetime, idle, packets, False), occupancy)
+            self._report_removal(flow, Removal(lifetime, idle, packets, False), occupancy)
 
-    def _tell(self, flow: Match, removal: Removal, occupancy: int) -> None:
+    def _report_removal(self, flow: Match, removal: Removal, occupancy: int) -> None:
         self.track(flow, False)
         try:
-            self._briefed(occupancy).removed(flow, removal)
+            self._updated_policy(occupancy).removed(flow, removal)
         except (Exception, SystemExit) as error:
             self._failed("removed", error)
 
-    def _briefed(self, occupancy: int) -> TimeoutPolicy:
+    def _updated_policy(self, occupancy: int) -> TimeoutPolicy:
         self._policy.now, self._policy.occupancy = self._time(), occupancy
         return self._policy
 

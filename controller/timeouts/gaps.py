@@ -15,9 +15,9 @@ AGES = tuple(0.1 * 2 ** (step / 2) for step in range(-2, 24))
 """The timeouts on offer, 50 ms to 290 s. Step n of a table is the ages from AGES[n] to the next."""
 STEPS = len(AGES) - 1
 
-_MEMORY = 400
+_HALVE_AFTER = 400
 """Past so many silences at a step, the older ones count half."""
-_PRIOR_WEIGHT, _FADING = 2, 0.9
+_PRIOR_WEIGHT, _PRIOR_DECAY = 2, 0.9
 
 
 def step_of(age: float) -> int:
@@ -31,22 +31,22 @@ class LifeTable:
         a little less than the one before has shown."""
         self._prior = prior
         self._watched = [0.0] * STEPS
-        self._spoke = [0.0] * STEPS
+        self._resumed = [0.0] * STEPS
 
-    def record(self, step: int, *, spoke: bool) -> None:
+    def record(self, step: int, *, resumed: bool) -> None:
         if 0 <= step < STEPS:
-            if self._watched[step] > _MEMORY:
+            if self._watched[step] > _HALVE_AFTER:
                 self._watched[step] /= 2
-                self._spoke[step] /= 2
+                self._resumed[step] /= 2
             self._watched[step] += 1
-            self._spoke[step] += spoke
+            self._resumed[step] += resumed
 
     def best_step(self, price: float) -> int:
         """Of the timeout that saves most, when a second in the TCAM costs `price` misses."""
         best, most, saved, silent, chance = 0, 0.0, 0.0, 1.0, 0.0
         for step in range(STEPS):
-            expected = self._prior[step] if step < len(self._prior) else chance * _FADING
-            chance = (self._spoke[step] + _PRIOR_WEIGHT * expected) / (
+            expected = self._prior[step] if step < len(self._prior) else chance * _PRIOR_DECAY
+            chance = (self._resumed[step] + _PRIOR_WEIGHT * expected) / (
                 self._watched[step] + _PRIOR_WEIGHT
             )
             held_s = (AGES[step + 1] - AGES[step]) * (1 - chance / 2)
@@ -65,7 +65,7 @@ class Silence:
     has_ended: bool = False
 
     def end(self) -> None:
-        self.table.record(self.step, spoke=True)
+        self.table.record(self.step, resumed=True)
         self.has_ended = True
 
 
@@ -89,6 +89,6 @@ class Silences:
         while self._due and self._due[0][0] <= now:
             silence = heapq.heappop(self._due)[2]
             if not silence.has_ended:
-                silence.table.record(silence.step, spoke=False)
+                silence.table.record(silence.step, resumed=False)
                 silence.step += 1
                 self.watch(silence)

@@ -21,18 +21,27 @@ from tcamlab.core.model.profile import Profile
 _MODIFIES_PER_S = 5
 """That a packet waits for. This is what sets a slower repair against a miss."""
 _LEAST_MISS_MS = 1
-_WHILE_FREE = step_of(2.5)
+_RENT_FREE_STEP = step_of(2.5)
 """How long an entry that is free of rent is trusted to stay so."""
 
 _TARGETS = 0.85, 1.0  # of occupancy
-_BOLDER_PER_S, _SHYER = 0.003, 5  # the target creeps up, and an eviction takes entries off it
+_TARGET_RISE_PER_S, _TARGET_DROP_ENTRIES = (
+    0.003,
+    5,
+)  # the target creeps up, and an eviction takes entries off it
 _PROPORTIONAL, _INTEGRAL_PER_S = 5.0, 0.6  # on the logarithm of the price
-_LEVELS = math.log(1 / 120), math.log(10)
-_ENDS = 0.05  # in the first and the last such share of the TCAM, the price falls or climbs steeply
+_LOG_PRICE_RANGE = math.log(1 / 120), math.log(10)
+_STEEP_SHARE = (
+    0.05  # in the first and the last such share of the TCAM, the price falls or climbs steeply
+)
 
-_NEW, _EARLY, _USUAL = 0.15, 0.12, 0.35  # a new kind's chances of speaking at a step
-_TRIES = 0.03  # how often a shorter timeout is tried, when entries are scarce
-_CANDIDATES = 8
+_PRIOR_NEW, _PRIOR_EARLY, _PRIOR_USUAL = (
+    0.15,
+    0.12,
+    0.35,
+)  # a new kind's chances of speaking at a step
+_EXPLORE_CHANCE = 0.03  # how often a shorter timeout is tried, when entries are scarce
+_VICTIM_CANDIDATES = 8
 
 
 class Rent(NamedTuple):
@@ -68,12 +77,12 @@ class Steered(TimeoutPolicy):
         self.history: History[_Flow] = History()
         self._rent = rent or Rent()
         self._misses: deque[float] = deque(maxlen=max(1, math.ceil(self._rent.free)))
-        self._level = 0.0
+        self._log_price = 0.0
         self._target = _TARGETS[0]
         self._price = 1.0
         self._steered_at: float | None = None
         self._silences = Silences()
-        self._newcomers = LifeTable([_NEW])
+        self._new_flows = LifeTable([_PRIOR_NEW])
         self._kinds: dict[tuple[int, bool], LifeTable] = {}
 
     def timeout(self, flow: Hashable) -> float:
@@ -85,19 +94,23 @@ class Steered(TimeoutPolicy):
         known = (
             self._returned(past)
             if (past := self.history.get(flow))
-            else _Flow(self._newcomers, self.now)
+            else _Flow(self._new_flows, self.now)
         )
         self.history.put(flow, known)
         step = known.table.best_step(self._price)
         if scarcity < self._rent.price and self._is_free_of_rent():
-            step = max(step, min(_WHILE_FREE, known.table.best_step(scarcity)))
-        if self.capacity and 2 * self.occupancy > self.capacity and self.rng.random() < _TRIES:
+            step = max(step, min(_RENT_FREE_STEP, known.table.best_step(scarcity)))
+        if (
+            self.capacity
+            and 2 * self.occupancy > self.capacity
+            and self.rng.random() < _EXPLORE_CHANCE
+        ):
             step = self.rng.randint(0, step)
         return AGES[step]
 
     def removed(self, flow: Hashable, removal: Removal) -> None:
         if removal.evicted and self.capacity:
-            self._target = max(_TARGETS[0], self._target - _SHYER / self.capacity)
+            self._target = max(_TARGETS[0], self._target - _TARGET_DROP_ENTRIES / self.capacity)
         if not (past := self.history.get(flow)):
             return
         past.last_packet = self.now - removal.idle_s
@@ -108,9 +121,9 @@ class Steered(TimeoutPolicy):
         # The gaps that the rule did bridge go unseen. Their number and sum hint at the longest.
         gaps = max(1, removal.packets)
         longest = min(step_of(active_s / gaps * (1 + math.log(gaps))), timed_out - 1)
-        past.table.record(longest, spoke=True)
+        past.table.record(longest, resumed=True)
         for step in range(longest, timed_out):
-            past.table.record(step, spoke=False)
+            past.table.record(step, resumed=False)
         silence = Silence(past.table, past.last_packet, max(0, timed_out))
         past.silence = silence if self._silences.watch(silence) else None
 
@@ -118,11 +131,13 @@ class Steered(TimeoutPolicy):
         """Only to keep an entry free for the next flow: of a few, the one with the longest gaps."""
         if self.capacity is None or self.occupancy < self.capacity:
             return None
-        return max((self.installed.random(self.rng) for _ in range(_CANDIDATES)), key=self._gap)
+        return max(
+            (self.installed.random(self.rng) for _ in range(_VICTIM_CANDIDATES)), key=self._gap
+        )
 
     def _is_free_of_rent(self) -> bool:
         """Whether the table is too small to slow a modify, and misses too rare to make it grow."""
-        while self._misses and self._misses[0] < self.now - AGES[_WHILE_FREE]:
+        while self._misses and self._misses[0] < self.now - AGES[_RENT_FREE_STEP]:
             self._misses.popleft()
         self._misses.append(self.now)
         return max(self.occupancy, len(self._misses)) < self._rent.free
@@ -134,7 +149,7 @@ class Steered(TimeoutPolicy):
         gap = gap if past.gap is None else math.sqrt(past.gap * gap)
         kind = (step_of(gap) + 1) // 2, past.went_on
         if kind not in self._kinds:  # until it has learned, it expects such a gap again
-            self._kinds[kind] = LifeTable(([_EARLY] * 2 * kind[0] + [_USUAL] * 4)[2:])
+            self._kinds[kind] = LifeTable(([_PRIOR_EARLY] * 2 * kind[0] + [_PRIOR_USUAL] * 4)[2:])
         return _Flow(self._kinds[kind], self.now, gap)
 
     def _gap(self, flow: Hashable) -> float:
@@ -145,12 +160,12 @@ class Steered(TimeoutPolicy):
         """The price that holds the occupancy at its target."""
         elapsed = 0 if self._steered_at is None else self.now - self._steered_at
         self._steered_at = self.now
-        self._target = min(_TARGETS[1], self._target + _BOLDER_PER_S * elapsed)
+        self._target = min(_TARGETS[1], self._target + _TARGET_RISE_PER_S * elapsed)
         excess = self.occupancy / capacity - self._target
-        level = self._level + _INTEGRAL_PER_S * min(elapsed, 1) * excess
-        self._level = min(max(level, _LEVELS[0]), _LEVELS[1])
+        log_price = self._log_price + _INTEGRAL_PER_S * min(elapsed, 1) * excess
+        self._log_price = min(max(log_price, _LOG_PRICE_RANGE[0]), _LOG_PRICE_RANGE[1])
         used, free = (
-            min(1, (n + 1) / (_ENDS * capacity + 1))
+            min(1, (n + 1) / (_STEEP_SHARE * capacity + 1))
             for n in (self.occupancy, max(0, capacity - self.occupancy))
         )
-        return math.exp(self._level + _PROPORTIONAL * excess) * (used / free) ** 2
+        return math.exp(self._log_price + _PROPORTIONAL * excess) * (used / free) ** 2
