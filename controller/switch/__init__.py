@@ -1,1 +1,1 @@
-"""The controller's hold on one switch: its connection, a copy of its table, and the write path."""
+"""Control of one switch: its connection, a copy of its table, and the write path."""

@@ -1,4 +1,4 @@
-"""The controller's hold on one switch: connecting, taking stock, and coming back after a loss."""
+"""The connection to one switch: becoming primary, reading its rules, and reconnecting."""
 
 import asyncio
 import logging
@@ -33,11 +33,13 @@ class Switch(NamedTuple):
     device: Device
     device_id: int
     profile: Profile
-    """What planners predict its costs by."""
+    """The profile by which planners predict the switch's costs."""
     proxy: Attachment | None = None
 
 
 class Connection:
+    """Keeps control of one switch, and passes on its packet-ins and port events."""
+
     def __init__(
         self,
         switch: Switch,
@@ -48,9 +50,13 @@ class Connection:
         on_packet: Callable[[str, int, bytes], None],
         on_change: Callable[[], None],
     ) -> None:
-        """`tables` are those that the apps need. `on_packet` takes a switch, port and frame."""
+        """Create the switch's client and write path, without connecting yet.
+
+        `tables` are the P4 tables that the apps need. `on_packet` takes a switch, port and frame.
+        """
         self.name = switch.name
         self.first_try: asyncio.Future[RpcError | None] = asyncio.get_running_loop().create_future()
+        """The result of the first attempt to take control: its error, or None."""
         self._client = client = Client(switch.device, switch.device_id)
         self.path = WritePath(switch.name, client, view, parts, tasks)
         self._view = view
@@ -67,6 +73,7 @@ class Connection:
             each.on_packet = partial(self._packet_in, each)
 
     def packet_out(self, port: int, frame: bytes) -> bool:
+        """Send a frame out of a port, through the proxy if it is up. False if it was not sent."""
         client = self._proxy.client if self._proxy and self._proxy.is_up else self._client
         return self.path.is_open and client.packet_out(port, frame)
 
@@ -86,7 +93,7 @@ class Connection:
                     self._reported = error.args
                     self.path.close(error)
                     if error.code is Code.ALREADY_EXISTS:
-                        continue  # it still forwards, and is ours again when the other leaves
+                        continue  # another client is primary: the switch forwards, and we wait
                     self._client.close()
                     if self._view.is_connected(self.name):
                         self._view.change(self._view.set_connected, self.name, False)
@@ -99,7 +106,7 @@ class Connection:
             self._client.close()
 
     async def _control(self) -> None:
-        """Take the switch over, and raise the error with which that ends."""
+        """Take control of the switch, and raise the error with which that control ends."""
         client, view = self._client, self._view
         lost: asyncio.Future[RpcError] = asyncio.get_running_loop().create_future()
         client.on_lost = lambda error: None if lost.done() else lost.set_result(error)
@@ -129,10 +136,11 @@ class Connection:
                 stop_watching()
 
     async def _load_program_and_rules(self) -> None:
-        """A switch that already runs our program keeps its rules, and its flows go undisturbed.
+        """Read the switch's rules, load our program if need be, and open the write path.
 
-        So does one with an earlier release's, if that has the tables that our apps need. If not,
-        it gets ours, and its rules are written back.
+        A switch that already runs our program keeps its rules, and its flows go undisturbed. So
+        does one with an earlier release's, if that has the tables that our apps need. If not, it
+        gets ours, and its rules are written back.
         """
         client, rules = self._client, []
         if (cookie := await client.load_schema()) in (_cookie(), *_EARLIER_COOKIES):
@@ -150,7 +158,10 @@ class Connection:
             self.path.open(rules)
 
     async def _route_misses(self) -> None:
-        """Send them to the proxy if there is one. An earlier controller may have done so too."""
+        """Point table misses at the proxy if it is up, or else at the CPU port.
+
+        Even with no proxy, an earlier controller may have left them pointing at one.
+        """
         table, proxy = self._view.tables[self.name], self._proxy
         if not self.path.is_open or not (proxy or table.default(program.TABLE).name == "to_proxy"):
             return
@@ -186,4 +197,5 @@ class Connection:
 
 @cache
 def _cookie() -> int:
+    """Return the pipeline cookie by which a switch that runs our program is recognised."""
     return zlib.crc32(program.pipeline().device_config)

@@ -6,8 +6,9 @@ from typing import TypeAlias
 from tcamlab.core.rules import Change
 
 WriteOrder: TypeAlias = Callable[[Sequence[Change], int], Sequence[int]]
-"""Given the waiting changes and the Writes in flight, picks the next Write's, by index."""
+"""Given the waiting changes and the count of Writes in flight, returns the indexes to send next."""
 
 
 def as_they_come(waiting: Sequence[Change], in_flight: int) -> Sequence[int]:
+    """Return the indexes of all waiting changes, in order of arrival."""
     return range(len(waiting))

@@ -1,4 +1,4 @@
-"""The controller's side of Mazu's proxy (section 5): one switch's packets, by way of it."""
+"""The controller's link to Mazu's proxy (section 5), which relays one switch's packets."""
 
 import asyncio
 import logging
@@ -17,13 +17,18 @@ _RETRY_S = 0.2
 
 
 class Attachment(NamedTuple):
+    """A switch's proxy: the device to connect to, and the port that it is attached to."""
+
     device: Device
     port: int
     """The switch's port that leads to the proxy."""
 
 
 class ProxyLink:
-    """While the proxy is out of reach, the switch's own punt channel serves."""
+    """Keeps a P4Runtime session with one switch's proxy.
+
+    While the proxy is out of reach, the switch's own punt channel serves.
+    """
 
     def __init__(
         self, attachment: Attachment, device_id: int, on_change: Callable[[], None]
@@ -32,13 +37,16 @@ class ProxyLink:
         self.port = attachment.port
         self.is_up = False
         self.tried = asyncio.Event()
+        """Set once the first attempt to connect has succeeded or failed."""
         self._on_change = on_change
 
     @property
     def miss_action(self) -> Action:
+        """The action for a table miss: send to the proxy if it is up, or else punt."""
         return program.to_proxy(self.port) if self.is_up else program.PUNT
 
     async def run(self) -> None:
+        """Connect to the proxy, and reconnect whenever it is lost, until cancelled."""
         try:
             while True:
                 lost = asyncio.Event()

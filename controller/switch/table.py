@@ -29,12 +29,12 @@ class RuleSet:
         return self._each()
 
     def with_match(self, match: Match) -> list[Rule]:
-        """The rules with exactly this match, by rising priority: the last one is in force."""
+        """Return the rules with exactly this match, by rising priority: the last is in force."""
         by_priority = self._rules.get(match)
         return [by_priority[priority] for priority in sorted(by_priority)] if by_priority else []
 
     def lookup(self, key: int) -> Rule | None:
-        """The rule that a packet with this packed key would hit."""
+        """Return the rule that a packet with this packed key would hit, or None."""
         if self._classifier is None:
             self._classifier = Classifier()
             for rule in self._each():
@@ -42,13 +42,13 @@ class RuleSet:
         return self._classifier.lookup(key)
 
     def overlapping(self, match: Match) -> Iterator[Rule]:
-        """The rules that some packet of this match would match too."""
+        """Yield the rules that some packet of this match would match too."""
         if self._index is None:
             self._index = OverlapIndex(self._each())
         return self._index.overlapping(match)
 
     def masks(self) -> int:
-        """Every key bit that some rule looks at."""
+        """Return the union of the rules' masks: every key bit that some rule looks at."""
         return reduce(or_, (match.mask for match in self._rules), 0)
 
     def _each(self) -> Iterator[Rule]:
@@ -77,14 +77,14 @@ class RuleSet:
 
 
 class TableCopy(RuleSet):
-    """What a switch will hold once the writes on their way have landed. Apps only read it."""
+    """The rules that a switch will hold once its pending writes have landed. Apps only read it."""
 
     def __init__(self, profile: Profile) -> None:
         super().__init__()
         self.model = TcamModel(profile)
-        """What a write would cost now."""
+        """The cost model of the switch's TCAM, which predicts what a write would cost now."""
         self.routed = RuleSet()
-        """Routing's own rules. It plans by these, and so never takes another's for its own."""
+        """Routing's own rules. It plans by these, and so never takes another app's for its own."""
         self.unsettled: dict[Match, list[Rule]] = {}
         """Each match with a write on its way, and its rules that the switch may still hold."""
         self._entries: dict[RuleKey, Owned] = {}
@@ -97,19 +97,21 @@ class TableCopy(RuleSet):
         return (each.rule for each in self._entries.values())
 
     def of(self, owner: str) -> list[Rule]:
+        """Return the rules that belong to this owner."""
         return [each.rule for each in self._entries.values() if each.owner == owner]
 
     def find(self, rule: Rule) -> Rule | None:
-        """The rule that has this one's match and priority."""
+        """Return the rule that has this one's match and priority, or None."""
         found = self.owned(rule)
         return found.rule if found else None
 
     def owner(self, rule: Rule) -> str | None:
-        """The app whose rule has this one's match and priority, if any app's has."""
+        """Return the app that owns the rule with this one's match and priority, or None."""
         found = self.owned(rule)
         return found.owner if found and found.owner else None
 
     def owned(self, rule: Rule) -> Owned | None:
+        """Return the rule with this one's match and priority, together with its owner, or None."""
         if rule.is_default:
             default = self._defaults.get(rule.table)
             return Owned(default, NOBODY) if default else None
@@ -117,13 +119,15 @@ class TableCopy(RuleSet):
 
     @property
     def room(self) -> float:
+        """The number of free entries: infinite if the TCAM has no limit."""
         return (self.model.profile.tcam.entries or math.inf) - len(self)
 
     def insert_cost(self, priority: int) -> float:
+        """Return the seconds that an insert at this priority would take now."""
         return self.model.cost(Op.INSERT, Rule(program.TABLE, Match(), priority, program.DROP))
 
     def having(self, rules: Iterable[Rule]) -> "TableCopy":
-        """A copy, with these rules of routing's as well."""
+        """Return a copy of the table with these rules added, as routing's."""
         table = TableCopy(self.model.profile)
         table._defaults = dict(self._defaults)
         for rule, owner in (*self._entries.values(), *((rule, ROUTING) for rule in rules)):
@@ -131,10 +135,11 @@ class TableCopy(RuleSet):
         return table
 
     def default(self, table: str) -> Action:
+        """Return the default action of the named P4 table."""
         return self._defaults[table].action
 
     def _put(self, rule: Rule, owner: str) -> Owned | None:
-        """Returns the entry that it replaces."""
+        """Store a rule, and return the entry that it replaces, if any."""
         if rule.is_default:
             self._defaults[rule.table] = rule
             return None
@@ -150,7 +155,7 @@ class TableCopy(RuleSet):
         return old
 
     def _drop(self, rule: Rule) -> Owned | None:
-        """Returns the entry, if there was one."""
+        """Remove a rule, and return its entry, if there was one."""
         if old := self._entries.pop(rule.key, None):
             self.model.apply(Op.DELETE, rule)
             if rule.table == program.TABLE:

@@ -1,4 +1,4 @@
-"""The one way into a switch. Every rule passes here, with its owner and its lifetime.
+"""The write path: the only way into a switch, for every rule with its owner and its lifetime.
 
 It writes nothing until it has read the switch. It refuses a change to another app's rule, makes
 room in a full TCAM, and records each change in the view at once. Its `Writer` sends them, and takes
@@ -33,27 +33,31 @@ __all__ = ["Done", "WritePath", "WritePathParts"]
 
 _MOST_WAITING = 50_000
 _SETUP_STAGES = 3
-"""For which a new rule may have to wait for its first packet, where data planes trail."""
+"""The stages that a new rule may have to wait for its first packet, where data planes trail."""
 _READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
 
 
 class WritePathParts(NamedTuple):
+    """The policies, shared state and callbacks that a `WritePath` is built from."""
+
     cache: RuleCache
     order: WriteOrder
     pacer: WritePacer
     data_plane_lag_s: float
-    """The most that any switch's data plane trails its acknowledgements."""
+    """The most seconds by which any switch's data plane trails its acknowledgements."""
     adopt: Callable[[Rule], str]
     """Gives the owner of a rule that was found with none."""
     owners: frozenset[str]
-    """The apps that are running."""
+    """The owner names of the apps that are running."""
     on_expired: Callable[[Rule], None]
     on_evicted: Callable[[Rule], None]
     on_error: Done
-    """Hears the results of the writes that the path makes by itself."""
+    """Called with the result of each write that the path makes by itself, such as an eviction."""
 
 
 class WritePath:
+    """Checks, records and submits every change to one switch's rules."""
+
     def __init__(
         self, switch: str, client: Client, view: EditableView, parts: WritePathParts, tasks: Tasks
     ) -> None:
@@ -71,6 +75,7 @@ class WritePath:
 
     @property
     def is_open(self) -> bool:
+        """True if the switch has been read and is under our control, so writes are accepted."""
         return self._is_open
 
     @property
@@ -78,6 +83,7 @@ class WritePath:
         return self._writer.is_idle
 
     def stats(self) -> dict[str, int]:
+        """Return the counts of Writes, updates of each kind, refusals and evictions."""
         return {
             "writes": self._writer.writes,
             "updates": sum(self._writer.updates.values()),
@@ -87,7 +93,7 @@ class WritePath:
         }
 
     def open(self, found: Iterable[Rule]) -> None:
-        """Start from the rules that the switch has been read to hold."""
+        """Start accepting writes, given the rules that were read from the switch."""
         self._view.change(self._view.replace_rules, self._switch, list(map(self._owned, found)))
         self._cache.reset(rule.match for rule in self._table if expiry.is_cached(rule))
         self._is_open = True
@@ -100,12 +106,17 @@ class WritePath:
             self.install(*self._owned(rule), self._parts.on_error)
 
     def close(self, error: RpcError) -> None:
+        """Stop accepting writes, and fail the pending ones with this error."""
         self._is_open, self._early_notices = False, []
         self._writer.abandon(error)
 
     def install(
         self, rule: Rule, owner: str, done: Done, *, cached: bool = False, background: bool = False
     ) -> None:
+        """Make the switch hold a rule, evicting if need be, and call `done` with the result.
+
+        A `cached` rule gets its idle timeout from the timeout policy.
+        """
         present = self._table.owned(rule)
         if refusal := self._refusal(present, owner, may_displace=not cached):
             done(refusal)
@@ -126,6 +137,7 @@ class WritePath:
             self._track(rule.match)
 
     def remove(self, rule: Rule, owner: str, done: Done, *, background: bool = False) -> None:
+        """Delete any rule with this one's match and priority, and call `done` with the result."""
         present = None if rule.is_default else self._table.owned(rule)
         if refusal := self._refusal(present, owner, may_displace=True):
             done(refusal)
@@ -151,6 +163,7 @@ class WritePath:
         return found
 
     def on_idle(self, notices: list[Reading]) -> None:
+        """Handle idle-timeout notices: remove the rules, and tell the policy and the apps."""
         if not self._is_open:
             self._early_notices += notices  # they may be newer than the Read that is under way
             return
@@ -166,7 +179,7 @@ class WritePath:
                 self._view.change(self._view.drop_rule, self._switch, present.rule)
             elif self._writer.is_pending(noticed):
                 continue
-            else:  # the switch has only notified
+            else:  # the switch has only notified, so the delete is ours to send
                 self._submit(Change(Op.DELETE, present.rule), NOBODY, present, self._parts.on_error)
             if not self._cached_rules(noticed.match):
                 idle_s = notice.idle_s or noticed.idle_timeout_ns / 1e9
@@ -174,7 +187,7 @@ class WritePath:
                 self._cache.expired(noticed.match, lifetime, idle_s, packets, occupancy)
             self._parts.on_expired(present.rule)
 
-    # The writer's `TableLedger`.
+    # These four methods implement `TableLedger`, for the writer.
 
     def room(self) -> float:
         return self._table.room
@@ -197,14 +210,18 @@ class WritePath:
         return self._view.tables[self._switch]
 
     def _owned(self, found: Rule) -> Owned:
+        """Return a rule read from the switch with its owner, who is inferred if it is unsigned."""
         rule, owner = unsigned(found)
         return Owned(rule, owner or self._parts.adopt(rule))
 
     def _refusal(
         self, present: Owned | None, owner: str, *, may_displace: bool
     ) -> TcamlabError | None:
-        """A cached rule may be displaced by anyone, since its owner expects to lose it. A rule
-        whose owner is not running is any app's to take, but routing takes none."""
+        """Return the error that forbids `owner` to change this entry now, or None.
+
+        A cached rule may be displaced by anyone, since its owner expects to lose it. A rule whose
+        owner is not running is any app's to take, but routing takes none.
+        """
         if not self._is_open:
             return RpcError(Code.UNAVAILABLE, f"{self._switch} is not under our control")
         if self._writer.waiting >= _MOST_WAITING:
@@ -228,7 +245,10 @@ class WritePath:
         return present.rule.action == rule.action if cached else present.rule == rule
 
     def _with_timeout(self, rule: Rule, owner: str) -> Rule:
-        """A rule must outlive those that it hides, or their stale actions would come back."""
+        """Return a cached rule with its idle timeout set.
+
+        A rule must outlive those that it hides, or their stale actions would come back.
+        """
         table = self._table
         hidden = [each for each in table.with_match(rule.match) if table.owner(each) == owner]
         seconds = max([each.idle_timeout_ns for each in (rule, *hidden)]) / 1e9
@@ -238,7 +258,10 @@ class WritePath:
         return expiry.expiring(rule, seconds)
 
     def _make_room(self, rule: Rule, cached: bool) -> bool:
-        """False if the rule is not to be sent. With nothing to evict, the switch has its say."""
+        """Evict from a full TCAM to fit a rule. Return False if the rule is not to be sent.
+
+        With nothing to evict, a rule that is not cached is sent anyway, and the switch decides.
+        """
         if self._table.room <= 0:
             self._evict_policy_victims()
         if self._table.room <= 0 and not cached and (oldest := self._cache.oldest()):
@@ -284,4 +307,5 @@ class WritePath:
         return [Owned(rule, table.owner(rule) or NOBODY) for rule in rules]
 
     def _track(self, match: Match) -> None:
+        """Tell the rule cache whether this match now has a cached rule."""
         self._cache.track(match, any(map(expiry.is_cached, self._table.with_match(match))))

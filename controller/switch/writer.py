@@ -31,8 +31,10 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.rules import Change, Match, Op, Rule
 
 Done: TypeAlias = Callable[[TcamlabError | None], None]
+"""A callback for the end of an operation, which takes its error or None."""
 
 WINDOW = 8
+"""The most Writes in flight to one switch."""
 _GATHER_S = 0.1
 _MOST_PER_WRITE = 5_000
 _BACKGROUND_WRITE_S = 0.002
@@ -41,22 +43,25 @@ _BACKGROUND_MAX_WAIT_S = 0.5
 
 
 class TableLedger(Protocol):
-    """Whoever has already recorded each change as if it had landed."""
+    """The writer's view of the table copy, which records each change as if it had landed."""
 
     def room(self) -> float:
-        """Free entries, once every change has."""
+        """Return the number of entries that will be free once every change has landed."""
 
-    def cost(self, change: Change) -> float: ...
+    def cost(self, change: Change) -> float:
+        """Return the seconds that the switch is predicted to take for a change."""
 
     def restore(self, rule: Rule, before: Owned | None) -> None:
-        """A change has failed, and the switch holds `before` at this rule's key."""
+        """Undo a failed change: record that the switch holds `before` at this rule's key."""
 
     def settled(self, match: Match) -> None:
-        """No change to this match is on its way any more."""
+        """Record that no change to this match is on its way any more."""
 
 
 @dataclass(slots=True, eq=False)
 class _Pending:
+    """A change that has been submitted, and whose result is not yet known."""
+
     change: Change
     owner: str
     before: Owned | None
@@ -68,6 +73,8 @@ class _Pending:
 
 
 class Writer:
+    """Sends one switch's changes in pipelined Writes, and reports the result of each."""
+
     def __init__(
         self,
         client: Client,
@@ -103,15 +110,20 @@ class Writer:
 
     @property
     def is_busy(self) -> bool:
-        """Whether a Write is in flight, or an urgent change waits."""
+        """True if a Write is in flight, or an urgent change waits."""
         return bool(self._in_flight or self._ready)
 
     def is_pending(self, rule: Rule) -> bool:
+        """True if a change to the rule with this key is waiting or in flight."""
         return any(each.change.rule.key == rule.key for each in self._chains.get(rule.match, ()))
 
     def submit(
         self, change: Change, owner: str, before: Owned | None, done: Done, *, background: bool
     ) -> None:
+        """Queue a change behind any others to its match, and call `done` with its result.
+
+        `before` is the entry to restore in the ledger if the change fails.
+        """
         chain = self._chains.setdefault(change.rule.match, deque())
         chain.append(pending := _Pending(change, owner, before, [done], background))
         self.waiting += 1
@@ -122,7 +134,7 @@ class Writer:
             self._make_urgent(chain)
 
     def when_landed(self, rule: Rule, done: Done, *, background: bool) -> None:
-        """Call `done` with the result of the last change to this rule that is on its way."""
+        """Call `done` with the result of the last pending change to this rule, or now if none."""
         for pending in reversed(chain := self._chains.get(rule.match, ())):
             if pending.change.rule.key == rule.key:
                 pending.waiters.append(done)
@@ -132,7 +144,7 @@ class Writer:
         done(None)
 
     def overtakes_expiry(self, rule: Rule) -> bool:
-        """The switch has removed an idle rule. Whether a change of ours decides what is there."""
+        """Note that the switch has expired a rule. True if a pending change overrides that."""
         chain = self._chains.get(rule.match, deque())
         changes = [each for each in chain if each.change.rule.key == rule.key]
         if len(changes) == 1 and changes[0].sent and changes[0].change.op is Op.INSERT:
@@ -144,7 +156,7 @@ class Writer:
         return bool(changes)
 
     def abandon(self, error: RpcError) -> None:
-        """Fail all that waits. The table is read afresh when the switch is back."""
+        """Fail every pending change. The table is read afresh when the switch is back."""
         chains, self._chains, self._ready, self.waiting = self._chains, {}, [], 0
         self._unsent, self._background = dict.fromkeys(Op, 0), {}
         for match, chain in chains.items():
@@ -167,7 +179,7 @@ class Writer:
             self._flush_soon()
 
     def _make_urgent(self, changes: Iterable[_Pending]) -> None:
-        """Something urgent waits for these."""
+        """Take these changes out of the background, because something urgent waits for them."""
         for pending in changes:
             pending.is_background = False
             if pending in self._background:
@@ -180,7 +192,10 @@ class Writer:
             self._background_timer = self._loop.call_at(when, self._flush_background)
 
     def _flush_background(self) -> None:
-        """If it is not their turn, the end of the Write that is in the way brings us back."""
+        """Send a few background changes, if nothing else is in the way or they are overdue.
+
+        If it is not their turn, the end of the Write that is in the way schedules this again.
+        """
         self._background_timer, now = None, self._loop.time()
         is_overdue = now - self._background_at > _BACKGROUND_MAX_WAIT_S and self._in_flight < WINDOW
         if not self._background or ((self._ready or self._in_flight) and not is_overdue):
@@ -198,7 +213,7 @@ class Writer:
         self._send(batch)
 
     def _flush_soon(self) -> None:
-        """After the current batch, so that it makes one Write."""
+        """Schedule a flush for after the current batch, so that the batch makes one Write."""
         if self._flushing:
             self._pacer.join(self._turn_at)
         elif self._ready and self._in_flight < WINDOW:
@@ -237,7 +252,7 @@ class Writer:
         self._tasks.spawn(self._write(batch))
 
     def _changes_that_fit(self, ready: list[_Pending]) -> list[_Pending]:
-        """Without the inserts whose room a delete has yet to make."""
+        """Return the ready changes, less the inserts whose room a delete has yet to make."""
         room = self._ledger.room() + self._unsent[Op.INSERT] - self._unsent[Op.DELETE]
         if room == math.inf or not self._unsent[Op.DELETE]:
             return ready
@@ -287,7 +302,7 @@ class Writer:
         self._send_more()
 
     def _landing_deadline(self, updates: int) -> float:
-        """By when the data plane is sure to have those that have just been acknowledged."""
+        """Return the time by which the data plane is sure to have the updates just acknowledged."""
         turn = max(self._landed_by, self._loop.time() + self._data_plane.lag_ms / 1000)
         self._landed_by = turn + updates * self._data_plane.per_rule_ms / 1000
         return self._landed_by
@@ -297,6 +312,7 @@ class Writer:
         self._schedule_background(self._loop.time())
 
     def _settle(self, pending: _Pending, error: TcamlabError | None) -> None:
+        """Act on a change's result: retry it once as an insert or modify, or else finish it."""
         op, rule = pending.change.op, pending.change.rule
         code = error.code if isinstance(error, RpcError) else None
         if op is Op.DELETE and code is Code.NOT_FOUND:
@@ -330,6 +346,7 @@ class Writer:
     def _finish(
         self, pending: _Pending, error: TcamlabError | None, rest: Sequence[_Pending]
     ) -> None:
+        """Count a change as ended, and undo it in the ledger if it failed or its rule expired."""
         self.waiting -= len(pending.waiters)
         self.refused += error is not None
         if error or pending.expired:
