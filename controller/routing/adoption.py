@@ -1,4 +1,4 @@
-"""Recognising the rules of release 0.1, whose controller did not sign them."""
+"""Inferring the owners of release 0.1's rules, whose metadata names none."""
 
 from functools import cache
 
@@ -11,7 +11,10 @@ from tcamlab.core.rules import Rule, expiry
 
 
 def adopt(rule: Rule) -> str:
-    """The owner of an unsigned rule. In doubt it is nobody's, and routing leaves it alone."""
+    """Return the owner of an unsigned rule, judged by its shape.
+
+    In doubt it is `NOBODY`, and routing leaves the rule alone.
+    """
     if rule.is_default:
         return NOBODY
     # Apps were offered neither of these actions, nor this metadata.
@@ -29,5 +32,6 @@ def adopt(rule: Rule) -> str:
 
 @cache
 def _masks() -> tuple[int, int]:
+    """Return the match masks of routing's flow rules, and of the learning switch's MAC pairs."""
     mac_pairs = program.rule(program.DROP, eth_src=0, eth_dst=0)
     return flow_match(Flow("0.0.0.0", "0.0.0.0")).mask, mac_pairs.match.mask

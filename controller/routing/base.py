@@ -1,4 +1,4 @@
-"""What every kind of routing has in common: repairing what carries traffic, first.
+"""The base class of the routing apps, which repairs the flows that carry traffic first.
 
 A table is mostly the rules of finished flows, and rewriting one can take tens of milliseconds. So
 routing first reads the counters of the flows concerned, which takes a fraction of that.
@@ -26,35 +26,41 @@ from tcamlab.controller.view import View
 from tcamlab.core.rules import Op, Rule
 
 _WORTH_A_READ_S = 0.0005
-"""Where a rule is changed more quickly than this, it is quicker not to ask."""
+"""Where a rule is changed more quickly than this, it is quicker not to read its counters first."""
 
 
 class Condition(Enum):
+    """The state of a flow's installed route: fine, down, or longer than it need be."""
+
     FINE = auto()
-    """Or cut off: then it keeps its rules, which serve if the link returns, or expire."""
+    """Needs no repair. A flow that is cut off keeps its rules, to expire or serve again."""
     DOWN = auto()
     LONGER_PATH = auto()
 
 
 class RoutingApp(BuiltIn, ABC):
-    """It keeps no state. Where a flow goes is read from routing's own rules, so it is the same in
-    every worker, and after a restart. Its plans are `Update`s."""
+    """An app that sets up flows when they miss, and repairs them when links or hosts change.
+
+    It keeps no state. Where a flow goes is read from routing's own rules, so it is the same in
+    every worker, and after a restart. Its plans are `Update`s.
+    """
 
     def __init__(self, parts: RoutingParts) -> None:
         self.chooser, self.placer, self.commit = parts
 
     @abstractmethod
     def move(self, flows: Sequence[Flow], draft: Draft) -> Iterable[Command]:
-        """Put these flows on shortest paths, the first soonest."""
+        """Return the commands that put these flows on shortest paths, the first flow soonest."""
 
     @abstractmethod
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
-        """Set up the flows of these packets."""
+        """Return the commands that set up the flows of these packets."""
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
         return self.on_misses([each for each in packets if not is_routed(each.headers, net)], net)
 
     def condition(self, flow: Flow, net: View) -> Condition:
+        """Return the state of a flow's route, by following its installed rules."""
         start, end = (net.hosts[address].port.switch for address in flow)
         now = underlay.walk(flow, start, net)
         if now.misses or (now.arrives and len(now.hops) == net.distances(end)[start] + 1):
@@ -67,14 +73,17 @@ class RoutingApp(BuiltIn, ABC):
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterable[Command]:
         flows = net.flows.of_host(host.ip)
         if before and len({frozenset(flow) for flow in flows}) == 1:
-            # One conversation has nothing to go ahead of, so both its ways are followed at once.
+            # One conversation has nothing to go ahead of, so both directions are moved at once.
             return self.move(
                 [flow for flow in flows if _can_route(flow, net)], Draft(net, is_down=True)
             )
         return self._repair(flows, net)
 
     def on_measured(self, activity: Mapping[Flow, Activity | None], net: View) -> Iterator[Command]:
-        """With None, the switch did not say, so the flow may be live."""
+        """Repair flows according to their counters, busiest first.
+
+        A flow's activity is None if the switch did not report it, and then the flow may be live.
+        """
 
         def busiest_first(flow: Flow) -> tuple[float, float]:
             seen = activity[flow]
@@ -98,7 +107,7 @@ class RoutingApp(BuiltIn, ABC):
             yield Update(list(self.move(flows, Draft(net))), net.basis(), background=True)
 
     def load(self, moving: Iterable[Flow], net: View) -> Counter[Hashable]:
-        """How many of the other flows leave by each port."""
+        """Count the flows that leave by each port, apart from those that are `moving`."""
         load: Counter[Hashable] = Counter()
         for flow in set(net.flows.all()).difference(moving):
             if flow.src in net.hosts and flow.dst in net.hosts:
@@ -106,6 +115,7 @@ class RoutingApp(BuiltIn, ABC):
         return load
 
     def _repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
+        """Repair the flows that need it, first reading their counters where modifies are slow."""
         unmeasured: dict[Flow, Activity | None] = {}
         to_measure: dict[tuple[str, bool], dict[Flow, Rule]] = defaultdict(dict)
         for flow in flows:
@@ -127,18 +137,24 @@ class RoutingApp(BuiltIn, ABC):
             )
 
     def _condition_to_repair(self, flow: Flow, net: View) -> Condition:
-        """A flow that a plan has in hand, or whose hosts are unknown, is none of our business."""
+        """Return a flow's condition, or `FINE` if it is being repaired or cannot be routed."""
         is_repairable = _can_route(flow, net) and not net.is_repairing(flow)
         return self.condition(flow, net) if is_repairable else Condition.FINE
 
 
 def unroutable(flow: Flow, frame: bytes, net: View) -> list[Command]:
-    """`HostTracker` delivers what is for a host that we do not know."""
+    """Return the command that counts a packet with no route as dropped, if its host is known.
+
+    `HostTracker` delivers what is for a host that we do not know.
+    """
     return [Discard("no_route", frame)] if flow.dst in net.hosts else []
 
 
 def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
-    """Routing's rules for a flow in the switches that answer, lowest first: the order to go in."""
+    """Return routing's rules for a flow in the connected switches, lowest priority first.
+
+    That is the order in which to remove them.
+    """
     found = [
         (switch, rule)
         for switch in filter(net.is_connected, net.flows.switches(flow))
@@ -149,7 +165,7 @@ def rules_of(flow: Flow, net: View) -> list[tuple[str, Rule]]:
 
 
 def force_miss(flow: Flow, net: View) -> list[Command]:
-    """Remove as little as will bring the flow's next packet to the controller."""
+    """Return the fewest removals that bring the flow's next packet to the controller."""
     switches = {
         net.hosts[flow.src].port.switch,
         *(switch for switch, _ in _own_rules_hit(flow, net)[:1]),
@@ -158,7 +174,7 @@ def force_miss(flow: Flow, net: View) -> list[Command]:
 
 
 def _own_rules_hit(flow: Flow, net: View) -> list[tuple[str, Rule]]:
-    """The flow's own rules that its packets hit, in turn."""
+    """Return the flow's own rules that its packets hit, in order, each with its switch."""
     rules = underlay.walk(flow, net.hosts[flow.src].port.switch, net).rules
     return [(switch, rule) for switch, rule in rules if flow_of(rule) == flow]
 

@@ -16,7 +16,7 @@ _FLOOD_AGAIN_S = 1.0
 
 
 class PathSetup(ShortestPaths):
-    """A packet that misses on the way is sent on along its path."""
+    """The `path` routing mode: a packet that misses on the way is sent on along its path."""
 
     def set_up(
         self, stages: Stages, release: Send, packet: PacketIn, net: View
@@ -26,8 +26,11 @@ class PathSetup(ShortestPaths):
 
 
 class FloodSetup(PathSetup):
-    """It is flooded, as Floodlight does. A switch floods a frame only once a second, so that a
-    loop in the topology cannot melt the testbed."""
+    """The `flood` routing mode: a packet that misses on the way is flooded, as in Floodlight.
+
+    A switch floods a frame only once a second, so that a loop in the topology cannot cause a
+    broadcast storm.
+    """
 
     def __init__(self, parts: RoutingParts) -> None:
         super().__init__(parts)

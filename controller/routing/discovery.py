@@ -19,10 +19,12 @@ _LOCALLY_ASSIGNED = b"\x07"
 
 _QUIET_PROBES = 3
 _TICKS_PER_ROUND = 20
-"""Ports that are already known are probed this much less often."""
+"""Ports that are already known are probed once in this many ticks."""
 
 
 class Discovery(BuiltIn):
+    """The app that probes ports with LLDP, and records what each one leads to."""
+
     def __init__(self) -> None:
         self._ticks = 0
         self._unanswered: Counter[Port] = Counter()
@@ -51,6 +53,7 @@ class Discovery(BuiltIn):
 
 
 def _probe(port: Port) -> bytes:
+    """Return an LLDP frame that names the port that it is sent from."""
     items = (
         (_CHASSIS_ID, _LOCALLY_ASSIGNED + port.switch.encode()),
         (_PORT_ID, _LOCALLY_ASSIGNED + str(port.number).encode()),
@@ -62,7 +65,7 @@ def _probe(port: Port) -> bytes:
 
 
 def _sender(body: bytes) -> Port | None:
-    """The port that one of our probes names. None for anyone else's LLDP."""
+    """Return the port that one of our probes names, or None for anyone else's LLDP."""
     values = []
     for wanted in (_CHASSIS_ID, _PORT_ID):
         kind, size = divmod(int.from_bytes(body[:2]), 1 << 9)

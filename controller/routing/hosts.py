@@ -18,6 +18,8 @@ _PROBE_AFTER, _FORGET_AFTER = 5, 8  # minutes with no packet-in and no flow
 
 
 class HostTracker(BuiltIn):
+    """The app that learns where hosts are, answers ARP, and delivers what no flow carries."""
+
     tick_s = 60
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
@@ -44,7 +46,7 @@ class HostTracker(BuiltIn):
                 yield from _deliver(packet, net)
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        """After a restart, ask for the hosts that the switches' rules mention."""
+        """Probe by ARP for unknown hosts that the switches' rules mention, as after a restart."""
         missing = [address for address in net.flows.addresses() if address not in net.hosts]
         for address in missing[:_MOST_PROBES]:
             probe = frames.arp_request(_OUR_MAC, _NO_ADDRESS, address)
@@ -63,8 +65,10 @@ class HostTracker(BuiltIn):
 
 
 def is_routed(headers: frames.Headers, net: View) -> bool:
-    """Whether a host that routes has sent this packet on, or is to. No flow's rule could tell its
-    two legs apart, so it is carried by its MAC addresses."""
+    """True if a host that acts as an IP router has forwarded this packet, or is to forward it.
+
+    No flow's rule could tell its two legs apart, so it is carried by its MAC addresses.
+    """
     return bool(headers.ipv4_dst) and any(
         (known := net.hosts_by_mac.get(mac)) and known.ip != ip and _mac_of(ip, net) != mac
         for mac, ip in ((headers.eth_src, headers.ipv4_src), (headers.eth_dst, headers.ipv4_dst))
@@ -83,19 +87,23 @@ def _answer_arp(packet: PacketIn, arp: frames.Arp, net: View) -> Iterator[Comman
         yield from _deliver(packet, net)
     elif wanted.mac != arp.sender_mac:
         yield Send(packet.switch, packet.port, frames.arp_reply(packet.frame, arp, wanted.mac))
-        # With a new MAC address, it would hear nothing sent to the old one, and stay silent.
+        # Probe the target too: with a new MAC address, it would hear nothing, and stay silent.
         if net.is_connected(wanted.port.switch):
             yield Send(*wanted.port, frames.arp_request(_OUR_MAC, _NO_ADDRESS, wanted.ip))
 
 
 def _announce_new_mac(before: Host | None, host: Host, net: View) -> Iterator[Command]:
-    """We keep announcements to ourselves, so the other hosts would keep the old MAC address."""
+    """Send a gratuitous ARP to the other hosts if this host's MAC address has changed.
+
+    We do not pass on hosts' own announcements, so the others would keep the old address.
+    """
     if before and before.mac != host.mac:
         announcement = frames.arp_request(host.mac, host.ip, host.ip)
         yield from (Send(*port, announcement) for port in net.edge_ports() if port != host.port)
 
 
 def _deliver(packet: PacketIn, net: View) -> Iterator[Command]:
+    """Send a packet straight to its host, or to every port with hosts if that one is unknown."""
     host = net.hosts_by_mac.get(packet.headers.eth_dst)
     reachable = net.distances(packet.switch)
     for port in [host.port] if host else net.edge_ports():

@@ -20,35 +20,37 @@ RETURNED = 1
 
 EXACT = (1 << 32) - 1
 EITHER_WAY = EXACT ^ RETURNED
+"""The label mask that ignores the `RETURNED` bit."""
 
 FABRIC_MARK = b"fabric"
 """The metadata of the fabric's standing rules. Its labels are locators, and none of the above."""
 
 
 def labelled(match: Match, label: int, mask: int = EXACT) -> Match:
-    """`match`, with this in place of whatever it said of the label."""
+    """Return `match` with this label and mask in place of whatever it said of the label."""
     shift, rest = _label_bits()
     return Match(match.value & rest | label << shift, match.mask & rest | mask << shift)
 
 
 def at_ingress(match: Match) -> Match:
-    """For packets from hosts, whether or not a funnel has sent them out and back."""
+    """Return `match` for packets from hosts, whether or not a funnel has sent them out and back."""
     return labelled(match, 0, EITHER_WAY)
 
 
 def label_of(rule: Rule) -> tuple[int, int]:
-    """The value and mask with which a rule matches the label."""
+    """Return the value and mask with which a rule matches the label."""
     shift, _ = _label_bits()
     return rule.match.value >> shift & EXACT, rule.match.mask >> shift & EXACT
 
 
 def is_funnel(rule: Rule) -> bool:
+    """True if the rule is a funnel, which sends packets on to where their rules were offloaded."""
     action = rule.action
     return action.name == "encap" and action.args[1] & (TUNNEL | OFFLOADED | RETURNED) == OFFLOADED
 
 
 def is_return(rule: Rule) -> bool:
-    """Whether it sends back what a funnel caught in vain."""
+    """True if the rule sends back packets that a funnel caught and no offloaded rule matched."""
     action = rule.action
     return action.name == "encap" and action.args[1] & (TUNNEL | RETURNED) == RETURNED
 

@@ -13,7 +13,10 @@ _MOST_ADDRESSES = 1 << 18
 
 
 class LearningSwitch(BuiltIn):
-    """Rules name the source and its port as well, or a new or a moved sender would go unseen."""
+    """The app that learns each MAC address's port, and floods on a spanning tree until it has.
+
+    Rules name the source and its port as well, or a new or a moved sender would go unseen.
+    """
 
     owner = LEARNING
 
@@ -49,7 +52,7 @@ class LearningSwitch(BuiltIn):
         yield from (install for target, install in installs if target not in moved)
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        """The spanning tree may have changed, and with it every port that was learned."""
+        """Forget every learned port and remove the rules, if the spanning tree has changed."""
         tree = {s: [p for p in net.flood_ports(s) if not net.is_edge(s, p)] for s in net.profiles}
         if net.shared.get("tree", tree) != tree:
             yield from (Remember(key, None) for key in filter(_is_address, net.shared))
@@ -64,7 +67,10 @@ def _is_address(key: object) -> bool:
 
 
 def _unlearn(mac: str, switch: str, port: int, net: View) -> Iterator[Command]:
-    """A host has moved. Its packet may never reach its old switch, so its edge tells them all."""
+    """Forget the port of a host that has moved, and remove the rules that lead to it.
+
+    Its packet may never reach its old switch, so a move seen at an edge port clears every switch.
+    """
     toward = program.rule(program.DROP, eth_dst=mac).match
     for each in net.profiles if net.is_edge(switch, port) else [switch]:
         table = net.tables[each]

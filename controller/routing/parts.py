@@ -18,26 +18,32 @@ from tcamlab.core.rules import Action, Match, Op, Rule, expiry
 Path: TypeAlias = Sequence[Port]
 """The port by which packets leave each switch but the last."""
 Writes: TypeAlias = Callable[[Flow, Path], tuple[tuple[str, float], ...]]
-"""Each switch that would be written to put a flow on a path, and the seconds it would take."""
+"""Gives each switch to be written to put a flow on a path, and the seconds it would take."""
 Load: TypeAlias = Callable[[], Counter[Hashable]]
-"""Counts the flows that stay, by the port that they leave."""
+"""Counts the flows that are not moving, by the ports that they leave by."""
 Replacements: TypeAlias = Mapping[str, Mapping[Flow, Rule]]
-"""By ingress, rules that would outrank each flow's present one."""
+"""For each ingress switch, new rules that would outrank each flow's present one."""
 Cost: TypeAlias = Callable[[Flow, str], float]
-"""The seconds that a switch would take to change a flow's rule."""
+"""Gives the seconds that a switch would take to change a flow's rule."""
 
 
 class Draft:
-    """A plan in the making. The view stands still meanwhile, so it counts its own inserts."""
+    """The state of a plan while it is being made.
+
+    The view stands still meanwhile, so the draft counts the plan's own inserts.
+    """
 
     def __init__(self, net: View, *, is_down: bool = False) -> None:
         self.net = net
         self.is_down = is_down
-        """Whether its flows deliver nothing now, so that only speed matters."""
+        """True if the plan's flows deliver nothing now, so that only speed matters."""
         self.inserts: Counter[str] = Counter()
 
     def has_spare_room(self, switch: str, entries: int) -> bool:
-        """Rules that no packet needs may never take the last tenth of a TCAM."""
+        """True if this many more entries would leave a tenth of the switch's TCAM free.
+
+        Rules that no packet needs may never take that last tenth.
+        """
         table = self.net.tables[switch]
         spare = table.room - self.inserts[switch] - entries
         return spare >= (table.model.profile.tcam.entries or 0) / 10
@@ -58,6 +64,7 @@ class PathChooser:
     def choose(
         self, usual: Mapping[Flow, Path], writes: Writes, load: Load, net: View
     ) -> Mapping[Flow, Path]:
+        """Return a path for each flow. This plain chooser keeps the `usual` ones."""
         return usual
 
 
@@ -65,7 +72,7 @@ class RulePlacer:
     """Decides how a flow's rule is changed, and in which switch it goes."""
 
     def point(self, draft: Draft, switch: str, match: Match, action: Action) -> Command:
-        """Make packets of this match take this action."""
+        """Return the command that makes packets of this match take this action."""
         present = draft.net.tables[switch].routed.with_match(match)
         if present and present[-1].action != action:
             return self.change(draft, switch, present[-1], action)
@@ -73,25 +80,29 @@ class RulePlacer:
         return install(switch, present[-1] if present else new_rule(match, action), action)
 
     def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+        """Return the command that gives an installed rule a new action: here, a modify."""
         return install(switch, old, action)
 
     def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
-        """The seconds that `change` would take the switch."""
+        """Return the seconds that `change` would take the switch."""
         return draft.net.tables[switch].model.cost(Op.MODIFY, old)
 
     def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
-        """Be rid of a rule that traffic no longer reaches."""
+        """Return the commands that get rid of a rule that traffic no longer reaches."""
         return [Remove(switch, rule)]
 
     def helpers(self, path: Path) -> list[str]:
-        """The switches of a tunnel that `spread` might give rules to."""
+        """Return the switches of a tunnel that `spread` might give rules to."""
         return []
 
     def spread(
         self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, PlacedRules]:
-        """For each ingress where there is one: a quicker way than changing its rules `in_place`,
-        once `tunnels` are in."""
+        """Return rules spread over several switches, for each ingress where that is quicker.
+
+        It must be quicker than changing the ingress's rules `in_place`, once `tunnels` are in. This
+        plain placer spreads none.
+        """
         return {}
 
 
@@ -106,29 +117,36 @@ class CommitStrategy:
         first: Sequence[Command],
         last: Command,
     ) -> Command | None:
-        """A plan that puts `new` in force, or None to change each flow by itself, as here."""
+        """Return a plan that puts `new` in force together, or None to change each flow by itself.
+
+        `first` is what the new rules depend on, and `last` retires the old ones. This plain
+        strategy always returns None.
+        """
         return None
 
 
 class RoutingParts(NamedTuple):
+    """The replaceable parts that a routing app is built from."""
+
     chooser: PathChooser = PathChooser()
     placer: RulePlacer = RulePlacer()
     commit: CommitStrategy = CommitStrategy()
 
 
 def new_rule(match: Match, action: Action, priority: int = priorities.FLOW) -> Rule:
+    """Return a rule for the `tcam` table, by default at the priority of flows."""
     return Rule(program.TABLE, match, priority, action)
 
 
 def install(switch: str, like: Rule, action: Action) -> Install:
-    """A flow's rule with another action. It is cached, unless it was a standing one."""
+    """Return an `Install` of a flow's rule with another action: cached, unless it was standing."""
     if like.idle_timeout_ns and not expiry.is_cached(like):
         return Install(switch, like._replace(action=action))
     return Install(switch, new_rule(like.match, action, like.priority), cached=True)
 
 
 def ceiling(net: View, switch: str, match: Match) -> int:
-    """The highest priority for a flow's rule: it never climbs past an app's."""
+    """Return the highest priority that a flow's rule may have, without passing an app's rule."""
     table = net.tables[switch]
     theirs = (
         rule.priority - 1

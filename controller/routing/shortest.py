@@ -15,6 +15,8 @@ Stages = list[list[Command]]
 
 
 class ShortestPaths(RoutingApp):
+    """The `shortest` routing mode: a rule for each flow in every switch of its path."""
+
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         draft = Draft(net)
         for packet in packets:
@@ -69,8 +71,11 @@ class ShortestPaths(RoutingApp):
         return InOrder([[move], [Update(retired, net.basis(*flow), background=True)]])
 
     def _stages(self, flow: Flow, route: list[Port], draft: Draft) -> Stages:
-        """A loop needs a rule that strays from the route. If there is one, a switch that packets
-        can already reach is changed only when all beyond it is in place, from the far end back."""
+        """Return the commands that install a route, in stages that never form a loop.
+
+        A loop needs a rule that strays from the route. If there is one, a switch that packets can
+        already reach is changed only when all beyond it is in place, from the far end back.
+        """
         net, match = draft.net, flow_match(flow)
         exits = _possible_exits(flow, net)
         reached = set()
@@ -88,7 +93,7 @@ class ShortestPaths(RoutingApp):
 
 
 def _route(flow: Flow, start: str, net: View) -> list[Port] | None:
-    """The flow's installed route from `start` if that is still a shortest one, or a new one."""
+    """Return the flow's installed route from `start` if it is still a shortest, or a new one."""
     end = net.hosts[flow.dst].port
     distances = net.distances(end.switch)
     if start not in distances:
@@ -105,13 +110,13 @@ def _route(flow: Flow, start: str, net: View) -> list[Port] | None:
 
 
 def _is_blocked(flow: Flow, route: list[Port], net: View) -> bool:
-    """Whether an old rule lies in the way, where a packet would not miss but be led astray."""
+    """True if an old rule lies on the route, where a packet would not miss but be led astray."""
     switches = {hop.switch for hop in route}
     return any(hop.switch in switches for hop in _possible_exits(flow, net).difference(route))
 
 
 def _possible_exits(flow: Flow, net: View) -> set[Port]:
-    """Every port by which a switch may be sending the flow, whichever writes have landed."""
+    """Return every port by which a switch may be sending the flow, whichever writes have landed."""
     match, exits = flow_match(flow), set[Port]()
     for switch in net.flows.switches(flow):
         table = net.tables[switch]

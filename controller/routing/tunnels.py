@@ -34,6 +34,8 @@ _REPLACEMENT_S = 60.0
 
 
 class TunnelRouting(RoutingApp):
+    """The `tunnels` routing mode: one rule for each flow, at its ingress, which enters a tunnel."""
+
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         draft = Draft(net)
         for switch, _, frame, headers in packets:
@@ -66,7 +68,7 @@ class TunnelRouting(RoutingApp):
             yield Update([Remove(*underlay.exit_to(before, net)[:2])], net.basis(host.ip))
 
     def on_expired(self, switch: str, rule: Rule, net: View) -> Iterator[Command]:
-        """An older rule may show again. If that leads nowhere, let the flow miss instead."""
+        """Make a flow miss if losing this rule has uncovered an older one that leads nowhere."""
         flow = flow_of(rule)
         if flow and flow.src in net.hosts and flow.dst in net.hosts and net.flows.switches(flow):
             now = underlay.walk(flow, net.hosts[flow.src].port.switch, net)
@@ -87,7 +89,10 @@ class TunnelRouting(RoutingApp):
         return self._move({flow: chosen[flow] for flow in flows}, draft)
 
     def _writes(self, net: View, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
-        """The ingress has the same work on any path, so what counts is who would take it over."""
+        """Return the switches of a path that could take an offloaded rule, with an insert's cost.
+
+        The ingress has the same work on any path, so only these tell paths apart.
+        """
         helpers = self.placer.helpers(path)
         return tuple((s, net.tables[s].insert_cost(priorities.FALLBACK)) for s in helpers)
 
@@ -127,6 +132,7 @@ class TunnelRouting(RoutingApp):
                 yield _update(InOrder(stages), [flow], net)
 
     def _retire(self, draft: Draft, switch: str, flows: Iterable[Flow]) -> Command:
+        """Return a background `Update` that retires these flows' present rules in this switch."""
         retired = [
             command
             for flow in flows
@@ -137,7 +143,10 @@ class TunnelRouting(RoutingApp):
         return Update(retired, draft.net.basis(), background=True)
 
     def _point(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
-        """Change the flow's own rule if that is the one in force, or else outrank all others."""
+        """Return the command that gives a flow's packets this action at a switch.
+
+        It changes the flow's own rule if that is the one in force, or else outranks all others.
+        """
         hit = underlay.rule_hit(flow, switch, draft.net)
         if hit and flow_of(hit) == flow:
             return self.placer.point(draft, switch, hit.match, action)
@@ -145,7 +154,7 @@ class TunnelRouting(RoutingApp):
         return Install(switch, new_rule(_match(flow), action, priority), cached=True)
 
     def _cost(self, draft: Draft, flow: Flow, switch: str) -> float:
-        """The seconds that `_point` would take the switch."""
+        """Return the seconds that `_point` would take the switch."""
         hit = underlay.rule_hit(flow, switch, draft.net)
         if hit and flow_of(hit) == flow:
             return self.placer.change_cost(draft, switch, hit)
@@ -163,7 +172,7 @@ def _tunnel_rules(tunnels: Iterable[Tunnel]) -> list[Install]:
 
 
 def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> dict[Flow, Rule]:
-    """New rules that outrank the flows' present ones, or none if the table has no place."""
+    """Return new rules that outrank the flows' present ones, or none if the table has no place."""
     net = draft.net
     priority = max(_priority_above(flow, switch, net, _PRIORITY_STEP) for flow in moves)
     if not draft.has_spare_room(switch, len(moves)) or any(
@@ -184,13 +193,17 @@ def _match(flow: Flow) -> Match:
 
 
 def _priority_above(flow: Flow, switch: str, net: View, step: int) -> int:
+    """Return a priority `step` above all of routing's rules that overlap the flow's."""
     ours = net.tables[switch].routed.overlapping(_match(flow))
     return max((priorities.FLOW, *(rule.priority + step for rule in ours)))
 
 
 def _usual_path(flow: Flow, switch: str, net: View) -> list[Port] | None:
-    """Hosts take turns among the equal paths that lead to them. So all are used, and the flows to
-    one host still share a tunnel and a funnel. With too few hosts, their senders take turns too."""
+    """Return the flow's default shortest path from this switch, or None if there is none.
+
+    Hosts take turns among the equal paths that lead to them. So all are used, and the flows to one
+    host still share a tunnel and a funnel. With too few hosts, their senders take turns too.
+    """
     end = net.hosts[flow.dst].port.switch
     if switch not in net.distances(end):
         return None
@@ -207,7 +220,7 @@ def _usual_path(flow: Flow, switch: str, net: View) -> list[Port] | None:
 
 
 def _nth_path(switch: str, end: str, turn: int, net: View) -> tuple[list[Port], int]:
-    """And how many it was chosen from."""
+    """Return the shortest path numbered `turn`, and how many paths it was chosen from."""
     path, paths = [], 1
     while switch != end:
         ways = net.ways(switch, end)
@@ -222,4 +235,5 @@ def _locality_key(flow: Flow, net: View) -> tuple[str, str, bytes, bytes]:
 
 
 def _is_dead_funnel(switch: str, rule: Rule, net: View) -> bool:
+    """True if the rule is a funnel whose link does not work."""
     return labels.is_funnel(rule) and net.peer(Port(switch, rule.action.args[0])) is None

@@ -19,11 +19,15 @@ _LONGEST_WALK = 128
 
 
 class Tunnel(NamedTuple):
+    """A labelled path: the ingress's action that enters it, and the rules that it needs beyond."""
+
     entrance: Action
     rules: list[Install]
 
 
 class Walk(NamedTuple):
+    """The ports and rules that a packet would pass, and whether it then misses or arrives."""
+
     hops: list[Port]
     rules: list[tuple[str, Rule]]
     misses: bool
@@ -31,7 +35,10 @@ class Walk(NamedTuple):
 
 
 def tunnel(path: Sequence[Port], host: Host, net: View) -> Tunnel:
-    """The way to a host. A path's label follows from the path, so that all workers agree on it."""
+    """Return the tunnel that follows a path to a host.
+
+    Its label is a hash of the path, so that all workers agree on it.
+    """
     if not path:
         return Tunnel(program.decap(host.port.number), [])
     label, rules = labels.EXIT, list[Install]()
@@ -46,12 +53,16 @@ def tunnel(path: Sequence[Port], host: Host, net: View) -> Tunnel:
 
 
 def transit(label: int, action: Action) -> Rule:
+    """Return the rule by which a switch inside a tunnel handles packets with this label."""
     rule = Rule(program.TABLE, labels.labelled(Match(), label), priorities.FLOW, action)
     return expiry.standing(rule, UNUSED_S)
 
 
 def exit_to(host: Host, net: View) -> Install:
-    """An adopted rule for the same packets keeps its match and its priority."""
+    """Return the `Install` of the rule that takes a host's packets out of their tunnels.
+
+    An adopted rule for the same packets keeps its match and its priority.
+    """
     action, switch = program.decap(host.port.number), host.port.switch
     rule = program.rule(action, priority=priorities.FLOW, ipv4_dst=host.ip, label=labels.EXIT)
     present = net.tables[switch].routed.lookup(rule.match.value)
@@ -61,17 +72,20 @@ def exit_to(host: Host, net: View) -> Install:
 
 
 def versions(switch: str, net: View) -> int:
-    """The bits that a switch stamps on the packets of its hosts."""
+    """Return the version bits that a switch stamps on the packets of its hosts."""
     return net.tables[switch].default(program.SETTINGS).args[0]
 
 
 def rule_hit(flow: Flow, switch: str, net: View) -> Rule | None:
-    """Routing's rule that the flow's packets meet first, if they come in at this switch."""
+    """Return routing's rule that the flow's packets hit if they come in at this switch, or None."""
     return net.tables[switch].routed.lookup(_key(flow, switch, net))
 
 
 def walk(flow: Flow, switch: str, net: View, *, every_owner: bool = False) -> Walk:
-    """Follow a packet of the flow through routing's rules, as they will be."""
+    """Trace a packet of the flow from a switch, through the rules as they will be.
+
+    Only routing's rules count, unless `every_owner` is set.
+    """
     key, label, shift = _key(flow, switch, net), 0, field("label").shift
     hops: list[Port] = []
     rules: list[tuple[str, Rule]] = []
