@@ -1,4 +1,6 @@
-"""Classification vectors and core rules: ASC and AASC (section V, algorithm 1). Pure.
+"""Computing the edges' classification vectors and the core's rules (section V, algorithm 1).
+
+These are the paper's ASC and AASC algorithms, as pure functions.
 
 The edges that a switch reaches by one port form a *group*. ASC gives each group a bit of the edges'
 vectors, so that one rule serves a port. AASC has only so many bits, and spends them on the largest
@@ -15,6 +17,8 @@ from tcamlab.core.errors import TcamlabError
 
 
 class CoreRule(NamedTuple):
+    """A core switch's rule: a ternary match on an edge's vector, and the port to send to."""
+
     value: int
     mask: int
     port: int
@@ -22,13 +26,16 @@ class CoreRule(NamedTuple):
 
 
 class Classification(NamedTuple):
+    """Each edge's vector, and each switch's rules for forwarding by those vectors."""
+
     vectors: dict[str, int]
     rules: dict[str, list[CoreRule]]
-    """Highest priority first. They decide only for the edges whose packets cross the switch."""
+    """Each switch's rules by falling priority, valid only for the edges whose packets cross it."""
     bits: int
-    """How many the vectors use."""
+    """How many bits the vectors use."""
 
     def port(self, switch: str, edge: str) -> int | None:
+        """Return the port by which a switch's rules send packets for this edge, or None."""
         vector = self.vectors[edge]
         return next(
             (r.port for r in self.rules.get(switch, ()) if vector & r.mask == r.value), None
@@ -36,7 +43,10 @@ class Classification(NamedTuple):
 
 
 def classify(trees: Mapping[str, Mapping[str, int]], bits: int | None) -> Classification:
-    """`trees` has, for each edge, the port toward it at each switch. With no limit this is ASC."""
+    """Compute the vectors, of at most `bits` bits, and the rules. With no limit this is ASC.
+
+    `trees` has, for each edge, the port toward it at each switch.
+    """
     edges = list(trees)
     if bits is not None and (needed := _bits_for(len(edges))) > bits:
         raise TcamlabError(f"{len(edges)} edge switches need {needed} locator bits, not {bits}")
@@ -51,7 +61,7 @@ def classify(trees: Mapping[str, Mapping[str, int]], bits: int | None) -> Classi
 
 
 def _columns(groups: Mapping[str, Counter[int]], all_edges: int, bits: int | None) -> list[int]:
-    """For each bit of the vectors, the edges that have a 1."""
+    """Return, for each bit of the vectors, the set of edges that have a 1."""
     # A switch's largest group needs no bit: it is what is left when the others have had theirs.
     waiting = {s: sorted(ports.values(), key=int.bit_count)[:-1] for s, ports in groups.items()}
     counts = {switch: sum(map(int.bit_count, each)) for switch, each in waiting.items()}
@@ -77,7 +87,10 @@ def _columns(groups: Mapping[str, Counter[int]], all_edges: int, bits: int | Non
 
 
 def _rules(ports: Counter[int], columns: Sequence[int], vectors: Sequence[int]) -> list[CoreRule]:
-    """Smallest groups first, so that each has only the larger ones to keep clear of."""
+    """Return one switch's rules, highest priority first.
+
+    The smallest groups come first, so that each has only the larger ones to keep clear of.
+    """
     rules = []
     others = sum(ports.values())
     ranked = sorted(ports, key=lambda port: ports[port].bit_count())
@@ -97,7 +110,7 @@ def _rules(ports: Counter[int], columns: Sequence[int], vectors: Sequence[int]) 
 
 
 def _best_bit(sides: Sequence[int], caught: int, strays: int) -> int:
-    """The one that shuts out most strays for each wanted edge that it loses."""
+    """Return the bit that shuts out most unwanted edges for each wanted edge that it loses."""
     gains = [(strays & ~side).bit_count() / (1e-3 + (caught & ~side).bit_count()) for side in sides]
     return gains.index(max(gains))
 

@@ -35,6 +35,8 @@ REDIRECT_S = 1.0
 
 
 class Fabric(RoutingApp):
+    """The `fabric` routing mode: standing pipes in the core, and flow rules only at the edges."""
+
     tick_s = 60
     tables = (program.DETOURS,)
 
@@ -88,7 +90,7 @@ class Fabric(RoutingApp):
         commands = list(self._numbers.assign(host, net))
         yield from commands
         changes = [command for command in commands if isinstance(command, Remember)]
-        net = copy(net)  # as it will be once those are carried out
+        net = copy(net)  # the view as it will be once those commands are carried out
         net.shared = cast(dict[Hashable, Any], ChainMap(dict(changes), net.shared))
         if old and changes:
             yield from self._redirect(host.ip, *old, net)
@@ -98,7 +100,10 @@ class Fabric(RoutingApp):
         return self._numbers.release(net)
 
     def condition(self, flow: Flow, net: View) -> Condition:
-        """No failure changes a flow's own rules. Only a host that moves does."""
+        """Return `DOWN` if a host's move has outdated the flow's rules, or else `FINE`.
+
+        No failure changes a flow's own rules.
+        """
         return Condition.DOWN if self._plan_host_move(Draft(net), flow) else Condition.FINE
 
     def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
@@ -107,6 +112,7 @@ class Fabric(RoutingApp):
                 yield Update([plan], draft.net.basis(*flow), [flow])
 
     def _core(self, net: View) -> Core:
+        """Return the fabric's layout, computing it again only if the cabling has changed."""
         cables = net.derived("cables", lambda: sorted(net.cables.items(), key=lambda each: each[0]))
         if self._planned is None or (self._planned[0] is not cables and self._planned[0] != cables):
             cabling: dict[str, dict[int, str]] = {switch: {} for switch in net.profiles}
@@ -120,7 +126,7 @@ class Fabric(RoutingApp):
         return self._planned[1]
 
     def _paths(self, edge: str, net: View) -> Paths:
-        """Toward an edge, over the links that work."""
+        """Return the shortest paths toward an edge, over the links that work."""
 
         def find() -> Paths:
             core = self._core(net)
@@ -135,7 +141,7 @@ class Fabric(RoutingApp):
         return core.locator(*place) if place and place[0] in core.edges else None
 
     def _action(self, flow: Flow, switch: str, net: View) -> Action | None:
-        """What takes a flow from this switch to its host, if there is a way.
+        """Return the action that takes a flow from this switch to its host, or None if none can.
 
         It names a port that is on a shortest path when all links work, so no failure or recovery
         has to rewrite it. Of those it keeps the flow's own, and prefers one that needs no detour.
@@ -167,14 +173,17 @@ class Fabric(RoutingApp):
         return self.placer.point(draft, switch, match, program.decap(port))
 
     def _redirect(self, ip: str, edge: str, uid: int, net: View) -> Iterator[Command]:
-        """Send packets in flight on from the old edge. While this rule lasts, the id is taken."""
+        """Install a rule at a moved host's old edge that sends its packets in flight on.
+
+        While this rule lasts, the host's old user id is taken.
+        """
         if edge in self._core(net).edges and (action := self._action(Flow(ip, ip), edge, net)):
             match = labelled(Match(), self._core(net).locator(edge, uid))
             rule = Rule(program.TABLE, match, priorities.REDIRECT, action)
             yield Install(edge, expiry.standing(rule, REDIRECT_S))
 
     def _plan_host_move(self, draft: Draft, flow: Flow) -> Command | None:
-        """Bring a flow's rules up to date, after one of its hosts has moved."""
+        """Return the plan that updates a flow's rules after a host's move, if it needs one."""
         net = draft.net
         start = net.hosts[flow.src].port.switch
         if (action := self._action(flow, start, net)) is None:

@@ -10,17 +10,18 @@ from tcamlab.core.errors import TcamlabError
 
 
 def place_of(ip: str, net: View) -> tuple[str, int] | None:
-    """A host's edge, and its number there."""
+    """Return a host's edge switch and its number there, or None if it has none."""
     return net.shared.get(("locator", ip))
 
 
 class HostNumbers:
-    """They are kept in `View.shared`, for every worker to see."""
+    """Gives out and frees host numbers, which it keeps in `View.shared` for every worker to see."""
 
     def __init__(self, bits: int) -> None:
         self._bits = bits
 
     def check(self, edge: str, hosts: int) -> None:
+        """Raise `TcamlabError` if an edge has more hosts than the host bits can number."""
         if hosts >> self._bits:
             raise TcamlabError(
                 f"{hosts} host ports on {edge} need {hosts.bit_length()} host bits, "
@@ -28,7 +29,10 @@ class HostNumbers:
             )
 
     def assign(self, host: Host, net: View) -> Iterator[Command]:
-        """The number that the host's rules have, or a free one, or that of a host with no flow."""
+        """Yield the commands that give a host a number at its edge, unless it has one there.
+
+        It gets the number that its rules have, or a free one, or that of a host with no flow.
+        """
         edge, old = host.port.switch, place_of(host.ip, net)
         if old and old[0] == edge:
             return
@@ -64,7 +68,7 @@ class HostNumbers:
 
 
 def _users(edge: str, net: View) -> dict[int, str]:
-    """By number, the earliest to come first."""
+    """Return an edge's host addresses by number, in the order in which they came."""
     return net.shared.get(("users", edge)) or {}
 
 

@@ -19,17 +19,21 @@ from tcamlab.core.rules import Match, Rule
 
 
 class Reaction:
-    """One plan, for one state of the network."""
+    """The plan that brings the fabric's standing rules in line with one state of the network."""
 
     def __init__(self, core: Core, paths: Callable[[str], Paths], net: View) -> None:
-        """`paths` gives those that work toward an edge."""
+        """Find the standby ports, and the corrections and detours that are installed.
+
+        `paths` gives the paths toward an edge over the links that work.
+        """
         self._core = core
         self._paths = paths
         self._net = net
         self._switches = list(filter(net.is_connected, net.profiles))
         self._corrected: dict[Match, dict[str, None]] = defaultdict(dict)
+        """For each edge's match, the switches where a correction is, or may still be."""
         self._detoured: set[str] = set()
-        """Where a correction or a detour is, or may still be."""
+        """The switches where a detour is, or may still be."""
         self._standbys = {
             port: standby
             for port, far in net.cables.items()
@@ -45,6 +49,7 @@ class Reaction:
                     self._corrected[rule.match][switch] = None
 
     def update(self) -> Update:
+        """Return the whole plan: pipes, corrections and detours, then removal of unused detours."""
         net, core = self._net, self._core
         pipe_plans = {switch: self._plan_pipes(switch) for switch in self._switches}
         unready = [switch for switch, (_, is_ready) in pipe_plans.items() if not is_ready]
@@ -76,7 +81,7 @@ class Reaction:
         return Update([InOrder([[*at_once, InOrder([pipes, afterwards])], [last]])], net.basis())
 
     def _plan_pipes(self, switch: str) -> tuple[Command | None, bool]:
-        """The switch's plan, and whether it already forwards as its pipes say.
+        """Return the plan for a switch's pipes, and whether it already forwards as they say.
 
         Pipes go in by falling priority, so that any part of them is right or misses. Where others
         have been corrected, a new switch's pipes could close a loop. So first it gets a correction
@@ -112,13 +117,15 @@ class Reaction:
         return InOrder(stages), is_ready
 
     def _own_match(self, switch: str) -> Match | None:
+        """Return the match for packets to this switch's own hosts, or None if it is no edge."""
         return self._core.toward(switch) if switch in self._core.edges else None
 
     def _held_switches(self, edge: str, unready: Collection[str]) -> list[str]:
-        """The switches that `_plan_pipes` makes miss for this edge."""
+        """Return the switches that `_plan_pipes` makes miss for this edge."""
         return [s for s in unready if s != edge and self._corrected.get(self._core.toward(edge))]
 
     def _plan_edge(self, edge: str, mending: Mending, unready: Collection[str]) -> list[Command]:
+        """Return the commands that update one edge's corrections and detours, nearest first."""
         core, now = self._core, self._paths(edge)
         present = dict.fromkeys(
             [*self._corrected.get(core.toward(edge), ()), *self._held_switches(edge, unready)]
@@ -147,7 +154,7 @@ class Reaction:
         return [InOrder(stages)] if any(stages) else []
 
     def _delivers(self, edge: str, first_hops: Iterable[Port], unready: Collection[str]) -> bool:
-        """Whether every flow to this edge arrives as things are, if by a longer way."""
+        """True if every flow to this edge arrives as things are, even by a longer way."""
         net, core, good = self._net, self._core, {edge}
         correction = core.correction(edge, program.DROP)
         for switch, port in first_hops:
@@ -165,6 +172,7 @@ class Reaction:
         return True
 
     def _detour(self, edge: str, named: Port, port: int) -> list[Command]:
+        """Return the commands that make flows to `edge` leave by `port` instead of `named`."""
         switch, table = named.switch, self._net.tables[named.switch]
         is_needed = port != self._standbys.get(named, named.number)
         if not is_needed and switch not in self._detoured:
@@ -186,7 +194,11 @@ def _nearest_first(
     here: Mapping[str, Sequence[Command]],
     behind: Mapping[str, Sequence[Command]],
 ) -> list[Command]:
-    """Each switch's commands, and after them those `behind` it and those of its branches."""
+    """Order commands along a tree, so that each switch waits for those nearer the destination.
+
+    A switch's commands in `here` come first, and after them those `behind` it and those of its
+    branches.
+    """
     later = defaultdict(list, {switch: list(commands) for switch, commands in behind.items()})
     for switch in reversed(tree):
         rest = later.pop(switch, [])
@@ -199,5 +211,6 @@ def _nearest_first(
 
 
 def _by_priority(rules: Sequence[Rule]) -> list[list[Rule]]:
+    """Group rules by priority, lowest first."""
     ranked = sorted(rules, key=lambda rule: rule.priority)
     return [list(group) for _, group in groupby(ranked, lambda rule: rule.priority)]

@@ -20,7 +20,10 @@ class Paths:
     """
 
     def __init__(self, graph: Graph, target: str, turn: int, before: Tree | None = None) -> None:
-        """A switch keeps the port that it had `before`, if that is still on a shortest path."""
+        """Find the shortest paths to `target`, with `turn` choosing among equal ports.
+
+        A switch keeps the port that it had `before`, if that is still on a shortest path.
+        """
         self.graph = graph
         self.distances = hops_to(target, lambda switch: graph[switch].values())
         self._turn = turn
@@ -31,19 +34,19 @@ class Paths:
                 self.tree[switch] = kept if kept in ports else ports[turn % len(ports)]
 
     def nearer(self, switch: str) -> list[int]:
-        """The ports that are on a shortest path."""
+        """Return the switch's ports that are on a shortest path."""
         distances = self.distances
         if switch not in distances:
             return []
         return [p for p, far in self.graph[switch].items() if distances[far] < distances[switch]]
 
     def instead_of(self, switch: str, port: int) -> int:
-        """That port if it is on a shortest path, or else one that is."""
+        """Return `port` if it is on a shortest path, or else one that is."""
         ports = self.nearer(switch)
         return port if port in ports else ports[(self._turn + port) % len(ports)]
 
     def crossed(self, starts: Iterable[str]) -> Tree:
-        """The part of the tree that packets from these switches cross."""
+        """Return the part of the tree that packets from these switches cross."""
         reached = set(starts)
         for switch in reversed(self.tree):
             if switch in reached:
