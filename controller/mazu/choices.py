@@ -19,7 +19,10 @@ from tcamlab.core.rules import Match, Op, Rule
 
 
 def along(path: Sequence[Port], net: View) -> Way:
-    """One tunnel, which loads each link between switches."""
+    """Return a path as a `Way` of one tunnel, which loads each link between its switches.
+
+    Raises `TcamlabError` if a port does not lead to the next switch.
+    """
     for here, there in pairwise(path):
         if (far := net.cables.get(here)) is None or far.switch != there.switch:
             raise TcamlabError(
@@ -29,10 +32,13 @@ def along(path: Sequence[Port], net: View) -> Way:
 
 
 class Choices:
+    """The working paths of each bundle of a `Steer`, as a problem for flow engineering."""
+
     def __init__(self, steer: Steer, net: View, tunnels: OwnTunnels, *, is_reordered: bool) -> None:
         self.bundles: list[tuple[Bundle, list[Way]]] = []
-        """Each that has a way over working links, with those ways."""
+        """Each bundle that has a way over working links, with those ways."""
         self.usual: list[int] = []
+        """For each of those bundles, the index of its way without flow engineering."""
         self._mesh = steer.mesh
         self._net = net
         self._tunnels = tunnels
@@ -53,8 +59,11 @@ class Choices:
                 self.usual.append(ways.index(usual) if usual in ways else 0)
 
     def problem(self) -> tuple[list[Demand], Resources]:
-        """Each priority is a class of traffic, which must stay as well spread as it is: so a link
-        counts once for each class, with the traffic of that class and those below."""
+        """Return the demands and the resources to give to `engineer`.
+
+        Each priority is a class of traffic, which must stay as well spread as it is: so a link
+        counts once for each class, with the traffic of that class and those below.
+        """
         classes = sorted({bundle.priority for bundle, _ in self.bundles})
         forced, unavoidable = self._forced_rules()
         extra, lacking = cache(self._extra_rule_seconds), cache(self._tunnels.lacking)
@@ -80,11 +89,11 @@ class Choices:
         return demands, self._resources(demands, classes)
 
     def least_seconds(self) -> float:
-        """What the busiest switch would take for the rules that it needs on any path."""
+        """Return the busiest switch's seconds for the rules that it needs on any path."""
         return max(self._forced_rules()[1].values(), default=0)
 
     def _resources(self, demands: Sequence[Demand], classes: Sequence[int]) -> Resources:
-        """With capacities cut to what each class's busiest link carries on the usual paths."""
+        """Return resources with capacities cut to each class's busiest link on the usual paths."""
         load, capacity, *_ = self._mesh
         before: dict[Hashable, float] = {(each, x): load[x] for each in classes for x in load}
         usual: Mapping[Any, float] = loads(demands, self.usual, before)
@@ -99,7 +108,7 @@ class Choices:
         )
 
     def _forced_rules(self) -> tuple[dict[str, Counter[int]], dict[str, float]]:
-        """The rules at each bundle's first switch, by priority, and the seconds that they take."""
+        """Return the count of rules by priority at each first switch, and the seconds they take."""
         forced: dict[str, Counter[int]] = defaultdict(Counter)
         for bundle, ways in self.bundles:
             forced[ways[0].tunnels[0][0][0]][bundle.priority] += len(bundle.match)
@@ -108,13 +117,14 @@ class Choices:
     def _extra_rule_seconds(
         self, switch: str, priority: int, forced: tuple[tuple[int, int], ...]
     ) -> float:
-        """One more rule costs its own insert, and being displaced by those that follow it."""
+        """Return one more rule's cost: its insert, and being displaced by those that follow."""
         if not forced:
             return self._net.tables[switch].insert_cost(priority)
         more = Counter(dict(forced)) + Counter([priority])
         return self._insert_seconds(switch, more.items()) - self._insert_seconds(switch, forced)
 
     def _insert_seconds(self, switch: str, counts: Iterable[tuple[int, int]]) -> float:
+        """Return the seconds that a switch takes to insert rules, given as (priority, count)."""
         table = self._net.tables[switch]
         model, seconds = TcamModel(table.model.profile, table), 0.0
         sign = cheapest_order(model.profile) if self._is_reordered else 0

@@ -17,29 +17,36 @@ from tcamlab.controller.view import View
 from tcamlab.core.rules import Match, Op, Rule
 
 DRAIN_S = 0.25
-"""Longer than any packet stays in the network."""
+"""The wait for old packets to drain: longer than any packet stays in the network."""
 _BITS = 32
 
 
 class Version(NamedTuple):
+    """The version bit that an update flips, and the ingresses that stamp it."""
+
     bit: int
+    """The mask of the bit."""
     value: int
-    """What the bit becomes, in its place."""
+    """The bit's new value, in place: `bit` or 0."""
     ingresses: Collection[str] = ()
 
     def tag(self, rule: Rule) -> Rule:
-        """The rule, for packets of the new version only."""
+        """Return the rule, restricted to packets of the new version."""
         shift, (value, mask, ranges) = field("versions").shift, rule.match
         match = Match(value | self.value << shift, mask | self.bit << shift, ranges)
         return Rule(rule.table, match, *rule[2:])
 
     def stamps(self, *, new: bool) -> list[Command]:
+        """Return the commands that make each ingress stamp the new version, or the old one."""
         value = self.value if new else self.value ^ self.bit
         return [Stamp(switch, value, self.bit) for switch in self.ingresses]
 
 
 class OneShot(CommitStrategy):
-    """Each ingress has versions of its own, so that its update waits for no other switch."""
+    """The commit strategy that puts an ingress's new rules in force by flipping a version bit.
+
+    Each ingress has versions of its own, so that its update waits for no other switch.
+    """
 
     def staged(
         self,
@@ -49,8 +56,11 @@ class OneShot(CommitStrategy):
         first: Sequence[Command],
         last: Command,
     ) -> Command | None:
-        """Not for flows that are down, which would all wait for the last. Nor for a single flow,
-        or where the inserts would take longer than modifies."""
+        """Return a one-shot update, or None if it would not help or no version bit is free.
+
+        It does not help flows that are down, which would all wait for the last. Nor does it help a
+        single flow, or where the inserts would take longer than modifies.
+        """
         table = draft.net.tables[switch]
         is_slower = table.insert_cost(new[0].priority) > table.model.cost(Op.MODIFY, new[0])
         if draft.is_down or len(new) < 2 or is_slower:
@@ -62,8 +72,10 @@ class OneShot(CommitStrategy):
 
 
 def next_version(net: View, ingresses: Collection[str]) -> Version | None:
-    """A bit that these switches stamp alike, and that none of their rules mentions. None while
-    rules of 32 earlier updates are all still installed."""
+    """Return a version on a bit that these switches stamp alike, and none of their rules uses.
+
+    Returns None while rules of 32 earlier updates are all still installed.
+    """
     taken, stamped = 0, [underlay.versions(switch, net) for switch in ingresses]
     for switch, versions in zip(ingresses, stamped, strict=True):
         taken |= net.tables[switch].masks() >> field("versions").shift | versions ^ stamped[0]
@@ -77,11 +89,11 @@ def one_shot(
     afterwards: Sequence[Command] = (),
     beside: Sequence[Command] = (),
 ) -> InOrder:
-    """Put tagged rules in force at once. They must outrank those that they replace and that stay
-    in force.
+    """Return the plan that installs tagged rules, and then puts them all in force at once.
 
-    What they need goes in `beside` them. If a switch refuses or dies, the old policy stays in
-    force, and the command fails.
+    They must outrank those that they replace and that stay in force. What they need goes in
+    `beside` them. If a switch refuses or dies, the old policy stays in force, and the command
+    fails.
     """
     forth, back = ([x for each in versions for x in each.stamps(new=new)] for new in (True, False))
     clear = InOrder([[Pause(DRAIN_S)], [Remove(*each[:2]) for each in tagged]])

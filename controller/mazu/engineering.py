@@ -22,6 +22,8 @@ _PRECISION = 1.05
 
 
 class Route(NamedTuple):
+    """A candidate path for a demand: the links that it loads, and the writes that it needs."""
+
     links: tuple[Hashable, ...]
     writes: tuple[tuple[str, float], ...]
     """Each switch that would need a rule, and the seconds that it would take."""
@@ -29,23 +31,30 @@ class Route(NamedTuple):
 
 
 class Demand(NamedTuple):
+    """An amount of traffic that has to take one of several routes."""
+
     routes: Sequence[Route]
-    """The candidates. Demands of one kind should share one sequence."""
+    """The candidate routes. Demands of one kind should share one sequence."""
     size: float = 1
 
 
 @dataclass(frozen=True)
 class Resources:
+    """The links' loads and capacities, and the switches' free TCAM entries."""
+
     load: Mapping[Hashable, float] = field(default_factory=dict)
     """What each link carries already."""
     capacity: Mapping[Hashable, float] = field(default_factory=dict)
-    """1 where it is not given."""
+    """Each link's capacity: 1 where it is not given."""
     room: Mapping[str, float] = field(default_factory=dict)
     """Free TCAM entries. Unlimited where it is not given."""
 
 
 def balance(demands: Sequence[Demand], resources: Resources) -> list[int]:
-    """The usual choice, blind to installation: each takes the route whose links are least used."""
+    """Return the index of each demand's least used route, ignoring installation time.
+
+    This is the usual choice, without flow engineering.
+    """
     load, capacity = defaultdict(float, resources.load), resources.capacity
     chosen = [0] * len(demands)
     ranked: list[tuple[float, int, int]] = []
@@ -75,6 +84,7 @@ def balance(demands: Sequence[Demand], resources: Resources) -> list[int]:
 def loads(
     demands: Sequence[Demand], chosen: Sequence[int], before: Mapping[Hashable, float]
 ) -> dict[Hashable, float]:
+    """Return each link's load once the demands, on their chosen routes, are added to `before`."""
     load = defaultdict(float, before)
     for (routes, size), choice in zip(demands, chosen, strict=True):
         for link in routes[choice].links:
@@ -83,11 +93,13 @@ def loads(
 
 
 def utilisation(demands: Sequence[Demand], chosen: Sequence[int], resources: Resources) -> float:
+    """Return the load of the busiest link, as a share of its capacity."""
     load = loads(demands, chosen, resources.load)
     return max((value / resources.capacity.get(x, 1) for x, value in load.items()), default=0)
 
 
 def install_times(demands: Sequence[Demand], chosen: Sequence[int]) -> dict[str, float]:
+    """Return the seconds that each switch takes to install the chosen routes."""
     times: dict[str, float] = defaultdict(float)
     for demand, choice in zip(demands, chosen, strict=True):
         for switch, seconds in demand.routes[choice].writes:
@@ -98,7 +110,10 @@ def install_times(demands: Sequence[Demand], chosen: Sequence[int]) -> dict[str,
 def engineer(
     demands: Sequence[Demand], usual: Sequence[int], resources: Resources, slack: float = 0
 ) -> list[int]:
-    """A route for each demand. No link is used more than `usual` uses its busiest, plus `slack`."""
+    """Return the index of a route for each demand, so that the slowest switch finishes soonest.
+
+    No link is used more than `usual` uses its busiest, plus `slack`.
+    """
     bound = utilisation(demands, usual, resources) * (1 + slack) + 1e-9
     search = _Search(demands, resources, bound)
     best, times = list(usual), install_times(demands, usual)
@@ -115,6 +130,8 @@ def engineer(
 
 
 class _Search:
+    """Places demands on routes, keeping each link's utilisation within a bound."""
+
     def __init__(self, demands: Sequence[Demand], resources: Resources, bound: float) -> None:
         self._demands = demands
         self._resources = resources
@@ -136,13 +153,14 @@ class _Search:
                 self._forced_entries[switch] += 1
 
     def place(self, limit: float) -> list[int] | None:
+        """Choose routes greedily within `limit` seconds a switch, or return None if that fails."""
         load, capacity = defaultdict(float, self._resources.load), self._resources.capacity
         times, entries = defaultdict(float, self._forced), self._forced_entries.copy()
         room, bound = self._resources.room, self._bound
         chosen, last = [0] * len(self._demands), None
 
         def spare(demand: Demand, choice: int) -> float:
-            """What the route's links could still take, or nothing if its switches could not."""
+            """Return what the route's links could still take, or 0 if its switches could not."""
             for switch, seconds in self._optional[id(demand.routes)][choice]:
                 if times[switch] + seconds > limit or entries[switch] >= room.get(switch, math.inf):
                     return 0

@@ -36,8 +36,10 @@ _LOWEST = priorities.FALLBACK + 2  # above a funnel, and the rule that sends pac
 
 
 class Spread(NamedTuple):
+    """One ingress's rules after offloading, by switch: those beyond it, and its own."""
+
     downstream: dict[str, list[Rule]]
-    """No packet reaches these until the ingress's funnels are in."""
+    """The rules of later switches. No packet reaches them until the ingress's funnels are in."""
     ingress: dict[str, list[Rule]]
 
 
@@ -57,7 +59,10 @@ class _Root:
 
     @cached_property
     def partitioner(self) -> Partitioner:
-        """Most of the work, and so left until this ingress has to offload. It fills in the rest."""
+        """The partitioner of these rules. Building it also fills in `actions`, `hops`, `movable`.
+
+        That is most of the work, and so is left until this ingress has to offload.
+        """
         switch, rules, planner = self.switch, self.rules, self._planner
         for number, rule in enumerate(rules):
             way = (
@@ -92,7 +97,7 @@ class _Job:
 def tables_with(
     installs: Sequence[Install], tables: Mapping[str, TableCopy]
 ) -> Mapping[str, TableCopy]:
-    """The tables as they will be."""
+    """Return the tables as they will be once these rules are installed."""
     added: dict[str, list[Rule]] = defaultdict(list)
     for switch, rule, _ in installs:
         if tables[switch].find(rule) != rule:
@@ -117,6 +122,8 @@ def offload_each(
 
 
 class _Planner:
+    """Searches for the offloading that gives the slowest switch the least time."""
+
     def __init__(
         self,
         tables: Mapping[str, TableCopy],
@@ -150,7 +157,7 @@ class _Planner:
         return spreads
 
     def follow(self, switch: str, rule: Rule) -> list[tuple[Port, Action]]:
-        """Each port by which a rule's packets leave, and what the switch behind it does to them."""
+        """Return each port on a rule's way, with what the switch behind it does to the packets."""
         if (switch, rule.action) in self._ways:
             return self._ways[switch, rule.action]
         way: list[tuple[Port, Action]] = []
@@ -173,18 +180,21 @@ class _Planner:
         return way
 
     def _find_top(self, switch: str, match: Match) -> Rule | None:
-        """The rule that all these packets hit, if there is one such."""
+        """Return the one rule that all packets of this match hit, or None."""
         top = max(self.tables[switch].overlapping(match), key=lambda r: r.priority, default=None)
         return top if top and top.match.contains(match) else None
 
     def _find_takes_rules(self, switch: str) -> bool:
-        """Not if a rule that ignores labels might take the packets first."""
+        """True if a switch can take offloaded rules: no rule that ignores labels might win."""
         ours = labels.labelled(Match(), labels.OFFLOADED, labels.TUNNEL | labels.OFFLOADED)
         overlapping = self.tables[switch].overlapping(ours)
         return all(labels.label_of(rule)[1] >= labels.EITHER_WAY for rule in overlapping)
 
     def _priority(self, job: _Job, priority: int) -> int:
-        """Downstream only the order matters, and on Broadcom low priorities are cheapest."""
+        """Return the priority that a rule of this priority gets at the job's switch.
+
+        Downstream only the order matters, and on Broadcom low priorities are cheapest.
+        """
         if not job.depth:
             return priority
         is_low_cheap = cheapest_order(self.tables[job.switch].model.profile) < 0
@@ -196,7 +206,10 @@ class _Planner:
         return sum(cost * (members & some).bit_count() for cost, some in job.root.costs.items())
 
     def _attempt(self, roots: list[_Root], bound: float) -> tuple[float, list[_Job]]:
-        """Offload until each switch is within the bound, or can do no more. Gives the worst."""
+        """Offload until each switch is within the bound, or can do no more.
+
+        Returns the slowest switch's seconds, and a job for each ingress.
+        """
         jobs = [_Job(root, root.switch, (1 << len(root.rules)) - 1) for root in roots]
         seconds = defaultdict(float, {job.switch: self._seconds(job, job.members) for job in jobs})
         entries = Counter({root.switch: len(root.rules) for root in roots})
@@ -211,6 +224,7 @@ class _Planner:
     def _offload_parts(
         self, job: _Job, bound: float, seconds: dict[str, float], entries: Counter[str]
     ) -> None:
+        """Move parts of a job to the next switches, largest first, until it is within the bound."""
         root, partitioner, depth = job.root, job.root.partitioner, job.depth
         hops: dict[Hashable, int] = {
             port: members
@@ -285,7 +299,10 @@ class _Planner:
             out.append(rule)
 
     def _free_label(self, near: Port, far: Port, taken: set[tuple[str, int]]) -> int:
-        """Labels name the port that they come in by, so only one switch's funnels can hold one."""
+        """Reserve and return an unused label for the funnels that send over this link.
+
+        Labels name the port that they come in by, so only one switch's funnels can hold one.
+        """
         held = {r.action.args[1] for r in self.tables[near.switch] if labels.is_funnel(r)}
         for label in count(labels.OFFLOADED | far.number << 20, 2):
             rules = self.tables[far.switch].overlapping(
@@ -298,7 +315,7 @@ class _Planner:
 
 
 def _return_rule(label: int, port: int, to_label: int) -> Rule:
-    """The rule that sends back whatever a funnel caught in vain."""
+    """Return the rule that sends back packets that a funnel caught and no later rule matched."""
     match = labels.labelled(Match(), label, labels.EITHER_WAY)
     action = program.encap(port, to_label | labels.RETURNED)
     return expiry.standing(Rule(program.TABLE, match, priorities.FALLBACK, action), UNUSED_S)
@@ -309,7 +326,7 @@ def _lifetime(rule: Rule) -> float:
 
 
 def _survives_round_trip(rule: Rule) -> bool:
-    """Whether an ingress rule treats a packet the same after a trip to the next switch and back."""
+    """True if an ingress rule treats a packet the same after a trip to the next switch and back."""
     port = key_field("ingress_port")
     return (
         labels.label_of(rule) == (0, labels.EITHER_WAY)

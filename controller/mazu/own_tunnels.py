@@ -17,7 +17,10 @@ TUNNEL_MARK = b"tunnel"
 
 
 class OwnTunnels:
-    """For one plan. A tunnel's last switch unwraps, and its label follows from its path."""
+    """The tunnels that one plan of an app's `Steer` uses.
+
+    A tunnel's last switch removes the tunnel header, and its label is a hash of its path.
+    """
 
     def __init__(self, owner: str, net: View, before: "OwnTunnels | None" = None) -> None:
         self._owner = owner
@@ -27,20 +30,20 @@ class OwnTunnels:
         self._labels = {tunnel.entrance.args[-1] for tunnel in self._known.values()}
 
     def enter(self, path: Path) -> Action:
-        """The action that puts a packet in. The plan will now keep this tunnel."""
+        """Return the action that puts a packet in a path's tunnel, and keep it in the plan."""
         if (tunnel := self._used.get(path)) is None:
             tunnel = self._used[path] = self._tunnel(path)
         return tunnel.entrance
 
     def lacking(self, path: Path) -> list[str]:
-        """The switches that do not yet carry it."""
+        """Return the switches that do not yet have their rule for a path's tunnel."""
         tables = self._net.tables
         return [
             switch for switch, rule, _ in self._tunnel(path).rules if not tables[switch].find(rule)
         ]
 
     def rules(self, standby: Iterable[Path]) -> dict[tuple[str, Rule], None]:
-        """Of those that have been entered, and of these."""
+        """Return the rules of the tunnels that have been entered, and of the `standby` ones."""
         for path in standby:
             self.enter(path)
         return dict.fromkeys(each[:2] for tunnel in self._used.values() for each in tunnel.rules)
@@ -56,7 +59,7 @@ class OwnTunnels:
         actions = [*(program.forward(port) for _, port in path[1:-1]), program.decap(path[-1][1])]
         for salt in count():
             name = repr((salt, self._owner, *map(tuple, path))).encode()
-            label = labels.TUNNEL | crc32(name) & ~3 | 2  # routing's are odd
+            label = labels.TUNNEL | crc32(name) & ~3 | 2  # even: routing's labels are odd
             match, priority = labels.labelled(Match(), label), priorities.STEERED_TUNNEL
             rules = [
                 Install(switch, Rule(program.TABLE, match, priority, action, 0, TUNNEL_MARK))

@@ -16,15 +16,17 @@ from tcamlab.core.rules.overlap import OverlapIndex
 
 
 class Part(NamedTuple):
+    """A set of rules that move to one next hop, and the match and priority of their funnel."""
+
     hop: Hashable
     members: int
     match: Match
     priority: int
-    """Of the funnel: just below its rules, so that whatever outranks them outranks it."""
+    """The funnel's priority: just below its rules, so that whatever outranks them outranks it."""
 
 
 def bounds(rules: Sequence[Rule]) -> Match:
-    """The narrowest match that contains them all."""
+    """Return the narrowest match that contains all these rules."""
     first, mask = rules[0].match.value, -1
     for rule in rules:
         mask &= rule.match.mask & ~(rule.match.value ^ first)
@@ -32,10 +34,15 @@ def bounds(rules: Sequence[Rule]) -> Match:
 
 
 class Partitioner:
+    """Splits one switch's new rules into parts that can each be replaced by one funnel."""
+
     def __init__(
         self, rules: Sequence[Rule], installed: Iterable[Rule], blockers: Sequence[Match]
     ) -> None:
-        """`installed` are in the switch already. No funnel there may overlap a blocker."""
+        """Index the rules by priority and match bit, and find how they depend on each other.
+
+        `installed` are in the switch already. No funnel there may overlap one of the `blockers`.
+        """
         self._rules = rules
         self._blockers = blockers
         self._by_priority: dict[int, int] = {}
@@ -68,7 +75,10 @@ class Partitioner:
         self._known: dict[tuple[int, int, int], list[Part]] = {}
 
     def pinned(self, hops: Mapping[Hashable, int]) -> int:
-        """The rules that depend on those of several next hops, and all that depend on them."""
+        """Return the rules that cannot be offloaded.
+
+        Those are the rules that depend on rules of several next hops, and all that depend on them.
+        """
         pinned = 0
         for number in sorted(self._below, key=lambda each: self._rules[each].priority):
             below = sum({member for _, member in self._below[number]})
@@ -79,14 +89,21 @@ class Partitioner:
     def parts(
         self, cell: int, hops: Mapping[Hashable, int], present: int, depth: int
     ) -> list[Part]:
-        """The parts of `cell` that save the most rules. `present` is all that this switch has."""
+        """Return the parts of the rule set `cell` that save the most rules.
+
+        `hops` has the rules of each next hop, and `present` all that this switch has. `depth` is
+        how many hops it is from the ingress.
+        """
         key = cell, present, depth
         if key not in self._known:
             self._known[key] = self._best(cell, hops, present, depth)
         return self._known[key]
 
     def halves(self, cell: int, hops: Mapping[Hashable, int]) -> Sequence[int]:
-        """Split where that sorts the next hops best. A rule that spans the cut is in neither."""
+        """Split a rule set on the match bit that best separates its next hops, if any bit can.
+
+        A rule that spans the cut is in neither half.
+        """
         best: tuple[float, int, Sequence[int]] = (0, 0, ())
         classes = [members for members in hops.values() if members & cell]
         for _, (zeros, ones) in self._bits:
@@ -113,7 +130,10 @@ class Partitioner:
         return max(whole, split, key=lambda parts: sum(p.members.bit_count() - 1 for p in parts))
 
     def _part(self, hop: Hashable, members: int, present: int, depth: int) -> list[Part]:
-        """A rule cannot go if one that it outranks would stay behind and outrank the funnel."""
+        """Return a list of one part, with those of `members` that can move, or an empty list.
+
+        A rule cannot go if one that it outranks would stay behind and outrank the funnel.
+        """
         while members.bit_count() >= 2:
             priority = next(p for p in self._priorities if self._by_priority[p] & members) - 1
             held = 0

@@ -26,10 +26,12 @@ from tcamlab.controller.view import View
 from tcamlab.core.rules import Action, Rule
 
 _OFFLOAD_TIME_SHARE = 0.8
-"""Offloading must be predicted to take less than this share of the time."""
+"""Offloading must be predicted to take less than this share of the time of changes in place."""
 
 
 class FlowEngineering(PathChooser):
+    """The path chooser that spreads moving flows, so that the slowest switch has least to write."""
+
     def choose(
         self, usual: Mapping[Flow, Path], writes: Writes, load: Load, net: View
     ) -> Mapping[Flow, Path]:
@@ -48,7 +50,10 @@ class FlowEngineering(PathChooser):
 
 
 class Offloading(RulePlacer):
-    """What it does not offload, it leaves to another placer."""
+    """The rule placer that offloads an ingress's new rules to the next switches of their tunnels.
+
+    What it does not offload, it leaves to another placer.
+    """
 
     def __init__(self, rest: RulePlacer) -> None:
         self._rest = rest
@@ -68,7 +73,10 @@ class Offloading(RulePlacer):
     def spread(
         self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, PlacedRules]:
-        """Only for flows that are down: others are in no hurry, and funnels have their cost."""
+        """Return offloaded rules for each ingress where they are predicted to be clearly quicker.
+
+        It is only for flows that are down: others are in no hurry, and funnels have their cost.
+        """
         if not draft.is_down:
             return {}
         net = draft.net
@@ -76,7 +84,7 @@ class Offloading(RulePlacer):
         promising = {
             switch: list(rules.values())
             for switch, rules in new.items()
-            # It takes a funnel at the least.
+            # Offloading costs at least the insert of one funnel.
             if net.tables[switch].insert_cost(next(iter(rules.values())).priority - 1)
             < _OFFLOAD_TIME_SHARE * budgets[switch]
         }
@@ -106,7 +114,10 @@ class Offloading(RulePlacer):
 
 
 def _placed_rules(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedRules:
-    """A flow that no funnel catches is better changed in place."""
+    """Return an ingress's `Spread` as `PlacedRules`, for only the flows that a funnel catches.
+
+    A flow that no funnel catches is better changed in place.
+    """
     funnels = list(filter(labels.is_funnel, spread.ingress[switch]))
     caught = [f for f, rule in new.items() if any(rule.match.overlaps(x.match) for x in funnels)]
     kept = [rule for rule in spread.ingress[switch] if rule in funnels or flow_of(rule) in caught]
@@ -118,7 +129,7 @@ def _placed_rules(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> Plac
 
 
 def _install_seconds(installs: Sequence[Install], net: View) -> float:
-    """Switches work side by side."""
+    """Return the seconds that the slowest switch takes for these inserts: they work in parallel."""
     seconds: dict[str, float] = defaultdict(float)
     for switch, rule, _ in installs:
         seconds[switch] += net.tables[switch].insert_cost(rule.priority)
@@ -126,7 +137,7 @@ def _install_seconds(installs: Sequence[Install], net: View) -> float:
 
 
 def _may_carry_traffic(switch: str, rule: Rule, net: View) -> bool:
-    """Whether packets may depend on the rule. None does on one of routing's that leads nowhere."""
+    """True if packets may depend on the rule. None does on a routing rule that leads nowhere."""
     flow = flow_of(rule)
     if not flow or net.tables[switch].owner(rule) != ROUTING or flow.dst not in net.hosts:
         return True

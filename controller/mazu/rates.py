@@ -16,15 +16,17 @@ _LEAST_BYTES_PER_S = 10
 
 
 class Rates:
+    """Measures flows' rates, in rounds of counter readings from every switch concerned."""
+
     def __init__(self) -> None:
         self.known: dict[Flow, float] = {}
-        """Bytes a second, smoothed. Flows that share a rule share its rate."""
+        """Each flow's bytes a second, smoothed. Flows that share a rule share its rate."""
         self._asked: dict[Flow, tuple[str, Rule]] = {}
         self._found: dict[Flow, Activity | None] = {}
         self._last: dict[tuple[str, Rule], tuple[float, int]] = {}
 
     def ask(self, flows: Iterable[Flow], net: View) -> list[Command]:
-        """Nothing, while a switch has yet to answer the last time."""
+        """Return a new round of `Measure`s, or none while a switch has yet to answer the last."""
         if self._asked:
             return []
         by_switch: dict[str, dict[Flow, Rule]] = defaultdict(dict)
@@ -39,7 +41,7 @@ class Rates:
         return [Measure(switch, rules, background=True) for switch, rules in by_switch.items()]
 
     def take(self, activity: Mapping[Flow, Activity | None], now: float) -> bool:
-        """True once every switch has answered."""
+        """Record one switch's readings. Once all have answered, update `known` and return True."""
         self._found.update(activity)
         if len(self._found) < len(self._asked):
             return False
@@ -59,7 +61,7 @@ class Rates:
 
 
 def _counted_rule(flow: Flow, net: View) -> tuple[str, Rule] | None:
-    """The first rule on its way that is no part of a funnel."""
+    """Return the rule whose counter measures a flow: its first that is no part of a funnel."""
     walk = underlay.walk(flow, net.hosts[flow.src].port.switch, net, every_owner=True)
     for switch, rule in walk.rules:
         if not labels.is_funnel(rule) and not labels.is_return(rule):

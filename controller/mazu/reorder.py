@@ -9,7 +9,10 @@ from tcamlab.core.rules import Change, Op
 
 
 class Reorder:
-    """A `Writer`'s planner. Other changes keep their place, since a delete may be making room."""
+    """The `WriteOrder` that sorts each run of waiting inserts into the cheapest priority order.
+
+    Other changes keep their place, since a delete may be making room.
+    """
 
     def __init__(self, profile: Profile) -> None:
         self._sign = cheapest_order(profile)
@@ -26,8 +29,11 @@ class Reorder:
         return self._paced(waiting, order, in_flight) if self._is_paced else order
 
     def _paced(self, waiting: Sequence[Change], order: list[int], in_flight: int) -> list[int]:
-        """This firmware sorts whatever waits into the worst order. So a Write has one priority,
-        and while the switch works on one, those that wait all have the same."""
+        """Return the leading part of `order` whose inserts have one priority, or nothing for now.
+
+        This is for firmware that sorts whatever waits into the worst order. So a Write has one
+        priority, and while the switch works on one, those that wait all have the same.
+        """
         priorities = [waiting[n].rule.priority if waiting[n].op is Op.INSERT else 0 for n in order]
         priority = next(filter(None, priorities), self._priority)
         if priority < self._priority and in_flight > 1:

@@ -29,9 +29,12 @@ _STEERED = b"steered "
 
 
 class _SetMark(NamedTuple):
+    """The metadata that each rule of a set carries, by which the set is known after a restart."""
+
     switch: str
     digest: int
     rules: int
+    """The number of rules in the set, or 0 if its rules are compared one by one."""
     bit: int
     value: int
 
@@ -45,12 +48,15 @@ class _SetMark(NamedTuple):
 
 
 class Steering:
+    """The planner that turns a `Steer` into the commands that carry it out."""
+
     def __init__(self, *, is_reordered: bool, may_offload: bool) -> None:
         self._may_offload = may_offload
         self._is_reordered = is_reordered
         self._tunnels: dict[str, OwnTunnels] = {}
 
     def __call__(self, steer: Steer, owner: str, net: View) -> Command:
+        """Return the plan that replaces the owner's steered rules and tunnels with new ones."""
         if steer.offload and not self._may_offload:
             raise TcamlabError("offload needs tunnels routing, or none: other rules ignore labels")
         tunnels = self._tunnels[owner] = OwnTunnels(owner, net, self._tunnels.get(owner))
@@ -63,7 +69,7 @@ class Steering:
         versions: dict[str, Version] = {}
         for mark, held in sets.items():
             if underlay.versions(mark.switch, net) & mark.bit != mark.value:
-                leftovers += held  # of an update that was cut short
+                leftovers += held  # left by an update that was cut short
             elif is_whole and (digests.get(mark.switch), len(held)) == mark[1:3]:
                 wanted.pop(mark.switch, None)
             else:
@@ -107,6 +113,7 @@ class Steering:
         return InOrder([leftovers, [switch_over], *retiring])
 
     def _wanted_rules(self, steer: Steer, tunnels: OwnTunnels, net: View) -> dict[str, list[Rule]]:
+        """Choose each bundle's path, and return the rules that enter the tunnels, by switch."""
         choices = Choices(steer, net, tunnels, is_reordered=self._is_reordered)
         chosen = choices.usual
         if steer.engineer:
@@ -131,7 +138,7 @@ def _digest(steer: Steer, rules: Sequence[Rule]) -> int:
 def _installed_rules(
     owner: str, net: View
 ) -> tuple[dict[_SetMark, list[Remove]], dict[tuple[str, Rule], None]]:
-    """An app's sets, and the rules of its tunnels."""
+    """Return an app's installed sets, as the commands that remove them, and its tunnels' rules."""
     sets: dict[bytes, list[Remove]] = defaultdict(list)
     in_tunnels: dict[tuple[str, Rule], None] = {}
     for switch in filter(net.is_connected, net.tables):
@@ -148,7 +155,10 @@ def _installed_rules(
 def _offloaded(
     wanted: Mapping[str, Sequence[Rule]], tunnels: Sequence[Install], net: View
 ) -> dict[str, Spread]:
-    """No funnel sends the packets of another working flow on a round trip."""
+    """Return each ingress's rules, spread along their tunnels by rule offload.
+
+    No funnel sends the packets of another working flow on a round trip.
+    """
 
     def is_spared(switch: str, rule: Rule) -> bool:
         return bool(flow_of(rule)) and not any(r.match.overlaps(rule.match) for r in wanted[switch])
@@ -163,7 +173,7 @@ def _marked(rules: Mapping[str, Sequence[Rule]], metadata: bytes) -> list[Instal
 def _rules_to_retire(
     old: Mapping[_SetMark, Sequence[Remove]], unused: Sequence[Remove], new: Iterable[Install]
 ) -> tuple[list[Remove], list[Remove]]:
-    """The rules at their sets' own switches, and those that they lead to."""
+    """Return the removals of old rules: those at their sets' own switches, and those beyond."""
     at_ingress: list[Remove] = []
     downstream: list[Remove] = []
     rewritten = {(switch, rule.key) for switch, rule, _ in new} if old or unused else set()

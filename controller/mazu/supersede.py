@@ -1,4 +1,4 @@
-"""Supersede, don't modify; expire, don't delete (sections 3.4 and 6).
+"""Superseding rules instead of modifying them, and letting old ones expire (sections 3.4 and 6).
 
 On some switches a modify costs far more than an insert. A rule with the same match and a higher
 priority has the same effect, and the old one then idles out, which costs nothing.
@@ -13,6 +13,8 @@ from tcamlab.core.rules import Action, Op, Rule, expiry
 
 
 class Superseding(RulePlacer):
+    """The rule placer that changes a rule in the quickest way, and avoids costly deletes."""
+
     def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
         priority = self._quickest(draft, switch, old)[1]
         if priority is None:
@@ -32,7 +34,7 @@ class Superseding(RulePlacer):
         return super().retire(draft, switch, rule)
 
     def _quickest(self, draft: Draft, switch: str, old: Rule) -> tuple[float, int | None]:
-        """Its seconds, and the priority to insert at: None for a modify."""
+        """Return the quickest change's seconds, and its insert's priority: None for a modify."""
         table = draft.net.tables[switch]
         ways: list[tuple[float, int | None]] = [(table.model.cost(Op.MODIFY, old), None)]
         if priority := superseding_priority(draft, switch, old):
@@ -44,7 +46,7 @@ class Superseding(RulePlacer):
 
 
 def superseding_priority(draft: Draft, switch: str, old: Rule) -> int | None:
-    """A priority that hides `old` and nothing else, if an insert there is cheaper than a modify."""
+    """Return a priority that hides only `old`, if an insert there beats a modify, or else None."""
     table, priority = draft.net.tables[switch], old.priority + 1
     if (
         not expiry.expires(old)

@@ -26,12 +26,14 @@ from tcamlab.core.frames import TYPE_IPV4
 from tcamlab.core.rules import Match
 
 _MOVE_THRESHOLD = 0.9
-"""Traffic moves only if that brings the busiest of the links concerned under this share."""
+"""Traffic moves only if the busiest link concerned falls below this share of its present load."""
 _HEAVY_SHARE = 0.1
-"""Of the busiest flow's rate."""
+"""A flow is heavy if it has at least this share of the busiest flow's rate."""
 
 
 class TrafficEngineering(BuiltIn):
+    """Chooses paths for bundles of known size, and returns them as a consistent `Steer`."""
+
     owner = "traffic-engineering"
 
     def __init__(self, *, engineers: bool, offloads: bool) -> None:
@@ -39,8 +41,11 @@ class TrafficEngineering(BuiltIn):
         self._offloads = offloads
 
     def steer(self, bulk: Sequence[Bundle], urgent: Sequence[Bundle], mesh: Mesh) -> Steer:
-        """Bulk traffic goes where links are least used. Urgent traffic then takes the shortest of
-        its ways that has room. Both give their paths as `Way`s."""
+        """Return the `Steer` that places bulk traffic, and then urgent traffic.
+
+        Bulk traffic goes where links are least used. Urgent traffic then takes the shortest of its
+        ways that has room. Both give their paths as `Way`s.
+        """
         demands = _demands(bulk)
         chosen = balance(demands, Resources(mesh.load, mesh.capacity))
         load = loads(demands, chosen, mesh.load)
@@ -59,9 +64,11 @@ class _Group(NamedTuple):
 
 
 class _MeasuringApp(TrafficEngineering, ABC):
+    """Traffic engineering that measures the flows' rates each second, and steers by them."""
+
     tick_s = 1
     _steers_all = True
-    """Or only what has to leave the path that routing gave it."""
+    """Whether it steers every group, or only those that must leave the path routing gave them."""
 
     def __init__(self, *, engineers: bool, offloads: bool) -> None:
         super().__init__(engineers=engineers, offloads=offloads)
@@ -70,7 +77,7 @@ class _MeasuringApp(TrafficEngineering, ABC):
 
     @abstractmethod
     def groups(self, rates: Mapping[Flow, float], net: View) -> Iterable[_Group]:
-        """Of the flows that it would engineer."""
+        """Return the flows that the app would engineer, in groups that each take one path."""
 
     def on_tick(self, net: View) -> Iterable[Command]:
         return self._rates.ask({*net.flows.all(), *self._steered}, net)
@@ -106,7 +113,7 @@ class _MeasuringApp(TrafficEngineering, ABC):
             for hop in walks[flow].hops[:-1]:
                 load[hop] += rate
 
-        if cut:  # that is urgent, so nothing else moves with it
+        if cut:  # restoring groups that are cut off is urgent, so nothing else moves with them
             held = {g: b if g in cut else b._replace(paths=b.paths[:1]) for g, b in held.items()}
         groups = sorted(held, key=lambda group: group.is_urgent)
         bulk, urgent = ([held[g] for g in groups if g.is_urgent == each] for each in (False, True))
@@ -123,7 +130,7 @@ class _MeasuringApp(TrafficEngineering, ABC):
 
 
 class MicroTe(_MeasuringApp):
-    """Gives heavy flows paths of their own."""
+    """The `microte` app, which gives heavy flows paths of their own."""
 
     _steers_all = False
 
@@ -133,8 +140,11 @@ class MicroTe(_MeasuringApp):
 
 
 class TwoLevel(_MeasuringApp):
-    """Flows to some addresses are urgent, and have a rule each. The rest have wide rules: for all
-    the hosts of a switch, to one other host."""
+    """The `two-level` app, which steers urgent flows one by one and the rest in bulk.
+
+    Flows to some addresses are urgent, and have a rule each. The rest have wide rules: for all the
+    hosts of a switch, to one other host.
+    """
 
     def __init__(self, urgent: Sequence[IPv4Network], *, engineers: bool, offloads: bool) -> None:
         super().__init__(engineers=engineers, offloads=offloads)
@@ -168,7 +178,10 @@ def _demands(bundles: Sequence[Bundle]) -> list[Demand]:
 def _on_shortest_ways(
     bundles: Iterable[Bundle], load: dict[Hashable, float], capacity: Mapping[Hashable, float]
 ) -> Iterator[Bundle]:
-    """Flow engineering is left only the ways that are as short as the one chosen."""
+    """Yield each bundle on its shortest way that has room, and add its size to `load`.
+
+    Flow engineering is left only the ways that are as short as the one chosen.
+    """
     by_length: dict[int, list[list[Way]]] = {}
 
     def use(way: Way) -> float:
@@ -193,6 +206,7 @@ def _on_shortest_ways(
 def _is_better(
     new: Sequence[Bundle], old: Sequence[Bundle], rest: Mapping[Hashable, float]
 ) -> bool:
+    """True if the new paths clearly relieve the busiest of the links whose load they change."""
     after, before = (loads(_demands(x), [each.usual for each in x], rest) for x in (new, old))
     changed = [x for x in {*after, *before} if not math.isclose(after[x], before[x])]
     return bool(changed) and max(after[x] for x in changed) < _MOVE_THRESHOLD * max(
@@ -201,12 +215,16 @@ def _is_better(
 
 
 def _present_way(walk: underlay.Walk, net: View) -> Way | None:
+    """Return the way that a flow takes now, or None if it does not arrive or repeats a switch."""
     is_simple = len({hop.switch for hop in walk.hops}) == len(walk.hops)
     return along(walk.hops, net) if walk.arrives and is_simple else None
 
 
 def _ways(flow: Flow, net: View) -> list[Way]:
-    """Some shortest paths, and the shortest by each other port. None within a switch."""
+    """Return a flow's candidate ways: some shortest paths, and the shortest by each other port.
+
+    A flow within one switch has none.
+    """
     start, end = net.hosts[flow.src].port.switch, net.hosts[flow.dst].port
 
     def find() -> list[Way]:
