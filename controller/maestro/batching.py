@@ -10,6 +10,8 @@ _SMOOTHING = 0.2
 
 
 class FixedBatching:
+    """A batch size, `threshold`, that never changes."""
+
     def __init__(self, size: int) -> None:
         self.threshold = size
 
@@ -18,6 +20,8 @@ class FixedBatching:
 
 
 class AdaptiveBatching(FixedBatching):
+    """A batch size that climbs toward the best throughput, within a bound on a batch's time."""
+
     def __init__(self, delay_bound_s: float) -> None:
         super().__init__(STEP)
         self._delay_bound_s = delay_bound_s

@@ -25,6 +25,7 @@ class _Rotation(Generic[T]):
         self._credit = dict.fromkeys(queues, 0.0)
 
     def take(self, limit: int) -> list[T]:
+        """Remove and return up to `limit` requests, by weighted round robin."""
         batch: list[T] = []
         waiting, credit = self.waiting, self._credit
         while waiting and len(batch) < limit:
@@ -43,7 +44,10 @@ class _Rotation(Generic[T]):
 
 
 class Dispatcher(Generic[T]):
-    """`round-robin`: every worker serves every switch in turn (section 3.2.4)."""
+    """Queues each switch's requests, and decides which of them a worker gets next.
+
+    This base class is `round-robin`: every worker serves every switch in turn (section 3.2.4).
+    """
 
     adapts = True
     """Whether the design lets the batching threshold set the size of a batch."""
@@ -57,7 +61,7 @@ class Dispatcher(Generic[T]):
         self._owner = dict.fromkeys(weights, 0)
 
     def put(self, switch: str, item: T) -> bool:
-        """False if there was no room."""
+        """Queue a switch's request. Return False if there was no room."""
         self.received[switch] += 1
         queue = self._queues[switch]
         if len(queue) >= self._queue_size:
@@ -72,9 +76,11 @@ class Dispatcher(Generic[T]):
         return bool(self._rotations[0].waiting)
 
     def take(self, worker: int, limit: int, now: float) -> list[T]:
+        """Remove and return a worker's next batch: at most `limit` requests, if `adapts`."""
         return self._rotations[0].take(limit)
 
     def queued(self) -> int:
+        """Return the number of requests that are waiting."""
         return sum(map(len, self._queues.values()))
 
 
@@ -99,6 +105,8 @@ class SharedQueue(Dispatcher[T]):
 
 
 class _Partitioned(Dispatcher[T]):
+    """A dispatcher in which each switch is served by only one worker."""
+
     def __init__(self, weights: Mapping[str, float], workers: int, queue_size: int) -> None:
         super().__init__(weights, workers, queue_size)
         self._owner = {switch: index % workers for index, switch in enumerate(weights)}
@@ -126,7 +134,7 @@ class StaticPartition(_Partitioned[T]):
 
 
 class DynamicPartition(_Partitioned[T]):
-    """Switches are dealt out again by their recent rates, greedily (section 3.2.3, figure 3)."""
+    """Reassigns switches to workers by their recent rates, greedily (section 3.2.3, figure 3)."""
 
     def __init__(self, weights: Mapping[str, float], workers: int, queue_size: int) -> None:
         super().__init__(weights, workers, queue_size)
@@ -154,8 +162,10 @@ class DynamicPartition(_Partitioned[T]):
 
 
 class FirstCome(Dispatcher[T]):
-    """One queue in order of arrival, as large as all the others together. Not the paper's: it is
-    what a controller gets by default, and the baseline for the rest."""
+    """One queue in order of arrival, as large as all the switches' queues together.
+
+    It is not in the paper. It is what a controller gets by default, and the baseline for the rest.
+    """
 
     def __init__(self, weights: Mapping[str, float], workers: int, queue_size: int) -> None:
         super().__init__(weights, workers, queue_size * len(weights))

@@ -15,6 +15,8 @@ from tcamlab.core.drops import Drops
 
 
 class Intake:
+    """Queues packet-ins, gives them to workers in batches, and passes on the apps' commands."""
+
     def __init__(
         self,
         options: ControllerOptions,
@@ -23,7 +25,10 @@ class Intake:
         execute: Callable[[Orders, int], None],
         drops: Drops,
     ) -> None:
-        """`execute` takes commands, and the topology version that they were planned on."""
+        """Create the dispatcher, and a batch size for each worker.
+
+        `execute` takes commands, and the topology version that they were planned on.
+        """
         weights = {switch: options.weights.get(switch, 1.0) for switch in view.profiles}
         self.dispatcher = DISPATCHERS[options.dispatch](weights, len(workers), options.queue_size)
         self.batching = [
@@ -34,7 +39,7 @@ class Intake:
         ]
         self.handled = self.batches = 0
         self.lag = LagMeter()
-        """What a batch takes beyond its stated time."""
+        """How much longer than its stated time each batch takes."""
         self._options = options
         self._view = view
         self._workers = workers
@@ -48,6 +53,7 @@ class Intake:
         return len(self._idle) == len(self._workers)
 
     def put(self, switch: str, port: int, frame: bytes) -> None:
+        """Queue a packet-in and wake a worker, or drop the packet if its queue is full."""
         is_queued = self.dispatcher.put(switch, (switch, port, frame))
         self._drops.unless_passed_on(
             "controller_stopped" if is_queued else "controller_overflow", frame
@@ -56,6 +62,7 @@ class Intake:
             self._wake()
 
     async def work(self, number: int) -> None:
+        """Feed batches to the worker with this index, until cancelled."""
         worker, batching, dispatcher = self._workers[number], self.batching[number], self.dispatcher
         batch_s, request_s = self._options.batch_cost_ms / 1e3, self._options.request_cost_ms / 1e3
         free_at = 0.0
@@ -88,6 +95,7 @@ class Intake:
                 await asyncio.sleep(0)  # events and other switches' messages go first
 
     def _wake(self) -> None:
+        """Wake one idle worker that has work waiting, if there is one."""
         for number, waiter in self._idle.items():
             if self.dispatcher.has_work(number):
                 del self._idle[number]

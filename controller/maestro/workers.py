@@ -32,6 +32,8 @@ _LENGTH = struct.Struct("I")
 
 
 class Worker(Protocol):
+    """Runs the apps on batches of packet-ins, and returns their commands."""
+
     async def start(self) -> None: ...
 
     async def handle(self, batch: Sequence[Request]) -> Orders: ...
@@ -40,6 +42,8 @@ class Worker(Protocol):
 
 
 class InlineWorker:
+    """A worker that runs the apps in the controller's own process."""
+
     def __init__(self, apps: Apps, view: EditableView) -> None:
         self._apps = apps
         self._view = view
@@ -55,7 +59,10 @@ class InlineWorker:
 
 
 class ProcessWorker:
-    """A worker that dies loses its batch, and is started again for the next."""
+    """A worker that runs the apps in a child process, on a copy of the view.
+
+    A process that dies loses its batch, and is started again for the next.
+    """
 
     def __init__(self, options: ControllerOptions, apps: Apps, view: EditableView) -> None:
         self._options = options
@@ -113,13 +120,14 @@ class ProcessWorker:
         return list(orders)
 
     def _send(self, batch: Sequence[Request] | None) -> None:
+        """Send the journal so far to the process, with a batch to handle unless that is None."""
         if self._pipe is not None and not self._pipe[1].is_closing():
             self._pipe[1].write(_packed((self._journal, self._view.now, batch)))
         self._journal = []
 
 
 def serve() -> None:
-    """The life of a worker process, on the socket that is its standard input."""
+    """Run a worker process, on the socket that is its standard input, until that closes."""
     logging.basicConfig(format="%(message)s")
     with socket.socket(fileno=0) as pipe, pipe.makefile("rb") as incoming:
         try:
