@@ -24,7 +24,11 @@ _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def policy_factory(spec: str, profile: Profile | None = None) -> PolicyFactory:
-    """From `static:5s`, a policy's name, or the path of a Python file that defines one."""
+    """Return the factory of the timeout policy that `spec` names.
+
+    `spec` is a policy's name, a name and a duration such as `static:5s`, or the path of a Python
+    file that defines a policy.
+    """
     name, _, duration = spec.partition(":")
     if spec == "steered" and profile:
         return partial(Steered, rent=Rent.of(profile))

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 EVICTION_THRESHOLD = 0.95
-"""SmartTime's: the share of the TCAM above which its policies evict."""
+"""The share of the TCAM above which SmartTime's policies evict."""
 
 
 class Removal(NamedTuple):
@@ -19,7 +19,7 @@ class Removal(NamedTuple):
 
     lifetime_s: float
     idle_s: float
-    """Since its last packet. Unknown, and zero, for an evicted rule."""
+    """Seconds since the rule's last packet. Unknown, and zero, for an evicted rule."""
     packets: int
     evicted: bool
 
@@ -36,21 +36,25 @@ class TimeoutPolicy:
         self.rng = rng
         self.now = 0.0
         self.occupancy = 0
-        """Every rule in the TCAM, and not just this policy's."""
+        """The number of rules in the TCAM, and not just of this policy's."""
         self.installed = Residents()
 
     def timeout(self, flow: Hashable) -> float:
-        """A flow has missed. Return the idle timeout of its rule, in seconds."""
+        """Return the idle timeout, in seconds, for the rule of a flow that has just missed."""
         raise NotImplementedError
 
     def removed(self, flow: Hashable, removal: Removal) -> None:
-        """A flow's rule has gone."""
+        """Learn that a flow's rule has expired or been evicted."""
 
     def victim(self) -> Hashable | None:
-        """Asked after each insert, until it returns None: an installed flow to evict."""
+        """Return an installed flow to evict, or None.
+
+        It is asked after each insert, until it returns None.
+        """
         return None
 
     def is_crowded(self) -> bool:
+        """True if the TCAM is more than 95% full."""
         return self.capacity is not None and self.occupancy > EVICTION_THRESHOLD * self.capacity
 
 
@@ -93,6 +97,7 @@ class History(OrderedDict[Hashable, T]):
     LIMIT = 1 << 16
 
     def put(self, flow: Hashable, value: T) -> None:
+        """Store a flow's value, and mark the flow as the most recently seen."""
         self[flow] = value
         self.move_to_end(flow)
         if len(self) > self.LIMIT:
@@ -111,12 +116,14 @@ class Static(TimeoutPolicy):
 
 
 class RandomEviction(Static):
-    """SmartTime's P2."""
+    """One timeout, and a random rule is evicted when the TCAM is crowded. SmartTime's P2."""
 
     def victim(self) -> Hashable | None:
         return self.installed.random(self.rng) if self.is_crowded() else None
 
 
 class FifoEviction(Static):
+    """One timeout, and the oldest rule is evicted when the TCAM is crowded."""
+
     def victim(self) -> Hashable | None:
         return self.installed.oldest() if self.is_crowded() else None

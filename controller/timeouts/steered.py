@@ -1,4 +1,4 @@
-"""Our own policy, which gives each rule the timeout that is worth its price.
+"""The `steered` timeout policy, our own: each rule gets the timeout that is worth its price.
 
 Keeping a rule through a gap saves one miss, and takes an entry for that long. An entry has a
 *price*, in misses a second: what the TCAM's scarcity makes it worth, or if that is less, the *rent*
@@ -19,17 +19,17 @@ from tcamlab.controller.timeouts.policy import History, Removal, TimeoutPolicy
 from tcamlab.core.model.profile import Profile
 
 _MODIFIES_PER_S = 5
-"""That a packet waits for. This is what sets a slower repair against a miss."""
+"""The assumed rate of modifies that a packet waits for. It weighs slower repairs against misses."""
 _LEAST_MISS_MS = 1
 _RENT_FREE_STEP = step_of(2.5)
-"""How long an entry that is free of rent is trusted to stay so."""
+"""The step of `AGES` for which an entry that is free of rent is trusted to stay so."""
 
-_TARGETS = 0.85, 1.0  # of occupancy
+_TARGETS = 0.85, 1.0  # the lowest and highest target, as shares of the TCAM
 _TARGET_RISE_PER_S, _TARGET_DROP_ENTRIES = (
     0.003,
     5,
 )  # the target creeps up, and an eviction takes entries off it
-_PROPORTIONAL, _INTEGRAL_PER_S = 5.0, 0.6  # on the logarithm of the price
+_PROPORTIONAL, _INTEGRAL_PER_S = 5.0, 0.6  # feedback gains, on the logarithm of the price
 _LOG_PRICE_RANGE = math.log(1 / 120), math.log(10)
 _STEEP_SHARE = (
     0.05  # in the first and the last such share of the TCAM, the price falls or climbs steeply
@@ -39,12 +39,14 @@ _PRIOR_NEW, _PRIOR_EARLY, _PRIOR_USUAL = (
     0.15,
     0.12,
     0.35,
-)  # a new kind's chances of speaking at a step
+)  # a new kind's chances of resuming at a step
 _EXPLORE_CHANCE = 0.03  # how often a shorter timeout is tried, when entries are scarce
 _VICTIM_CANDIDATES = 8
 
 
 class Rent(NamedTuple):
+    """What a TCAM entry costs by making every modify slower."""
+
     price: float = 0
     """What an entry adds to every modify, in misses a second."""
     free: float = 0
@@ -52,6 +54,7 @@ class Rent(NamedTuple):
 
     @classmethod
     def of(cls, profile: Profile) -> "Rent":
+        """Return the rent on this hardware: zero if a modify does not slow as the table grows."""
         modify = profile.modify
         if not modify.per_rule_ms:
             return cls()
@@ -62,16 +65,20 @@ class Rent(NamedTuple):
 
 @dataclass(slots=True)
 class _Flow:
+    """What the policy remembers of one flow."""
+
     table: LifeTable
     last_packet: float
     gap: float | None = None
-    """A geometric mean, in which the latest counts half. None until it has missed twice."""
+    """The geometric mean of its gaps, the latest counting half. None until it has missed twice."""
     went_on: bool = False
     """Whether packets kept coming after the first few of its last rule."""
     silence: Silence | None = None
 
 
 class Steered(TimeoutPolicy):
+    """Gives each flow the timeout that saves most misses, at the present price of an entry."""
+
     def __init__(self, capacity: int | None, rng: Random, rent: Rent | None = None) -> None:
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
@@ -128,7 +135,10 @@ class Steered(TimeoutPolicy):
         past.silence = silence if self._silences.watch(silence) else None
 
     def victim(self) -> Hashable | None:
-        """Only to keep an entry free for the next flow: of a few, the one with the longest gaps."""
+        """Return a flow to evict if the TCAM is full: of a few, the one with the longest gaps.
+
+        It evicts only to keep an entry free for the next flow.
+        """
         if self.capacity is None or self.occupancy < self.capacity:
             return None
         return max(
@@ -136,13 +146,17 @@ class Steered(TimeoutPolicy):
         )
 
     def _is_free_of_rent(self) -> bool:
-        """Whether the table is too small to slow a modify, and misses too rare to make it grow."""
+        """Count a miss. True if the table is too small to slow a modify, and likely to stay so.
+
+        It is likely to stay so while misses are too rare to make it grow.
+        """
         while self._misses and self._misses[0] < self.now - AGES[_RENT_FREE_STEP]:
             self._misses.popleft()
         self._misses.append(self.now)
         return max(self.occupancy, len(self._misses)) < self._rent.free
 
     def _returned(self, past: _Flow) -> _Flow:
+        """End the silence of a flow that has missed again, and return its new record and kind."""
         if past.silence:
             past.silence.end()
         gap = max(self.now - past.last_packet, 1e-3)
@@ -157,7 +171,7 @@ class Steered(TimeoutPolicy):
         return 1 / self._price if past is None or past.gap is None else past.gap
 
     def _scarcity(self, capacity: int) -> float:
-        """The price that holds the occupancy at its target."""
+        """Step the feedback loop, and return the price that holds the occupancy at its target."""
         elapsed = 0 if self._steered_at is None else self.now - self._steered_at
         self._steered_at = self.now
         self._target = min(_TARGETS[1], self._target + _TARGET_RISE_PER_S * elapsed)
