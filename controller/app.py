@@ -16,14 +16,17 @@ class App:
     """
 
     def check(self, net: View) -> None:
-        """Before any switch is touched, raise `TcamlabError` if this network will not do."""
+        """Raise `TcamlabError` if the app cannot run on this network.
+
+        It is called before any switch is touched.
+        """
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
-        """A batch of packet-ins, from any switches."""
+        """Handle a batch of packet-ins, which may come from any switches."""
         return ()
 
     def on_topology(self, net: View) -> Iterable[Command]:
-        """Links or switches have come or gone.
+        """React to links or switches that have come or gone.
 
         Never called while the commands of the last call are still being carried out. Called
         again if any of them failed.
@@ -31,23 +34,28 @@ class App:
         return ()
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterable[Command]:
-        """A host has appeared, or has moved."""
+        """React to a host that has appeared or moved. `before` is None for a new host."""
         return ()
 
     def on_expired(self, switch: str, rule: Rule, net: View) -> Iterable[Command]:
-        """A rule has idled out, and is gone."""
+        """React to a rule that has reached its idle timeout and left the switch."""
         return ()
 
     def on_tick(self, net: View) -> Iterable[Command]:
-        """Four times a second."""
+        """Do periodic work. It is called four times a second."""
         return ()
 
 
 class BuiltIn(App):
-    """One of ours. Its commands are not checked, and it has a little more say."""
+    """An app that ships with the controller.
+
+    Its commands are not validated. It may also set the attributes below, and define `on_evicted`
+    and `on_measured`.
+    """
 
     owner = ROUTING
+    """The name under which the app owns its rules."""
     tick_s: float | None = None
-    """Between calls of `on_tick`, if not the usual."""
+    """Seconds between calls of `on_tick`, or None for the default."""
     tables: tuple[str, ...] = ()
-    """Those that it needs of the tables that earlier releases' programs lack."""
+    """The P4 tables that the app needs, of those that earlier releases' programs lack."""

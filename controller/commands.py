@@ -1,4 +1,7 @@
-"""What apps are given, and what they give back. All are plain values, and cross processes."""
+"""The events that apps receive, and the commands that they return.
+
+All are plain values, so they can pass between processes.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -10,17 +13,23 @@ from tcamlab.core.rules import Rule
 
 
 class Port(NamedTuple):
+    """One port of one switch."""
+
     switch: str
     number: int
 
 
 class Host(NamedTuple):
+    """A host's addresses, and the switch port that it is attached to."""
+
     ip: str
     mac: str
     port: Port
 
 
 class PacketIn(NamedTuple):
+    """A packet that a switch has sent to the controller, with its parsed headers."""
+
     switch: str
     port: int
     frame: bytes
@@ -28,7 +37,7 @@ class PacketIn(NamedTuple):
 
 
 class Install(NamedTuple):
-    """Make the switch hold this rule, by an insert or a modify, or by nothing if it already does.
+    """Make the switch hold this rule: by an insert, a modify, or no write if it already does.
 
     A `cached` rule is one that the app would install again after a miss. The controller's timeout
     policy decides how long it lives.
@@ -47,7 +56,7 @@ class Remove(NamedTuple):
 
 
 class Send(NamedTuple):
-    """A packet-out."""
+    """Send a frame out of a switch's port, as a packet-out."""
 
     switch: str
     port: int
@@ -65,7 +74,7 @@ class Count(NamedTuple):
     """Add one to `View.shared[key]`. At `up_to`, delete it and carry out `then`.
 
     The view stands still during a call, so an app that adds for itself misses whatever else is in
-    the same batch, or with another worker. This misses nothing.
+    the same batch, or with another worker. `Count` misses nothing.
     """
 
     key: Hashable
@@ -74,7 +83,7 @@ class Count(NamedTuple):
 
 
 class Discard(NamedTuple):
-    """Count a packet-in that is going nowhere."""
+    """Count a packet-in as dropped, for this cause."""
 
     cause: str
     frame: bytes
@@ -87,7 +96,7 @@ class Learn(NamedTuple):
 
 
 class Forget(NamedTuple):
-    """A host has gone."""
+    """Remove the host with this IPv4 address from the view."""
 
     ip: str
 
@@ -114,7 +123,7 @@ class Stamp(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """What a plan took for granted: the topology, and where some hosts are. See `View.basis`."""
+    """The topology and host locations that a plan assumed. See `View.basis`."""
 
     topology_version: int
     hosts_version: int
@@ -122,13 +131,16 @@ class Basis(NamedTuple):
 
 
 class Update(NamedTuple):
-    """One of routing's plans. Once its basis has changed it starts no more writes, so it cannot
-    undo the plan that takes its place. If it does not finish, routing is asked to repair."""
+    """One of routing's plans, which holds only while its basis is current.
+
+    Once the basis has changed it starts no more writes, so it cannot undo the plan that takes its
+    place. If it does not finish, routing is asked to repair.
+    """
 
     commands: Sequence["Command"]
     basis: Basis
     flows: Sequence[Flow] = ()
-    """Those that it repairs. While it runs, no other plan is made for them."""
+    """The flows that it repairs. While it runs, no other plan is made for them."""
     background: bool = False
     """Whether its writes wait behind all others, because no packet waits for them."""
 
@@ -142,7 +154,7 @@ class Measure(NamedTuple):
 
 
 class InOrder(NamedTuple):
-    """Stages of commands. One starts when the switches have acknowledged all of the one before.
+    """Run stages of commands, each once the switches have acknowledged the whole stage before.
 
     If a command fails, the later stages are skipped, and `otherwise` runs instead.
     """
@@ -168,7 +180,7 @@ Command: TypeAlias = (
     | Update
     | Measure
 )
-"""Those from `Discard` on are for our own apps."""
+"""Any command. Those from `Discard` on are for built-in apps."""
 
 
 def count_rules(commands: Sequence[Command]) -> tuple[int, int]:

@@ -43,7 +43,10 @@ _STRAIN_WINDOW_S, _STRAINED_CPU_SHARE, _STRAINED_PACKETS = 0.25, 0.6, 300
 
 
 class Controller:
-    """Use it with `async with`. It is ready once every switch is programmed."""
+    """The controller of a set of switches, which runs the apps and carries out their commands.
+
+    Use it with `async with`. It is ready once every switch is programmed.
+    """
 
     def __init__(
         self,
@@ -53,9 +56,10 @@ class Controller:
         apps: Sequence[App] | None = None,
         on_drop: DropListener | None = None,
     ) -> None:
-        """`links` has None for the far end of a port with hosts. Without it, LLDP finds them.
+        """Build the controller, without connecting to any switch yet.
 
-        `apps` replaces those that the options name.
+        `links` gives the far end of each port, with None for a port with hosts. Without it, LLDP
+        finds the links. `apps` replaces the apps that the options name.
         """
         switches = [s._replace(profile=s.profile.for_key(program.key_bits())) for s in switches]
         profiles = {switch.name: switch.profile for switch in switches}
@@ -109,7 +113,7 @@ class Controller:
 
     @property
     def is_idle(self) -> bool:
-        """Whether nothing waits: no packet-in, no repair and no write."""
+        """True if no packet-in, repair or write is waiting."""
         return (
             self.intake.is_idle
             and all(repair.is_idle for repair in self._repairs)
@@ -130,20 +134,23 @@ class Controller:
             await worker.close()
 
     async def start(self, absent: Collection[str] = ()) -> None:
-        """Every switch must answer, except those known to be `absent`: they join when they can."""
+        """Connect to the switches, program them, and start the workers and the apps.
+
+        Every switch must answer, except those known to be `absent`: they join when they can.
+        """
         for connection in self._connections.values():
             self._tasks.spawn(connection.run())
         await asyncio.gather(*(worker.start() for worker in self._workers))
         for name, connection in self._connections.items():
             if (error := await connection.first_try) and name not in absent:
                 raise TcamlabError(f"cannot control {name}: {error.message}")
-        # A network that is already running is better off with a controller that keeps trying.
+        # Only a new network fails on a refusal. One that is already running needs us to retry.
         is_new = not any(self._view.tables.values())
         for repair in self._repairs:
             self._tasks.spawn(repair.run())
         for number, repair in enumerate(self._repairs):
             if not is_new and number not in self._routers:
-                continue  # its flows are missing meanwhile, and need not wait for an app
+                continue  # a running network's misses must not wait for another app's first plan
             if (refusal := await repair.first) and is_new and not _is_transient(refusal):
                 raise TcamlabError(f"cannot program the network: {refusal}")
         for number in range(len(self._workers)):
@@ -164,7 +171,7 @@ class Controller:
             raise error
 
     async def regained(self, switch: str) -> None:
-        """Wait a while for a switch that another client has just given up."""
+        """Wait a few seconds at most for control of a switch that another client has given up."""
         for _ in range(_REGAIN_TRIES):
             if self._connections[switch].path.is_open:
                 break
@@ -172,6 +179,7 @@ class Controller:
         await asyncio.sleep(0.02 / dilation())
 
     def stats(self) -> dict[str, Any]:
+        """Return the counts of packet-ins, batches, drops, app errors and each switch's writes."""
         dispatcher = self.intake.dispatcher
         return {
             "handled": self.intake.handled,
@@ -247,7 +255,7 @@ class Controller:
             self._topology_changed()  # a worker may have routed over a link that has just failed
 
     def _evicted(self, switch: str, rule: Rule) -> None:
-        """Not at once, since an app's command is making room."""
+        """Schedule the apps' `on_evicted`: not at once, since an app's command is making room."""
         self._loop.call_soon(self._notify_apps, "on_evicted", switch, rule)
 
     def _host_learned(self, host: Host, before: Host | None) -> None:
@@ -258,23 +266,25 @@ class Controller:
             repair.want()
 
     def _update_unfinished(self, at_once: bool) -> None:
+        """Ask the routing apps to repair again, at once or after the retry delay."""
         for number in self._routers:
             (self._repairs[number].want if at_once else self._repairs[number].want_later)()
 
     def _measured(self, owner: str, activity: Mapping[Flow, Activity | None]) -> None:
+        """Give counter readings to the app that asked for them, and start the plan it returns."""
         for number, app in enumerate(self._apps.apps):
             if self._apps.owners[number] == owner and hasattr(app, "on_measured"):
                 plan = self._apps.ask(number, "on_measured", self._view_now(), activity)
                 self._repairs[number].start(plan)
 
     async def _watch_strain(self) -> None:
-        """Tell the writers when packet-ins alone keep this thread busy."""
+        """Tell the pacer whenever packet-ins alone keep this thread busy."""
         while True:
             before = self._loop.time(), time.thread_time(), self.intake.handled
             await asyncio.sleep(_STRAIN_WINDOW_S)
             now = self._loop.time()
             busy = (time.thread_time() - before[1]) / (now - before[0])
-            if self.intake.dispatcher.queued():  # it may be waiting for a core, or for a worker
+            if self.intake.dispatcher.queued():  # the thread may be waiting for a core or a worker
                 busy *= 2
             if busy > _STRAINED_CPU_SHARE and self.intake.handled - before[2] > _STRAINED_PACKETS:
                 self._pacer.mark_strained(until=now + 2 * _STRAIN_WINDOW_S)
@@ -287,4 +297,5 @@ class Controller:
 
 
 def _is_transient(error: TcamlabError) -> bool:
+    """True if the error may go away by itself, so that a retry is worthwhile."""
     return isinstance(error, RpcError) and error.code in (Code.UNAVAILABLE, Code.INTERNAL)

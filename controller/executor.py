@@ -43,20 +43,24 @@ log = logging.getLogger(__name__)
 
 
 class Listeners(NamedTuple):
+    """The callbacks by which the executor tells the controller of changes and results."""
+
     on_host: Callable[[Host, Host | None], None]
     on_topology: Callable[[], None]
     on_unfinished: Callable[[bool], None]
-    """An `Update` has failed, or has been cut short. True if it is worth trying again at once."""
+    """Called when an `Update` fails or is cut short, with True if it is worth retrying at once."""
     on_measured: Callable[[str, Mapping[Flow, Activity | None]], None]
-    """With the owner that asked."""
+    """Called with the owner that sent a `Measure`, and the readings."""
 
 
 class _Author(NamedTuple):
+    """The app that commands came from, and the settings that they inherit from their plan."""
+
     owner: str
     basis: Basis | None = None
     background: bool = False
     hurry: asyncio.Event | None = None
-    """Cuts its pauses short."""
+    """An event that cuts every `Pause` short once it is set."""
 
 
 class _Group:
@@ -70,6 +74,7 @@ class _Group:
         self._error: TcamlabError | None = None
 
     def part(self) -> Done:
+        """Add a part, and return the callback by which it reports."""
         self._open += 1
         return self
 
@@ -81,8 +86,10 @@ class _Group:
 
 
 class _Stages:
-    """Starts each stage when the one before has ended. It loops over those that end at once, since
-    a call for each would overflow the stack."""
+    """Starts each stage of an `InOrder` when the one before has ended.
+
+    It loops over stages that end at once, since a call for each would overflow the stack.
+    """
 
     def __init__(
         self,
@@ -116,6 +123,8 @@ class _Stages:
 
 
 class Executor:
+    """Carries out apps' commands: as writes, packet-outs, or changes to the view."""
+
     def __init__(
         self,
         view: EditableView,
@@ -137,7 +146,7 @@ class Executor:
         self._reported: set[str] = set()
 
     def run(self, owner: str, commands: Sequence[Command], done: Done | None = None) -> None:
-        """Start the commands together. `done` hears when all have ended."""
+        """Start the commands together, and call `done` when all have ended."""
         self._run(_Author(owner), commands, done or self.report)
 
     def report(self, error: TcamlabError | None) -> None:
@@ -201,6 +210,7 @@ class Executor:
             self._drops.add("packet_out_refused", frame)
 
     def _record(self, command: Command) -> None:
+        """Carry out a command that changes only the view."""
         view = self._view
         match command:
             case Remember(key, value):
@@ -254,7 +264,7 @@ class Executor:
 
     async def _measure(self, author: _Author, command: Measure, done: Done) -> None:
         path, found = self._connections[command.switch].path, {}
-        with suppress(RpcError):  # then every flow may be live
+        with suppress(RpcError):  # without readings, every flow counts as possibly live
             rules = list(dict.fromkeys(command.rules.values()))
             found = await path.activity(rules, background=author.background or command.background)
         done(None)

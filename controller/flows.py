@@ -16,21 +16,24 @@ _SHORTEST_GAP_S, _LONGEST_GAP_S = 0.02, 2.0
 
 
 class Flow(NamedTuple):
+    """The traffic from one IPv4 address to another."""
+
     src: str
     dst: str
 
 
 class Activity(NamedTuple):
-    """What a switch says of a flow's rule."""
+    """The counters and idle time that a switch reports for a flow's rule."""
 
     packets: int
     idle_s: float
     age_s: float | None
+    """Seconds since the rule was installed, or None if that is not known."""
     bytes: int = 0
 
     @property
     def is_live(self) -> bool:
-        """Whether its packets have kept coming, and the next is not yet overdue."""
+        """True if the flow's packets have kept coming, and the next is not yet overdue."""
         if self.age_s is None:
             return self.packets > 0 and self.idle_s < _LONGEST_GAP_S
         active_s = self.age_s - self.idle_s
@@ -40,17 +43,19 @@ class Activity(NamedTuple):
 
 
 def field(name: str) -> Field:
+    """Return the match field with this name in the `tcam` table."""
     return program.pipeline().schema.tables[program.TABLE].named[name]
 
 
 @lru_cache(maxsize=1 << 14)
 def flow_match(flow: Flow) -> Match:
+    """Return the match for a flow's packets: IPv4, with both addresses exact."""
     rule = program.rule(program.DROP, ether_type=TYPE_IPV4, ipv4_src=flow.src, ipv4_dst=flow.dst)
     return rule.match
 
 
 def flow_of(rule: Rule) -> Flow | None:
-    """The flow that a rule is for, if it names both addresses in full."""
+    """Return the flow that a rule is for, or None unless it matches both addresses in full."""
     source, target, both = _address_bits()
     value, mask, _ = rule.match
     if mask & both != both:
@@ -59,8 +64,7 @@ def flow_of(rule: Rule) -> Flow | None:
 
 
 class FlowIndex:
-    """Which switches may hold routing's rules for each flow, and which
-    flows each address is part of."""
+    """An index of the flows that routing has rules for, by flow and by host address."""
 
     def __init__(self) -> None:
         self._switches: dict[Flow, Counter[str]] = {}
@@ -70,12 +74,15 @@ class FlowIndex:
         return list(self._switches)
 
     def of_host(self, ip: str) -> list[Flow]:
+        """Return the flows from or to this address."""
         return list(self._by_address.get(ip, ()))
 
     def addresses(self) -> Collection[str]:
+        """Return every address that is part of some flow."""
         return self._by_address.keys()
 
     def switches(self, flow: Flow) -> list[str]:
+        """Return the switches that may hold routing's rules for a flow."""
         return list(self._switches.get(flow, ()))
 
     def _add(self, switch: str, rule: Rule) -> None:
@@ -103,6 +110,7 @@ class FlowIndex:
 
 @cache
 def _address_bits() -> tuple[int, int, int]:
+    """Return the shifts of the source and destination addresses in a key, and the mask of both."""
     source, target = field("ipv4_src"), field("ipv4_dst")
     return source.shift, target.shift, source.ones << source.shift | target.ones << target.shift
 

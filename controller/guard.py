@@ -17,7 +17,7 @@ from tcamlab.core.errors import TcamlabError
 log = logging.getLogger(__name__)
 
 MOST_COMMANDS = 1_000_000
-"""From one call. An app that yields more is taken never to stop."""
+"""The most commands that one call may yield. An app that yields more is taken never to stop."""
 _ALWAYS_LOGGED = 5
 
 Orders: TypeAlias = list[tuple[str, list[Command]]]
@@ -32,7 +32,10 @@ class Failures(Counter[str]):
         self._kinds: Counter[object] = Counter()
 
     def report(self, name: str, during: str, error: BaseException, where: str = "") -> None:
-        """With `where`, the error is a bad command from there, and has no useful traceback."""
+        """Count a failure of `name`, and log the first few of its kind, then ever fewer.
+
+        `where` is the place that made a bad command. Such an error has no useful traceback.
+        """
         self[name] += 1
         places = [(frame.filename, frame.lineno) for frame in extract_tb(error.__traceback__)]
         kind = name, type(error), where or tuple(places[-1:])
@@ -46,7 +49,10 @@ class Failures(Counter[str]):
 
 
 class Apps:
-    """Runs apps in turn. A bad command is left out. A call that raises loses its commands."""
+    """Calls the apps in turn, validates their commands and catches their exceptions.
+
+    A bad command is left out. A call that raises loses its commands.
+    """
 
     def __init__(self, apps: Sequence[App], *, crosses_processes: bool) -> None:
         self.apps = apps
@@ -55,6 +61,7 @@ class Apps:
         self._crosses_processes = crosses_processes
 
     def check(self, net: View) -> None:
+        """Call each app's `check`, and raise any failure as a `TcamlabError`."""
         for app in self.apps:
             try:
                 app.check(net)
@@ -64,13 +71,15 @@ class Apps:
                 raise TcamlabError(f"{type(app).__name__}.check failed: {error!r}") from None
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Orders:
+        """Give a batch of packet-ins to every app, and return their commands."""
         return self._orders(self._call_on_packets(app, packets, net) for app in self.apps)
 
     def on_event(self, method: str, net: View, *args: object) -> Orders:
+        """Call the named method of every app that has it, and return their commands."""
         return self._orders(self.ask(n, method, net, *args) for n in range(len(self.apps)))
 
     def ask(self, number: int, method: str, net: View, *args: object) -> list[Command]:
-        """Call one app, if it has this method."""
+        """Return the commands from one app's named method: none if it has none, or it fails."""
         app = self.apps[number]
         if not hasattr(app if isinstance(app, BuiltIn) else App, method):
             return []
@@ -88,7 +97,7 @@ class Apps:
         whole = self._call(app, "on_packets", net, list(packets))
         if not isinstance(whole, BaseException):
             return whole
-        # One by one, to find the packet at fault and to spare the others.
+        # Retry one by one, to find the packet at fault and to spare the others.
         commands, is_found = [], False
         for packet in packets:
             result = self._call(app, "on_packets", net, [packet]) if len(packets) > 1 else whole
@@ -105,6 +114,7 @@ class Apps:
     def _call(
         self, app: App, method: str, net: View, *args: object
     ) -> list[Command] | BaseException:
+        """Call an app's method, and return its valid commands or the exception that it raised."""
         try:
             made = getattr(app, method)(*args, net)
             if isinstance(app, BuiltIn):
@@ -133,7 +143,10 @@ class Apps:
 
 
 def _owners(apps: Sequence[App]) -> list[str]:
-    """A user's app goes by its class's name, with a number if an earlier app has taken that."""
+    """Return the name under which each app owns rules.
+
+    A user's app goes by its class's name, with a number if an earlier app has taken that.
+    """
     owners: list[str] = []
     seen = Counter((ROUTING, LEARNING))
     for app in apps:
@@ -144,7 +157,7 @@ def _owners(apps: Sequence[App]) -> list[str]:
 
 
 def _yield_location(generator: Any) -> str:
-    """The line that has just yielded."""
+    """Return the file and line of a generator's latest `yield`, or "" for any other object."""
     frame = None
     while isinstance(generator, GeneratorType):
         frame, generator = generator.gi_frame, generator.gi_yieldfrom

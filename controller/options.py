@@ -25,14 +25,16 @@ MAZU: dict[str, tuple[tuple[str, ...], str] | None] = {
 
 
 class ControllerOptions(Settings):
+    """The controller's settings: routing, techniques, apps, timeouts, dispatch and stated costs."""
+
     routing: Routing = "shortest"
     """How flows are routed, unless `apps` is given."""
     mazu: tuple[str, ...] = ()
     """Any of fe, ro, rr, supersede, consistent and proxy; or all, for all that suit the routing."""
     locator_bits: Annotated[int, Field(ge=1, le=31)] = 20
-    """With fabric routing: the bits of a locator that name the edge."""
+    """With fabric routing: the bits of a locator that name the edge switch."""
     host_bits: Annotated[int, Field(ge=1, le=31)] = 12
-    """And those that name the host."""
+    """With fabric routing: the bits of a locator that name the host."""
     apps: tuple[str, ...] = ()
     """Apps to run in place of routing: `learning`, `routing`, `microte`, `two-level`, or a file."""
     timeouts: str = "steered"
@@ -52,19 +54,19 @@ class ControllerOptions(Settings):
     batch_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
     """A worker's service time for each batch, on top of what it really takes."""
     request_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
-    """The same, for each packet-in."""
+    """A worker's service time for each packet-in, on top of what it really takes."""
     repair_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
-    """The same, for each rule that is planned after a change of topology."""
+    """Added planning time for each rule after a change of topology."""
     write_cost_ms: Annotated[float, Field(ge=0, le=10_000)] = 0
-    """The controller's own, for each Write."""
+    """The controller's added time for each Write."""
     write_cores: Annotated[int, Field(ge=1, le=1024)] = 1
-    """How many plans pay that side by side. To stand for another controller: ours has one."""
+    """How many plans pay the write cost in parallel, to model another controller. Ours has one."""
     seed: int = 1
 
     @model_validator(mode="before")
     @classmethod
     def _resolve_techniques(cls, values: Any) -> Any:
-        """Settle which techniques are meant, and refuse those that could not work together."""
+        """Expand `mazu` into its techniques, and refuse those that could not work together."""
         if not isinstance(values, dict):
             return values
         apps = values.get("apps")
@@ -73,7 +75,7 @@ class ControllerOptions(Settings):
             and _traffic_engineering_apps(apps)
             and "routing" not in apps
         ):
-            values = {**values, "apps": ("routing", *apps)}  # it carries whatever they leave
+            values = {**values, "apps": ("routing", *apps)}  # routing carries what is not steered
         if not (given := values.get("mazu")):
             return values
         if not isinstance(given, list | tuple):

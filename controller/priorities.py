@@ -1,4 +1,6 @@
-"""Who uses which priorities. The higher wins. docs/apps.md has the same table, for app authors.
+"""The bands of rule priorities, and who uses each.
+
+The higher priority wins. docs/apps.md has the same table, for app authors.
 
 | From | To | Used by | For |
 |---|---|---|---|
@@ -10,20 +12,24 @@
 FALLBACK = 1
 """The learning switch's rules. The fabric's pipes and offloaded rules count up from here."""
 CORRECTION = 500
-"""The fabric's way round a failure."""
+"""The fabric's rules that route round a failure."""
 MISS = 600
-"""Keeps the fabric's wide pipes from taking packets that the controller should see."""
+"""The fabric's rules that keep its wide pipes from taking packets meant for the controller."""
 
 FLOW = 1000
-"""A flow's first rule. Those that supersede it count up from here. Tunnels, which overlap no flow's
-rule, have it too, so that neither displaces the other on any switch."""
+"""A flow's first rule. Those that supersede it count up from here.
+
+Tunnels, which overlap no flow's rule, have it too, so that neither displaces the other on any
+switch.
+"""
 LAST_FLOW = 4990
+"""The highest that a superseding rule may reach."""
 STEERED_BULK, STEERED_FLOW = 4992, 4994
-"""Traffic engineering's. Each has room for a funnel below it."""
+"""Traffic engineering's rules. Each leaves room below it for rule offload's funnel."""
 STEERED_TUNNEL = 4996
-"""Above the rules of flows, which may not look at the label."""
+"""The tunnels of a `Steer`: above the rules of flows, which may not look at the label."""
 REDIRECT = 4999
-"""The fabric's, for packets to a host that has moved."""
+"""The fabric's rules that send packets on to a host that has moved."""
 
 APPS = 5000
 TOP = 2**31 - 1

@@ -1,4 +1,7 @@
-"""From options to apps and their parts. Nothing else asks which techniques are switched on."""
+"""Building the apps and their parts from the controller's options.
+
+Nothing else asks which techniques are switched on.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Network
@@ -37,6 +40,7 @@ _MODES: dict[str, Callable[[RoutingParts], App]] = {
 
 
 def routing_parts(options: ControllerOptions) -> RoutingParts:
+    """Return the path chooser, rule placer and commit strategy for the chosen techniques."""
     mazu = options.mazu
     placer = Superseding() if "supersede" in mazu else RulePlacer()
     return RoutingParts(
@@ -47,16 +51,19 @@ def routing_parts(options: ControllerOptions) -> RoutingParts:
 
 
 def steering(options: ControllerOptions) -> Steering:
+    """Return the planner that turns `Steer` commands into rules."""
     is_routed = "routing" in (options.apps or ("routing",))
     may_offload = options.routing == "tunnels" or not is_routed
     return Steering(is_reordered="rr" in options.mazu, may_offload=may_offload)
 
 
 def write_order(options: ControllerOptions, profile: Profile) -> WriteOrder:
+    """Return the order for one switch's writes: by cost with `rr`, or else as they come."""
     return Reorder(profile) if "rr" in options.mazu else as_they_come
 
 
 def timeout_policy(options: ControllerOptions, profile: Profile, rng: Random) -> TimeoutPolicy:
+    """Create the timeout policy of one switch. Raise `TcamlabError` if it fails to start."""
     new_policy = policy_factory(options.timeouts, profile)
     try:
         return new_policy(profile.tcam.entries, rng)
@@ -93,6 +100,7 @@ BUILT_IN: dict[str, Callable[[ControllerOptions], list[App]]] = {
 
 
 def build_apps(options: ControllerOptions) -> list[App]:
+    """Create the apps that the options name, whether built in or in Python files."""
     apps = []
     for name in options.apps or ("routing",):
         if name in BUILT_IN:

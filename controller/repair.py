@@ -12,7 +12,9 @@ RETRY_S = 1.0
 
 
 class RepairLoop:
-    """One for each app, so that none waits for another's switches.
+    """Asks one app for a plan whenever the topology changes, and retries plans that fail.
+
+    Each app has its own loop, so that none waits for another's switches.
 
     A user's app is asked again only when its last commands have ended. Routing is asked at once:
     its plans are `Update`s, which a change of topology ends, and each waits only for the switches
@@ -29,10 +31,14 @@ class RepairLoop:
         *,
         overlaps: bool,
     ) -> None:
-        """`rule_cost_s` is charged for each rule that is planned, before it is written."""
+        """Create the loop, which does nothing until `run`.
+
+        `rule_cost_s` is charged for each rule that is planned, before it is written. With
+        `overlaps`, a plan may start before the last has ended.
+        """
         self._loop = asyncio.get_running_loop()
         self.first: asyncio.Future[TcamlabError | None] = self._loop.create_future()
-        """How the first plan ended."""
+        """The first plan's result: its error, or None."""
         self._plan = plan
         self._carry_out = carry_out
         self._report = report
@@ -49,14 +55,16 @@ class RepairLoop:
         return not (self._running or self._wanted.is_set())
 
     def want(self) -> None:
+        """Request a new plan as soon as possible."""
         self._wanted.set()
 
     def want_later(self) -> None:
-        """Something has failed, and may work in a while."""
+        """Request a new plan after `RETRY_S`, since what has failed may work by then."""
         if self._retry is None and not self._wanted.is_set():
             self._retry = self._loop.call_later(RETRY_S, self.want)
 
     async def run(self) -> None:
+        """Make a first plan, and then one for each request, until cancelled."""
         self.want()
         try:
             while True:
@@ -70,6 +78,7 @@ class RepairLoop:
             self._cancel_retry()
 
     def start(self, commands: list[Command]) -> None:
+        """Charge the planning time of these commands to the pacer, and start carrying them out."""
         urgent, background = count_rules(commands)
         now = self._loop.time()
         if urgent:

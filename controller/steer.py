@@ -6,24 +6,27 @@ from typing import Any, NamedTuple, TypeAlias
 from tcamlab.controller import priorities
 
 Path: TypeAlias = tuple[tuple[str, int], ...]
+"""The switch and the output port of each hop."""
 
 
 class Way(NamedTuple):
-    """A path as our own apps give it. In an overlay it is several tunnels, and the switch at the
-    start of each needs a rule."""
+    """A bundle's path as built-in apps give it: one or more tunnels, and the links they load.
+
+    In an overlay it is several tunnels, and the switch at the start of each needs a rule.
+    """
 
     tunnels: tuple[Path, ...]
     links: tuple[Hashable, ...]
-    """What its traffic loads."""
+    """The links that its traffic loads."""
 
 
 class Mesh(NamedTuple):
-    """What our own apps know of the links."""
+    """The link loads, capacities and spare tunnels that built-in apps give with a `Steer`."""
 
     load: Mapping[Hashable, float] = {}
-    """Besides the bundles'."""
+    """The traffic on each link, not counting the bundles'."""
     capacity: Mapping[Hashable, float] = {}
-    """Where it is not given, links are alike and never full."""
+    """Each link's capacity. Without it, links are alike and never full."""
     standby: Sequence[Path] = ()
     """Tunnels to keep ready, though nothing uses them."""
     slack: float = 0.25
@@ -31,7 +34,7 @@ class Mesh(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """Traffic that keeps together, and the paths that it may take.
+    """Traffic that is steered as one, and the paths that it may take.
 
     `match` has the fields that `rule` takes, or is a list of such. A path is the `Port` by which
     packets leave each switch, and all start at the same one.
@@ -42,7 +45,7 @@ class Bundle(NamedTuple):
     size: float = 1
     priority: int = priorities.APPS
     usual: int = 0
-    """The path that it takes without flow engineering."""
+    """The index of the path that it takes without flow engineering."""
 
 
 class Steer(NamedTuple):

@@ -1,4 +1,4 @@
-"""One app's `Steer`s take turns, since each is planned on what the one before has left."""
+"""The queue that runs an app's `Steer` commands one at a time."""
 
 import asyncio
 from collections.abc import Callable
@@ -10,10 +10,16 @@ from tcamlab.core.errors import TcamlabError
 
 
 class SteerQueue:
+    """Runs one app's `Steer`s in turn, since each is planned on what the one before has left."""
+
     def __init__(
         self, start: Callable[[Steer, asyncio.Event, Done], None], basis: Callable[[], Basis]
     ) -> None:
-        """`start` carries one out, and waits for no old packets once the event is set."""
+        """Create an empty queue.
+
+        `start` carries out one `Steer`, and stops waiting for old packets to drain once its event
+        is set. `basis` returns the view's current `Basis`.
+        """
         self._start = start
         self._basis = basis
         self._running: tuple[Basis, asyncio.Event] | None = None
@@ -21,7 +27,7 @@ class SteerQueue:
         self._waiters: list[Done] = []
 
     def add(self, steer: Steer, done: Done) -> None:
-        """It takes the place of any that has not begun."""
+        """Queue a `Steer`, in place of any that has not begun."""
         self._next = steer, self._basis()
         self._waiters.append(done)
         if self._running is None:

@@ -24,7 +24,10 @@ from tcamlab.core.rules import Action, Match, Rule
 
 
 def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Command:
-    """The command, with lists in place of any generators. Raises `TcamlabError` if it is bad."""
+    """Validate a command, and return it with lists in place of any generators.
+
+    Raises `TcamlabError` if it is bad.
+    """
 
     def each_of(commands: Iterable[Any]) -> list[Command]:
         _expect(
@@ -71,7 +74,7 @@ def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Co
 
 
 def _checked_bundle(bundle: Any, switches: Collection[str]) -> Bundle:
-    """With a list of matches, and paths of `Port`s."""
+    """Validate a bundle, and return it with a list of `Match`es and with paths of `Port`s."""
     _expect(isinstance(bundle, Bundle), "a Bundle", bundle)
     match, paths, size, priority, usual = bundle
     matches = [match] if isinstance(match, Mapping) else match
@@ -116,6 +119,7 @@ def _check_shared(key: object, value: object, must_pickle: bool) -> None:
 
 
 def _check_key(rule: Any) -> None:
+    """Raise unless the rule's table, match and priority are valid."""
     _expect(isinstance(rule, Rule), "a rule", rule)
     tables = program.pipeline().schema.tables
     if not isinstance(rule.table, str) or rule.table not in tables:
@@ -135,6 +139,7 @@ def _check_key(rule: Any) -> None:
 
 
 def _check_body(rule: Rule) -> None:
+    """Raise unless the rule's action, idle timeout and metadata are valid."""
     actions, action = program.pipeline().schema.actions, rule.action
     _expect(
         isinstance(action, Action)

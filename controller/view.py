@@ -25,12 +25,14 @@ JournalLine = tuple[Any, ...]
 
 
 class View:
+    """What apps can read of the network: its switches, links, hosts and rules."""
+
     def __init__(self, profiles: Mapping[str, Profile], *, discovering: bool) -> None:
         self.now = 0.0
         self.profiles = profiles
         """Every switch, with the profile by which planners predict its costs."""
         self.hosts: dict[str, Host] = {}
-        """By IPv4 address."""
+        """The known hosts, by IPv4 address."""
         self.hosts_by_mac: dict[str, Host] = {}
         self.shared: dict[Hashable, Any] = {}
         """What apps have asked to `Remember`."""
@@ -51,32 +53,33 @@ class View:
         return switch in self._connected
 
     def ports(self, switch: str) -> list[int]:
-        """The ports that are up."""
+        """Return the switch's ports that are up: none if it is not connected."""
         if switch not in self._connected:
             return []
         return [port for port, up in self._up[switch].items() if up]
 
     def is_edge(self, switch: str, port: int) -> bool:
-        """Whether hosts may be at this port. Not while discovery has yet to rule on it."""
+        """True if hosts may be at this port. False while discovery has yet to classify it."""
         return self.cables.get(Port(switch, port), self._discovering or None) is None
 
     def edge_ports(self) -> list[Port]:
+        """Return every port that is up and may have hosts."""
         return [Port(s, p) for s in self.profiles for p in self.ports(s) if self.is_edge(s, p)]
 
     def neighbours(self, switch: str) -> dict[int, str]:
-        """The switch behind each port whose link works."""
+        """Return the switch behind each port whose link works."""
         return self.derived("neighbours", self._find_neighbours)[switch]
 
     def peer(self, port: Port) -> Port | None:
-        """The far end of a link that works."""
+        """Return the far end of a port's link, or None unless that link works."""
         return self.cables[port] if port.number in self.neighbours(port.switch) else None
 
     def distances(self, target: str) -> dict[str, int]:
-        """The hops to `target` from each switch that can reach it."""
+        """Return the number of hops to `target` from each switch that can reach it."""
         return self.derived(("distances", target), lambda: hops_to(target, self._adjacent_switches))
 
     def path(self, source: str, target: str, spread: str = "") -> list[Port] | None:
-        """The ports by which a shortest path leaves each switch before `target`.
+        """Return the ports by which a shortest path leaves each switch before `target`, or None.
 
         Among equal paths, the same `spread` always takes the same one.
         """
@@ -91,13 +94,13 @@ class View:
         return path
 
     def ways(self, switch: str, target: str) -> list[int]:
-        """The ports that are on a shortest path from a switch that can reach `target`."""
+        """Return the ports that are on a shortest path from a switch that can reach `target`."""
         distances = self.distances(target)
         nearer = distances[switch] - 1
         return [port for port, far in self.neighbours(switch).items() if distances[far] == nearer]
 
     def paths(self, source: str, target: str, most: int = 8) -> list[list[Port]]:
-        """Some different shortest paths."""
+        """Return up to `most` different shortest paths, each in the form that `path` gives."""
 
         def find() -> list[list[Port]]:
             tried = (self.path(source, target, str(n)) for n in range(8 * most))
@@ -106,21 +109,22 @@ class View:
         return self.derived(("paths", source, target, most), find)
 
     def flood_ports(self, switch: str) -> list[int]:
-        """The ports to flood on without a loop: those to hosts, and those of a spanning tree."""
+        """Return the ports to flood on without a loop: those to hosts, and a spanning tree's."""
         tree = self.derived("tree", self._find_spanning_tree)
         return [p for p in self.ports(switch) if self.is_edge(switch, p) or (switch, p) in tree]
 
     def basis(self, *addresses: str) -> Basis:
-        """For an `Update` that is planned now, and depends on where these hosts are."""
+        """Return the `Basis` for an `Update` planned now, which relies on where these hosts are."""
         return Basis(self.topology_version, self._hosts_version, addresses)
 
     def is_current(self, basis: Basis) -> bool:
+        """True if neither the topology nor the basis's hosts have changed since it was taken."""
         return basis.topology_version == self.topology_version and all(
             self._learned_at.get(ip, math.inf) <= basis.hosts_version for ip in basis.addresses
         )
 
     def is_repairing(self, flow: Flow) -> bool:
-        """Whether an `Update` that is still good has the flow in hand. Not known in workers."""
+        """True if an `Update` with a current basis is repairing the flow. Not known in workers."""
         return flow in self._repairing and self.is_current(self._repairing[flow])
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -155,15 +159,16 @@ class View:
 
 
 class EditableView(View):
-    """The side of the view that only the controller sees."""
+    """The view with the methods that change it, which only the controller uses."""
 
     _followers: tuple[Callable[[JournalLine], None], ...] = ()
 
     def follow(self, follower: Callable[[JournalLine], None]) -> None:
-        """Have it told of every change from now on."""
+        """Call `follower` with the journal line of every change from now on."""
         self._followers += (follower,)
 
     def change(self, method: Callable[..., None], *args: Any) -> None:
+        """Call one of this view's methods, and pass the call to the followers as a journal line."""
         method(*args)
         for follower in self._followers:
             follower((method.__name__, *args))
@@ -173,9 +178,11 @@ class EditableView(View):
         self.now = now
 
     def begin_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+        """Mark these flows as being repaired by the `Update` with this basis."""
         self._repairing.update(dict.fromkeys(flows, basis))
 
     def end_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+        """Clear the marks of `begin_repair`, except where a later `Update` has replaced them."""
         for flow in flows:
             if self._repairing.get(flow) is basis:
                 del self._repairing[flow]
@@ -190,6 +197,7 @@ class EditableView(View):
             self._topology_changed()
 
     def attach(self, port: Port, peer: Port | None) -> None:
+        """Record that `port` leads to `peer`, or with None to hosts, replacing any old link."""
         for end in (port, peer):
             if end is not None and (former := self.cables.pop(end, None)):
                 self.cables.pop(former, None)
@@ -210,6 +218,7 @@ class EditableView(View):
                 del self.hosts_by_mac[former.mac]
 
     def remember(self, key: Hashable, value: object) -> None:
+        """Set `shared[key]`, or delete it if the value is None."""
         if value is None:
             self.shared.pop(key, None)
         else:
@@ -224,7 +233,7 @@ class EditableView(View):
         self._unindex(switch, self.tables[switch]._drop(rule))
 
     def start_write(self, switch: str, op: Op, rule: Rule, owner: str) -> None:
-        """Record a change as made, and keep what it replaces in mind until `settle`."""
+        """Record a change as made, and keep any routing rule that it replaces until `settle`."""
         table = self.tables[switch]
         leaving, old = table.unsettled.setdefault(rule.match, []), table.owned(rule)
         if old and old.owner == ROUTING:
@@ -236,10 +245,12 @@ class EditableView(View):
             self.put_rule(switch, rule, owner)
 
     def settle(self, switch: str, match: Match) -> None:
+        """Forget the replaced rules of a match, now that no write to it is on its way."""
         for rule in self.tables[switch].unsettled.pop(match):
             self.flows._remove(switch, rule)
 
     def replace_rules(self, switch: str, entries: list[Owned]) -> None:
+        """Replace the copy of a switch's table with these entries."""
         for rule in list(self.tables[switch]):
             self.drop_rule(switch, rule)
         self.tables[switch] = TableCopy(self.profiles[switch])
@@ -264,7 +275,7 @@ class EditableView(View):
 
 
 def hops_to(target: str, neighbours: Callable[[str], Iterable[str]]) -> dict[str, int]:
-    """Breadth-first distances, nearest first."""
+    """Return each switch's number of hops to `target`, nearest first, by breadth-first search."""
     distances = {target: 0}
     frontier = deque([target])
     while frontier:
@@ -277,5 +288,8 @@ def hops_to(target: str, neighbours: Callable[[str], Iterable[str]]) -> dict[str
 
 
 def spread_hash(text: str) -> int:
-    """The same in every process. A CRC alone is linear, and would make each hop choose alike."""
+    """Return a hash for choosing among equal paths, which is the same in every process.
+
+    A CRC alone is linear, and would make each hop choose alike.
+    """
     return crc32(text.encode()) * 0x9E3779B1 >> 24
