@@ -63,7 +63,8 @@ def _full(
         )
     else:
         remedy = "Delete or expire rules sooner, or merge them."
-        remedy += f" {needed:,} entries would have done." * bool(needed)
+        if needed:
+            remedy += f" {needed:,} entries would have done."
     return Finding(
         "table-full",
         loaded.profile.name,

@@ -146,7 +146,8 @@ class Follower:
         if kind == "loop":
             ring = " > ".join((*worst.walk.switches, worst.walk.switches[0]))
             cost = f"{flows} went round {ring} for up to {span(seconds)}"
-            cost += f", and lost {counted(lost, 'packet')}" * bool(lost)
+            if lost:
+                cost += f", and lost {counted(lost, 'packet')}"
         else:
             cost = f"{flows} that had been working lost {counted(lost, 'packet')} at {switch}, "
             cost += f"for up to {span(seconds)}"

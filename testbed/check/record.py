@@ -113,7 +113,7 @@ def describe(event: RecordedEvent, loaded: Loaded | None) -> str:
     key = "default" if rule.is_default else table.describe(rule.match) if table else ""
     name, args = rule.action
     action = f" => {name}({', '.join(map(str, args))})" if name and name[0] != "(" else ""
-    priority = f" priority {rule.priority}" * bool(rule.priority)
+    priority = f" priority {rule.priority}" if rule.priority else ""
     return f"{event.get('op', 'expire')} {rule.table} {key}{priority}{action}"
 
 

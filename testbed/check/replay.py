@@ -99,7 +99,9 @@ class Replay:
     def are_joined(self, source: str, target: str) -> bool:
         """Whether working links lead from one host to the other."""
         start, end = (self._hosts[each].port.switch for each in (source, target))
-        reached, frontier = {start}, [start] * (frozenset([start]) not in self._failed)
+        if frozenset([start]) in self._failed:
+            return False
+        reached, frontier = {start}, [start]
         while frontier:
             if (switch := frontier.pop()) == end:
                 return True

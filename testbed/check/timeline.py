@@ -42,7 +42,7 @@ def _bars_of(
         case "update":
             text, moved = describe(event, loaded), event["displaced"]
             start, cost = t + event["wait_ms"] / 1000, event["cost_ms"] / 1000
-            yield "writing", start, cost, text + f", displacing {moved}" * bool(moved)
+            yield "writing", start, cost, f"{text}, displacing {moved}" if moved else text
             if (behind := event["landed"] - event["acknowledged"]) > 1e-4:
                 yield "trailing", event["acknowledged"], behind, text
         case "expiry":

@@ -117,7 +117,8 @@ class Verdict:
         index, _, repeat = path.name.partition("-")
         row = self.rows[int(index)] if index.isdecimal() and int(index) < len(self.rows) else None
         name = self.run.label(row) if self.run and row and self.run.varied else path.name
-        name += f" ({repeat})" * bool(row and repeat)
+        if row and repeat:
+            name += f" ({repeat})"
         self.records[name] = record
         if row and row.get("spoiled"):
             self.spoiled.append(name)

@@ -69,7 +69,7 @@ def rule(table: TableSchema, keys: Sequence[str], action: Action, rest: Sequence
         given = dict(zip(table.named, keys, strict=True))
     else:
         raise TcamlabError(f"{table.name} takes {len(table.named)} keys: {', '.join(table.named)}")
-    if len(rest) != table.prioritised:
+    if len(rest) != (1 if table.prioritised else 0):
         then = "then a priority" if table.prioritised else "and this table no priority"
         raise TcamlabError(
             f"{action.name or 'the entry'} takes {len(action.args)} arguments, {then}"

@@ -122,7 +122,7 @@ class Interpreter(ReplicationCommands):
             self._schema.table_named(table),
             [w for w in keys_and_priority if w != "=>"],
         )
-        cut = len(given) - declared.prioritised
+        cut = len(given) - 1 if declared.prioritised else len(given)
         yield self.delete(words.rule(declared, given[:cut], NO_ACTION, given[cut:]))
 
     def do_table_clear(self, table: str) -> Updates:

@@ -116,7 +116,7 @@ class _Reader:
             with self.source.at("topology", "routers"):
                 raise TcamlabError("FRRouting's routers cannot run here")
         if idle := [key for key in _IDLE if getattr(file, key)]:
-            hint = "; --pcap DIR records the ports" * ("pcap_dump" in idle)
+            hint = "; --pcap DIR records the ports" if "pcap_dump" in idle else ""
             log.warning(
                 "warning: %s: no effect here: %s%s", self.source.path, ", ".join(idle), hint
             )
@@ -181,7 +181,8 @@ class _Reader:
             message = "warning: %s: these link options only go into topology.json: %s"
             log.warning(message, self.source.path, ", ".join(sorted(idle)))
         for name, switch in network.switches.items():
-            links += [PlannedLink((End(name), End(CPU_BRIDGE)))] * switch.cpu_port
+            if switch.cpu_port:
+                links.append(PlannedLink((End(name), End(CPU_BRIDGE))))
         return links
 
     def _end(self, name: object, options: dict[str, Any], side: str) -> End:

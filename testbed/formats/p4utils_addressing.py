@@ -126,7 +126,7 @@ class AddressPlan:
     def _numbered(self, *, by_switch: bool) -> Iterator[tuple[PlannedNic, int]]:
         """Host hN has number N, and any other the lowest that is free."""
         named = [re.fullmatch(r"h(\d{1,9})", nic.end.node) for nic in self._nics]
-        pools = [nic.far.node * by_switch for nic in self._nics]
+        pools = [nic.far.node if by_switch else "" for nic in self._nics]
         taken = {(pool, int(found[1])) for pool, found in zip(pools, named, strict=True) if found}
         for nic, pool, found in zip(self._nics, pools, named, strict=True):
             number = int(found[1]) if found else next(n for n in count(1) if (pool, n) not in taken)

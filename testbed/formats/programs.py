@@ -62,7 +62,8 @@ def compile_program(source: Path, compiling: Compiling) -> Pipeline:
         lines = [*map(_definition, compiling.defines), '#include "_source.p4"\n']
         (folder / "main.p4").write_text("\n".join(lines), encoding="utf-8")
         command = [P4C, *(f"-I{link}" for link in list(links)[1:]), "main.p4"]
-        command += ["--std", "p4-14"] * compiling.is_p4_14
+        if compiling.is_p4_14:
+            command += ["--std", "p4-14"]
         command += ["--p4runtime-files", "out.p4info.txt", "-o", "out.json"]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace", cwd=folder)
         if done.returncode:

@@ -176,7 +176,8 @@ def _forms(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
     for chosen, value in [(None, 0), *choices]:
         form = p4r.PacketOut()
         for param in header:
-            form.metadata.add(metadata_id=param.id, value=codec.to_bytes(value * (param == chosen)))
+            data = codec.to_bytes(value if param == chosen else 0)
+            form.metadata.add(metadata_id=param.id, value=data)
         yield form
 
 
@@ -199,7 +200,9 @@ def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: 
     ]
 
     def giving(outcome: set[str], priority: int) -> Rule:
-        rules = (Rule(table.name, match, priority * table.prioritised, each) for each in actions)
+        rules = (
+            Rule(table.name, match, priority if table.prioritised else 0, each) for each in actions
+        )
         for rule in rules:
             if rule.key not in entries.theirs and rehearsal.send(packet, rule)[0] == outcome:
                 return rule

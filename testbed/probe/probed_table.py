@@ -25,7 +25,8 @@ class ProbedTable:
         if table.is_const or table.is_indirect or not table.fields:
             raise TcamlabError(f"{table.name} is const, has no key, or has an action profile")
         self.table: TableSchema = table
-        self.memory: Memory = memories([table], [table.name] * table.prioritised)[table.name]
+        tcam_tables = [table.name] if table.prioritised else []
+        self.memory: Memory = memories([table], tcam_tables)[table.name]
         self.field = max(table.fields.values(), key=lambda field: field.width)
         if self.field.width < (least := 12 if table.prioritised else 8):
             raise TcamlabError(f"{table.name} has no key field of {least} bits or more to vary")
@@ -46,7 +47,8 @@ class ProbedTable:
         for name in schema.tables:
             with suppress(TcamlabError):
                 each = cls(schema, name)
-                found.setdefault((each.memory, each.table.key_bits * each.table.prioritised), each)
+                key_bits = each.table.key_bits if each.table.prioritised else 0
+                found.setdefault((each.memory, key_bits), each)
         if not found:
             raise TcamlabError(
                 "probe needs a table that takes entries, with a key of 12 bits or more"
@@ -58,7 +60,8 @@ class ProbedTable:
     def rule(self, number: int, priority: int) -> Rule:
         match: dict[str, FieldValue] = {name: f.ones for name, f in self.table.named.items()}
         match[self.field.name] = self.field.ones - number
-        priority *= self.table.prioritised
+        if not self.table.prioritised:
+            priority = 0
         return Rule(self.table.name, self.table.match(match), priority, self.actions[0])
 
 

@@ -57,9 +57,8 @@ def _printable(plot: Plot) -> Plot:
     """XML has no place for a control character, and a legend none for a leading underscore."""
 
     def clean(text: str) -> str:
-        return "\u200b" * text.startswith("_") + "".join(
-            c if c.isprintable() else "\ufffd" for c in text
-        )
+        prefix = "\u200b" if text.startswith("_") else ""
+        return prefix + "".join(c if c.isprintable() else "\ufffd" for c in text)
 
     series = {
         clean(label): [(clean(str(p[0])), *p[1:]) for p in points]

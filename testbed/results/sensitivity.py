@@ -25,7 +25,8 @@ def conclude(run: Run, headline: Sequence[str]) -> list[Row]:
         changes = [
             (_ratio(base[label].get(column), row.get(column)), f"{column} {label}".strip())
             for label, row in rows.items()
-            for column in columns * (label in base)
+            if label in base
+            for column in columns
         ]
         ratio, where = max(changes, key=lambda each: abs(math.log(each[0])), default=(1, ""))
         swaps = [f"{each} at {factor:g} times" for each in _swaps(base, base | rows, columns)]
@@ -42,7 +43,7 @@ def conclude(run: Run, headline: Sequence[str]) -> list[Row]:
                 "changes_ranking": bool(swaps),
                 "largest_change_percent": round(100 * (ratio - 1), 1),
                 "in": where if ratio != 1 else "",
-                "swapped": "; ".join(swaps[:3]) + "; ..." * (len(swaps) > 3),
+                "swapped": "; ".join(swaps[:3]) + ("; ..." if len(swaps) > 3 else ""),
             }
         )
     return sorted(

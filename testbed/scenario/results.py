@@ -65,7 +65,7 @@ def _warnings(flows: Sequence[TimedFlow], row: Row, causes: Counter[str]) -> Ite
     if cut_off := [flow for flow in flows if flow.cut_off_at is not None]:
         yield f"the network is split, and {len(cut_off)} flows are unreachable: {_named(cut_off)}"
     if silent := [flow for flow in flows if flow.first is None]:
-        unknown = ", so setup_p99_ms is unknown" * (row["setup_p99_ms"] is None)
+        unknown = ", so setup_p99_ms is unknown" if row["setup_p99_ms"] is None else ""
         yield f"{len(silent)} flows never delivered a packet{unknown}: {_named(silent)}"
     if stuck := sum(
         flow.cut_off_at is None
@@ -80,4 +80,4 @@ def _warnings(flows: Sequence[TimedFlow], row: Row, causes: Counter[str]) -> Ite
 
 def _named(flows: Sequence[TimedFlow]) -> str:
     names = " ".join(f"{flow.source}>{flow.target}" for flow in flows[:_MOST_NAMED])
-    return names + " ..." * (len(flows) > _MOST_NAMED)
+    return f"{names} ..." if len(flows) > _MOST_NAMED else names

@@ -81,7 +81,7 @@ def packet_for(match: Match, rng: Random) -> tuple[int, bytes]:
         protocol = rng.choice((frames.PROTO_TCP, frames.PROTO_UDP))
     has_ports = protocol in (frames.PROTO_TCP, frames.PROTO_UDP)
     values = {name: value(name) for name in ("ipv4_src", "ipv4_dst")}
-    values |= {name: value(name) * has_ports for name in ("l4_src", "l4_dst")}
+    values |= {name: value(name) if has_ports else 0 for name in ("l4_src", "l4_dst")}
     values |= {"eth_src": 2 << 40 | value("eth_src") & 0xFFFF, "eth_dst": 2 << 40}
     values |= {"ingress_port": 1, "ether_type": frames.TYPE_IPV4, "ip_proto": protocol}
     frame = values["eth_dst"].to_bytes(6) + values["eth_src"].to_bytes(6) + b"\x08\x00"

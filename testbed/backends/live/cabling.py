@@ -250,7 +250,10 @@ class Cabling:
         addresses = (line.split()[3] for line in show("-o address show scope global"))
         routes = sorted(show("-4 route show") + show("-6 route show"), key=lambda r: " via " in r)
         return [
-            *(f"address replace {each} {device}{' nodad' * (':' in each)}" for each in addresses),
+            *(
+                f"address replace {each} {device}{' nodad' if ':' in each else ''}"
+                for each in addresses
+            ),
             *(f"route replace {each.replace('linkdown', '')} {device}" for each in routes),
             *(
                 f"neighbour replace {each.replace('PERMANENT', '')} {device}"

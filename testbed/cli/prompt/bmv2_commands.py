@@ -82,8 +82,9 @@ class Bmv2Commands:
             return "\n".join(
                 f"{t.name}: {', '.join(t.named)}" for t in client.schema.tables.values()
             )
-        if not 1 <= len(given) <= 1 + name.endswith("_read"):
-            raise TcamlabError(f"usage: {name} NAME{' [INDEX]' * name.endswith('_read')}")
+        takes_index = name.endswith("_read")
+        if not 1 <= len(given) <= (2 if takes_index else 1):
+            raise TcamlabError(f"usage: {name} NAME{' [INDEX]' if takes_index else ''}")
         if name.startswith("table"):
             table = client.schema.table_named(given[0]).name
             if name == "table_num_entries":

@@ -44,7 +44,10 @@ async def rules(
         for rule, counts, _ in entries
     ]
     columns = ["table", "priority", "match", "action", "packets", "bytes", "timeout_s"]
-    columns += ["where"] * bool(places) + ["handle"] * bool(handles)
+    if places:
+        columns.append("where")
+    if handles:
+        columns.append("handle")
     return table(columns, rows, f"{name}: {len(rows)} rules")
 
 

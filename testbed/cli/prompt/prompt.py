@@ -102,7 +102,7 @@ class Prompt(CLI):  # type: ignore[misc]
             and (words[0] in switches) != (words[1] in switches)
             and {*words[:2]} & {*COMMANDS}
         ):
-            switch = words.pop(words[1] in switches)
+            switch = words.pop(1 if words[1] in switches else 0)
             show(self._call(self._bmv2_commands.run(switch, words)))
         elif name in COMMANDS and len(switches) == 1:
             show(self._call(self._bmv2_commands.run(next(iter(switches)), words)))

@@ -27,7 +27,7 @@ class FairnessCase(LoadCase):
 async def measure(case: FairnessCase, lab: Lab) -> Result:
     rng = lab.rng()
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
-    weights = [1 + index % 3 * case.weighted for index in range(case.switches)]
+    weights = [1 + index % 3 if case.weighted else 1 for index in range(case.switches)]
     named = {f"s{number}": weight for number, weight in enumerate(weights, 1)}
     async with loaded(case, lab, {"dispatch": case.dispatch, "weights": named}) as (load, ours):
         await load.offer(rates, case.duration_s / 5, rng)  # until the queues are in their stride

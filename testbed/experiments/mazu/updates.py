@@ -68,7 +68,9 @@ def delivery(switch: str, port: int, address: str) -> Install:
 
 @asynccontextmanager
 async def prepared(case: UpdateCase, lab: Lab, workload: Workload) -> AsyncIterator[Network]:
-    controller = ControllerOptions(routing="tunnels", mazu=("rr",) * ("rr" in case.technique))
+    controller = ControllerOptions(
+        routing="tunnels", mazu=("rr",) if "rr" in case.technique else ()
+    )
     options = lab.options(
         case, profile=case.profile, tcam_size=case.tcam_size, controller=controller
     )

@@ -141,7 +141,7 @@ async def measure(case: WriteCase, lab: Lab) -> Result:
     is_coarse = is_honest and sum(totals) > _TOO_COARSE * sum(answers) + 5 * case.runs
     coarse = "rules land faster than packets can show them: go by acknowledged_ms, or dilate more"
     delays = [{"delay_ms": gap} for gap in gaps]
-    return Result(row, {"rules": samples, "delays": delays}, [coarse] * is_coarse)
+    return Result(row, {"rules": samples, "delays": delays}, [coarse] if is_coarse else [])
 
 
 async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[float], float]:

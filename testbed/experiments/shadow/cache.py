@@ -90,6 +90,7 @@ async def measure(case: CacheCase, lab: Lab) -> Result:
 
         in_software, seconds = 0, max(1, round(case.period_s))
         for period in range(case.periods + 1):
+            is_measured = period > 0
             moved = rng.sample(range(len(ranking)), int(case.shift * len(ranking)))
             for place, frame in zip(moved, [ranking[n] for n in sorted(moved)], strict=True):
                 ranking[place] = frame
@@ -106,9 +107,9 @@ async def measure(case: CacheCase, lab: Lab) -> Result:
                     stats["shadow"]["software_packets"] + stats["drops"].get("software_budget", 0),
                 )
                 hit = len(frames) - (in_software - before)
-                totals.update(
-                    sent=len(frames), measured=len(frames) * bool(period), hit=hit * bool(period)
-                )
+                totals["sent"] += len(frames)
+                if is_measured:
+                    totals.update(measured=len(frames), hit=hit)
                 timeline.append(
                     {
                         "at_s": len(timeline) + 1,
@@ -116,7 +117,8 @@ async def measure(case: CacheCase, lab: Lab) -> Result:
                         "entries": stats["entries"],
                     }
                 )
-            totals["bound"] += bool(period) * sum(n for _, n in hits.most_common(case.tcam_size))
+            if is_measured:
+                totals["bound"] += sum(n for _, n in hits.most_common(case.tcam_size))
         await asyncio.sleep(0.2)
     row = {
         "tcam_hit_fraction": totals["hit"] / totals["measured"],

@@ -41,7 +41,7 @@ async def measure(case: InstallCase, lab: Lab) -> Result:
             program.forward(2),
             priority=_MIDDLE + 1 + step * number,
             ipv4_dst=datagrams.synthetic_address(number),
-            l4_dst=1 + (number < case.overlapping),
+            l4_dst=2 if number < case.overlapping else 1,
         )
 
     options = lab.options(

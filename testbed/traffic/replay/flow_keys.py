@@ -39,7 +39,7 @@ def _unwrap(data: bytes, kind: bytes, at: int) -> tuple[bytes, int]:
             return _IP_TYPES[0], at + 4
         at += 22 if version == 0 else 18  # an Ethernet pseudowire, with a control word or none
     elif kind == _PPPOE:
-        return _IP_TYPES[0] * (data[at + 6 : at + 8] in _PPP_IP), at + 8
+        return (_IP_TYPES[0] if data[at + 6 : at + 8] in _PPP_IP else b""), at + 8
     elif kind in _HEADER_SIZES:
         at += _HEADER_SIZES[kind]
     elif data[at : at + 3] == _SNAP and kind < b"\x06\x00":
@@ -50,7 +50,7 @@ def _unwrap(data: bytes, kind: bytes, at: int) -> tuple[bytes, int]:
 
 
 def _ppp(data: bytes) -> int:
-    at = 2 * data.startswith(b"\xff\x03")
+    at = 2 if data.startswith(b"\xff\x03") else 0
     return at + 2 if data[at : at + 2] in _PPP_IP else len(data)
 
 
