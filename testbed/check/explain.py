@@ -6,7 +6,7 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.testbed.check.finding import Finding
 from tcamlab.testbed.check.limits import other_refusals, punt_drops, refusals
-from tcamlab.testbed.check.paths import Follower
+from tcamlab.testbed.check.paths import PathChecker
 from tcamlab.testbed.check.record import Record
 from tcamlab.testbed.check.savings import savings
 
@@ -20,7 +20,7 @@ def explain(record: Record) -> tuple[list[Finding], list[str]]:
         if (network := record.first("network")) and record.first("flow"):
             try:
                 found += run_virtual(
-                    Follower(record, network, {f.switch for f in dropped}).findings()
+                    PathChecker(record, network, {f.switch for f in dropped}).findings()
                 )
             except RpcError as error:
                 warnings.append(f"black holes and loops were not looked for: {error.message}")

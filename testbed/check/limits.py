@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tcamlab.core.model.profile import PuntQueue
 from tcamlab.core.rules import Op, RuleKey
 from tcamlab.testbed.check.finding import Finding, counted
-from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of, describe
+from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of, describe
 
 _TCAM, _QUEUE = "the TCAM", "the write queue"
 _FULL = "RESOURCE_EXHAUSTED"
@@ -30,21 +30,21 @@ def refusals(record: Record) -> Iterator[Finding]:
             if event["event"] == "program":
                 loaded, wanted = record.loaded(event), defaultdict(set)
                 continue
-            error, place = event.get("error", ""), _place(event, loaded)
+            error, resource = event.get("error", ""), _resource(event, loaded)
             if is_full := error.startswith(_FULL):
-                seen = found.setdefault(place, _Refusals(event))
+                seen = found.setdefault(resource, _Refusals(event))
                 seen.last, seen.count = event["acknowledged"], seen.count + 1
             if "value" in event and (change := change_of(event)).op is Op.DELETE:
-                wanted[place].discard(change.rule.key)
+                wanted[resource].discard(change.rule.key)
             elif "value" in event and (is_full or not error):
-                wanted[place].add(change.rule.key)
-                most[place] = max(most[place], len(wanted[place]))
-        for place, seen in found.items() if loaded else ():
+                wanted[resource].add(change.rule.key)
+                most[resource] = max(most[resource], len(wanted[resource]))
+        for resource, seen in found.items() if loaded else ():
             assert loaded is not None
-            yield _full(record, name, loaded, place, seen, most[place])
+            yield _table_full(record, name, loaded, resource, seen, most[resource])
 
 
-def _place(event: RecordedEvent, loaded: Loaded | None) -> str:
+def _resource(event: RecordedEvent, loaded: LoadedProgram | None) -> str:
     if _QUEUE in event.get("error", ""):
         return _QUEUE
     name = event.get("table") or event["entity"]
@@ -52,11 +52,11 @@ def _place(event: RecordedEvent, loaded: Loaded | None) -> str:
     return f"table {name}" if is_own or "the table is full" in event.get("error", "") else _TCAM
 
 
-def _full(
-    record: Record, switch: str, loaded: Loaded, place: str, seen: _Refusals, needed: int
+def _table_full(
+    record: Record, switch: str, loaded: LoadedProgram, resource: str, seen: _Refusals, needed: int
 ) -> Finding:
     first = seen.first
-    if place == _QUEUE:
+    if resource == _QUEUE:
         depth = loaded.profile.tcam.write_queue
         remedy = (
             f"Keep fewer than {depth or 'that many'} updates waiting, and send refused ones again."
@@ -69,7 +69,7 @@ def _full(
         "table-full",
         loaded.profile.name,
         switch,
-        f"{counted(seen.count, 'update')} found {place} full.",
+        f"{counted(seen.count, 'update')} found {resource} full.",
         f"From {record.at(first['t'])} to {record.at(seen.last)}. The first was "
         f"`{describe(first, loaded)}`: {first['error'].partition(': ')[2]}.",
         remedy,
@@ -93,7 +93,7 @@ def punt_drops(record: Record) -> Iterator[Finding]:
         for lane, times in drops.items() if program else ():
             profile = record.loaded(program or {}).profile
             queue = profile.punt.classes.get(lane, profile.punt)
-            rate, has = _rate_for(sorted(arrivals[lane]), queue), queue.packets_per_s or math.inf
+            rate, has = _rate_needed(sorted(arrivals[lane]), queue), queue.packets_per_s or math.inf
             enough = (
                 f"{rate:,.0f} a second"
                 if rate > has
@@ -116,7 +116,7 @@ def punt_drops(record: Record) -> Iterator[Finding]:
             )
 
 
-def _rate_for(arrivals: Sequence[float], queue: PuntQueue) -> float:
+def _rate_needed(arrivals: Sequence[float], queue: PuntQueue) -> float:
     """The least at which this queue and burst would have held them all."""
 
     def holds(rate: float) -> bool:

@@ -16,7 +16,7 @@ from tcamlab.testbed.check.replay import PacketFate, Replay
 _IN_FLIGHT_S = 0.003
 _WHILE_DOWN_S = 0.1
 """A flow that was down anyway may be lost elsewhere for this long."""
-_NEVER_S = 1.0
+_FORGOTTEN_AFTER_S = 1.0
 """A flow that is down for this long at the end, with a way round, has been forgotten."""
 _LEAST_LOOP_S, _AFTER_FAULT_S = 0.005, 2
 
@@ -29,7 +29,7 @@ class _Flow:
     period: float
     packets: int
     lost: list[range] = field(default_factory=list)
-    walk: PacketFate | None = None
+    fate: PacketFate | None = None
     since: float = 0
     cause: RecordedEvent | None = None
     was_down: bool = False
@@ -51,7 +51,7 @@ class _Flow:
 
 class _Episode(NamedTuple):
     flow: _Flow
-    walk: PacketFate
+    fate: PacketFate
     start: float
     end: float
     began_with: RecordedEvent
@@ -59,7 +59,7 @@ class _Episode(NamedTuple):
     lost: int
 
 
-class Follower:
+class PathChecker:
     def __init__(self, record: Record, network: RecordedEvent, overloaded: set[str]) -> None:
         """The punts that `overloaded` switches lose are another finding's."""
         self._record = record
@@ -74,7 +74,7 @@ class Follower:
             lost, first = self._flows[event["flow"]].lost, event["first"]
             start = lost.pop().start if lost and lost[-1].stop == first else first
             lost.append(range(start, first + event["packets"]))
-        self._through: dict[str, dict[int, _Flow]] = defaultdict(dict)
+        self._flows_through: dict[str, dict[int, _Flow]] = defaultdict(dict)
         self._episodes: dict[tuple[Kind, str], list[_Episode]] = defaultdict(list)
 
     async def findings(self) -> list[Finding]:
@@ -86,57 +86,61 @@ class Follower:
                 for flow in list(self._affected(event)):
                     self._follow(flow, event)
         for flow in self._flows.values():
-            self._close(flow, math.inf, None)
+            self._end_episode(flow, math.inf, None)
         return [self._finding(*key, episodes) for key, episodes in self._episodes.items()]
 
     def _affected(self, event: RecordedEvent) -> Iterator[_Flow]:
         if event["event"] == "flow":
             yield self._flows[event["flow"]]
         elif event["event"] == "fault":
-            yield from {n: f for each in self._through.values() for n, f in each.items()}.values()
+            yield from {
+                n: f for each in self._flows_through.values() for n, f in each.items()
+            }.values()
         else:
             switch, rule = event["switch"], change_of(event).rule if "value" in event else None
-            for flow in self._through[switch].values():
-                lookups = flow.walk.lookups[switch] if flow.walk else []
+            for flow in self._flows_through[switch].values():
+                lookups = flow.fate.lookups[switch] if flow.fate else []
                 if not rule or any(t == rule.table and rule.match.matches(k) for t, k in lookups):
                     yield flow
 
     def _follow(self, flow: _Flow, event: RecordedEvent) -> None:
         now = event.get("landed") or event["t"]
-        for switch in flow.walk.lookups if flow.walk else ():
-            self._through[switch].pop(id(flow), None)
-        walk = self._replay.walk(flow.source, flow.target)
-        if flow.walk is None or walk[:2] != flow.walk[:2]:
-            self._close(flow, now, event)
-            is_cut = event["event"] == "fault" or walk.fate == "cut"
-            flow.was_down = walk.fate != "delivered" and (flow.was_down or is_cut)
+        for switch in flow.fate.lookups if flow.fate else ():
+            self._flows_through[switch].pop(id(flow), None)
+        fate = self._replay.fate_of(flow.source, flow.target)
+        if flow.fate is None or fate[:2] != flow.fate[:2]:
+            self._end_episode(flow, now, event)
+            is_cut = event["event"] == "fault" or fate.kind == "cut"
+            flow.was_down = fate.kind != "delivered" and (flow.was_down or is_cut)
             flow.since, flow.cause = now, event
-        flow.walk = walk
+        flow.fate = fate
         # Once it is over, only an episode that is still open is followed to its end.
-        for switch in walk.lookups if now <= flow.end or walk.fate != "delivered" else ():
-            self._through[switch][id(flow)] = flow
+        for switch in fate.lookups if now <= flow.end or fate.kind != "delivered" else ():
+            self._flows_through[switch][id(flow)] = flow
 
-    def _close(self, flow: _Flow, now: float, event: RecordedEvent | None) -> None:
-        walk, cause, end = flow.walk, flow.cause, min(now, flow.end + flow.period)
-        if not walk or not cause or walk.fate == "delivered" or flow.since > flow.end:
+    def _end_episode(self, flow: _Flow, now: float, event: RecordedEvent | None) -> None:
+        fate, cause, end = flow.fate, flow.cause, min(now, flow.end + flow.period)
+        if not fate or not cause or fate.kind == "delivered" or flow.since > flow.end:
             return
         sent, seconds = flow.sent(flow.since - _IN_FLIGHT_S, end), end - flow.since
-        episode = _Episode(flow, walk, flow.since, end, cause, event, flow.lost_among(sent))
-        if walk.fate == "loop":
+        episode = _Episode(flow, fate, flow.since, end, cause, event, flow.lost_among(sent))
+        if fate.kind == "loop":
             if flow.sent(flow.since, end) or seconds >= _LEAST_LOOP_S:
-                self._episodes["loop", min(walk.switches)].append(episode)
+                self._episodes["loop", min(fate.switches)].append(episode)
             return
-        if not episode.lost or (walk.fate == "punted" and walk.switches[0] in self._overloaded):
+        if not episode.lost or (fate.kind == "punted" and fate.switches[0] in self._overloaded):
             return
-        if cause["event"] in ("fault", "flow") or (walk.fate == "cut" and flow.was_down):
-            is_forgotten = event is None and seconds >= _NEVER_S and 2 * episode.lost > len(sent)
-            is_found = is_forgotten and self._replay.are_joined(flow.source, flow.target)
+        if cause["event"] in ("fault", "flow") or (fate.kind == "cut" and flow.was_down):
+            is_forgotten = (
+                event is None and seconds >= _FORGOTTEN_AFTER_S and 2 * episode.lost > len(sent)
+            )
+            is_found = is_forgotten and self._replay.are_connected(flow.source, flow.target)
         elif cause["event"] == "expiry":  # near a fault, a missed packet has other ways to die
             is_found = not any(-_AFTER_FAULT_S < at - end < _WHILE_DOWN_S for at in self._faults)
         else:
             is_found = seconds >= _WHILE_DOWN_S or not flow.was_down
         if is_found:
-            self._episodes["black-hole", walk.switches[0]].append(episode)
+            self._episodes["black-hole", fate.switches[0]].append(episode)
 
     def _finding(self, kind: Kind, switch: str, episodes: list[_Episode]) -> Finding:
         worst = max(episodes, key=lambda each: each.end - each.start)
@@ -144,7 +148,7 @@ class Follower:
         lost, seconds = sum(each.lost for each in episodes), worst.end - worst.start
         began, ended = worst.began_with, worst.ended_with
         if kind == "loop":
-            ring = " > ".join((*worst.walk.switches, worst.walk.switches[0]))
+            ring = " > ".join((*worst.fate.switches, worst.fate.switches[0]))
             cost = f"{flows} went round {ring} for up to {span(seconds)}"
             if lost:
                 cost += f", and lost {counted(lost, 'packet')}"
@@ -153,7 +157,7 @@ class Follower:
             cost += f"for up to {span(seconds)}"
         evidence = f"For {worst.flow.source} to {worst.flow.target}, it began {self._when(began)}. "
         evidence += (
-            f"It ended {self._when(ended)}{self._delay(ended)}." if ended else "It never ended."
+            f"It ended {self._when(ended)}{self._why_late(ended)}." if ended else "It never ended."
         )
         loaded, origin = self._replay.loaded.get(switch), self._record.origin
         return Finding(
@@ -182,7 +186,7 @@ class Follower:
             f"at {at}, with {switch}'s `{describe(event, self._replay.loaded.get(switch or ''))}`"
         )
 
-    def _delay(self, event: RecordedEvent) -> str:
+    def _why_late(self, event: RecordedEvent) -> str:
         """Why the write that ended it came so late."""
         if event["event"] != "update":
             return ""

@@ -22,7 +22,7 @@ RecordedEvent: TypeAlias = dict[str, Any]
 _OPS = {op.name.lower(): op for op in Op}
 
 
-class Loaded(NamedTuple):
+class LoadedProgram(NamedTuple):
     """What a `program` event says of a switch."""
 
     pipeline: Pipeline
@@ -83,9 +83,11 @@ class Record:
     def at(self, t: float) -> str:
         return f"{t - self.origin:.2f} s"
 
-    def loaded(self, event: RecordedEvent) -> Loaded:
+    def loaded(self, event: RecordedEvent) -> LoadedProgram:
         profile = Profile.check(event["profile"], str(self.folder))
-        return Loaded(self._pipeline(event["file"]), profile, event["tables"], event["shadow"])
+        return LoadedProgram(
+            self._pipeline(event["file"]), profile, event["tables"], event["shadow"]
+        )
 
     def _read_pipeline(self, name: str) -> Pipeline:
         try:
@@ -104,7 +106,7 @@ def change_of(event: RecordedEvent) -> Change:
     return Change(_OPS[event.get("op", "delete")], rule)
 
 
-def describe(event: RecordedEvent, loaded: Loaded | None) -> str:
+def describe(event: RecordedEvent, loaded: LoadedProgram | None) -> str:
     """An update or an expiry, in a few words."""
     if "table" not in event:
         return f"{event['op']} {event['entity']}"

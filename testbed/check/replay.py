@@ -18,7 +18,7 @@ from tcamlab.controller import Port
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import CPU_PORT
-from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of
+from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of
 from tcamlab.testbed.topo.model import HostSpec
 from tcamlab.testbed.traffic import datagrams
 
@@ -26,7 +26,7 @@ _MOST_HOPS = 500
 
 
 class PacketFate(NamedTuple):
-    fate: Literal["delivered", "loop", "dropped", "punted", "cut"]
+    kind: Literal["delivered", "loop", "dropped", "punted", "cut"]
     """`cut` is at a link or a switch that has failed."""
     switches: tuple[str, ...]
     """Those of the loop, or the one where it ends."""
@@ -36,7 +36,7 @@ class PacketFate(NamedTuple):
 
 class Replay:
     def __init__(self, record: Record, network: RecordedEvent) -> None:
-        self.loaded: dict[str, Loaded] = {}
+        self.loaded: dict[str, LoadedProgram] = {}
         self._record = record
         self._cpu_ports = network["cpu_ports"]
         self._hosts = {
@@ -63,7 +63,7 @@ class Replay:
             with suppress(RpcError, KeyError):
                 await target.write_other(p4r.Update.FromString(bytes.fromhex(event["update"])))
 
-    def walk(self, source: str, target: str) -> PacketFate:
+    def fate_of(self, source: str, target: str) -> PacketFate:
         hosts, lookups = self._hosts, dict[str, list[tuple[str, int]]]()
         frame = datagrams.stamped(datagrams.headers_between(hosts[source], hosts[target]), 0)
         copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
@@ -92,11 +92,11 @@ class Replay:
                     ends["cut"] = (switch,)
         if frozenset([start := hosts[source].port.switch]) in self._failed:
             return PacketFate("cut", (start,), lookups)
-        fates: tuple[Literal["loop", "delivered", "punted", "cut", "dropped"], ...]
-        fates = "loop", "delivered", "punted", "cut", "dropped"
-        return next(PacketFate(fate, ends[fate], lookups) for fate in fates if fate in ends)
+        kinds: tuple[Literal["loop", "delivered", "punted", "cut", "dropped"], ...]
+        kinds = "loop", "delivered", "punted", "cut", "dropped"
+        return next(PacketFate(kind, ends[kind], lookups) for kind in kinds if kind in ends)
 
-    def are_joined(self, source: str, target: str) -> bool:
+    def are_connected(self, source: str, target: str) -> bool:
         """Whether working links lead from one host to the other."""
         start, end = (self._hosts[each].port.switch for each in (source, target))
         if frozenset([start]) in self._failed:
@@ -121,7 +121,7 @@ class Replay:
         target.loaded.digests.clear()
         return out
 
-    def _load(self, switch: str, loaded: Loaded) -> None:
+    def _load(self, switch: str, loaded: LoadedProgram) -> None:
         self.loaded[switch] = loaded
         cpu_port = self._cpu_ports.get(switch, CPU_PORT)
         self._targets[switch] = target = EmbeddedTarget(lambda *_: None, cpu_port, Random(0))

@@ -13,12 +13,12 @@ from dataclasses import dataclass, field
 from tcamlab.core.model.cost import SwitchModel, cheapest_order
 from tcamlab.core.rules import Change, Op, Rule, RuleKey
 from tcamlab.testbed.check.finding import Finding, Kind, counted, span
-from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, change_of
+from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of
 
 LEAST_S, LEAST_SHARE = 0.1, 0.25
 """A saving counts if it adds up to this much at a switch, from bursts that it shortens so far."""
-_CLOSELY_S = 0.02
-_FEW, _MANY = 8, 20
+_BURST_GAP_S = 0.02
+_SMALL_WRITE, _LONG_BURST = 8, 20
 """The updates in a Write that is small, and the Writes in a burst that is worth joining."""
 
 
@@ -43,7 +43,7 @@ class _Burst:
 
 
 @dataclass
-class _Run:
+class _InsertRun:
     """Inserts that could have been written in another order."""
 
     rules: list[Rule] = field(default_factory=list)
@@ -53,15 +53,17 @@ class _Run:
     end: float = 0
 
 
-class _Switch:
-    def __init__(self, loaded: Loaded, punts: Sequence[float], tallies: dict[Kind, _Tally]) -> None:
+class _SwitchSavings:
+    def __init__(
+        self, loaded: LoadedProgram, punts: Sequence[float], tallies: dict[Kind, _Tally]
+    ) -> None:
         self.loaded = loaded
         self._punts = punts
         self._tallies = tallies
         self._model: SwitchModel = loaded.new_model()
         self._order = cheapest_order(loaded.profile)
         self._held: set[RuleKey] = set()
-        self._burst, self._run = _Burst(), _Run()
+        self._burst, self._run = _Burst(), _InsertRun()
         self._polls: deque[RecordedEvent] = deque()
         self._is_after_pause = False
 
@@ -82,9 +84,9 @@ class _Switch:
         if self._polls:  # the controller may have waited for one in between
             poll = self._polls[-1]
             before, seconds = poll["start"] - self._burst.end, poll["cost_ms"] / 1000
-            if 0 <= before <= _CLOSELY_S and before + seconds <= pause + 1e-5:
+            if 0 <= before <= _BURST_GAP_S and before + seconds <= pause + 1e-5:
                 pause -= seconds
-        self._is_after_pause = pause > _CLOSELY_S
+        self._is_after_pause = pause > _BURST_GAP_S
         if self._is_after_pause:
             self._end_burst()
         burst = self._burst
@@ -104,8 +106,8 @@ class _Switch:
             model.apply(op, rule)
         else:
             # Whatever the pauses, priorities that only climb the wrong way could have fallen.
-            is_stair = run.rules and self._order * (run.rules[-1].rank - rule.rank) > 0
-            if self._is_after_pause and not is_stair:
+            is_wrong_order = run.rules and self._order * (run.rules[-1].rank - rule.rank) > 0
+            if self._is_after_pause and not is_wrong_order:
                 self._end_run()
             run, self._is_after_pause = self._run, False
             run.start, run.end = run.start if run.rules else event["t"], event["acknowledged"]
@@ -124,7 +126,7 @@ class _Switch:
             self._count("slow-modify", took, took - other, event["t"], event["acknowledged"])
 
     def _end_run(self) -> None:
-        run, self._run, best = self._run, _Run(), 0.0
+        run, self._run, best = self._run, _InsertRun(), 0.0
         for rule in sorted(run.rules, key=lambda rule: self._order * rule.rank):
             best += self._model.cost(Op.INSERT, rule)
             self._model.apply(Op.INSERT, rule)
@@ -142,11 +144,11 @@ class _Switch:
         self._count("polling", took, polled, burst.start, burst.end, polls, burst.updates)
         requests = (burst.writes - 1) * self.loaded.profile.write.request_ms / 1000
         asked = bisect_left(self._punts, burst.end) - bisect_left(
-            self._punts, burst.start - _CLOSELY_S
+            self._punts, burst.start - _BURST_GAP_S
         )
         is_reactive = burst.idle > requests / 10 and 2 * asked >= burst.writes
-        is_dribble = burst.writes >= _MANY and burst.updates <= _FEW * burst.writes
-        if requests > 0 and is_dribble and not is_reactive:
+        is_many_small = burst.writes >= _LONG_BURST and burst.updates <= _SMALL_WRITE * burst.writes
+        if requests > 0 and is_many_small and not is_reactive:
             saved = requests + burst.idle
             when = burst.start, burst.end
             self._count("small-writes", took, saved, *when, burst.writes, burst.updates)
@@ -177,7 +179,7 @@ def savings(record: Record, punts: Sequence[float]) -> Iterator[Finding]:
             if event["event"] == "program":
                 if switch:
                     switch.finish()
-                switch = _Switch(record.loaded(event), punts, tallies)
+                switch = _SwitchSavings(record.loaded(event), punts, tallies)
             elif switch:
                 switch.add(event)
         if switch:
@@ -187,7 +189,9 @@ def savings(record: Record, punts: Sequence[float]) -> Iterator[Finding]:
                     yield _finding(record, name, switch.loaded, kind, tally)
 
 
-def _finding(record: Record, switch: str, loaded: Loaded, kind: Kind, tally: _Tally) -> Finding:
+def _finding(
+    record: Record, switch: str, loaded: LoadedProgram, kind: Kind, tally: _Tally
+) -> Finding:
     profile, count, (_, start, end) = loaded.profile, tally.count, tally.worst
     took = f"took {span(tally.took)}, and would take {span(tally.took - tally.saved)}"
     is_rising = cheapest_order(profile) > 0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, TextIO
 
 from tcamlab.core.record import as_json
-from tcamlab.testbed.check.record import Loaded, Record, RecordedEvent, describe
+from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, describe
 
 LANES = ("waiting", "writing", "trailing", "polls", "punts", "drops", "faults")
 NETWORK = "network"
@@ -20,7 +20,7 @@ class Bar(NamedTuple):
 
 
 def bars(record: Record) -> Iterator[Bar]:
-    programs: dict[str, Loaded] = {}
+    programs: dict[str, LoadedProgram] = {}
     flows = {each["flow"]: each for each in record.each("flow")}
     for event in record.each():
         switch = event.get("switch", NETWORK)
@@ -31,7 +31,7 @@ def bars(record: Record) -> Iterator[Bar]:
 
 
 def _bars_of(
-    event: RecordedEvent, loaded: Loaded | None, flows: dict[int, RecordedEvent]
+    event: RecordedEvent, loaded: LoadedProgram | None, flows: dict[int, RecordedEvent]
 ) -> Iterator[tuple[str, float, float, str]]:
     t = event["t"]
     match event["event"]:

@@ -24,7 +24,7 @@ from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario import experiment as scenario
 from tcamlab.testbed.scenario.model import Scenario
 
-_NONE = {"timeouts": "static:5s", "dispatch": "first-come"}
+_NO_TECHNIQUE = {"timeouts": "static:5s", "dispatch": "first-come"}
 TECHNIQUES: dict[str, dict[str, Any]] = {
     "shadow": {"shadow": True},
     "mazu": {"mazu": "all"},
@@ -35,7 +35,7 @@ TECHNIQUES: dict[str, dict[str, Any]] = {
 }
 _ALIASES = {"timeouts": "steered"}
 _BASELINES = ("none", "fixed", "smarttime")
-_FIXED = ("100ms", "500ms", "1s", "5s")
+_FIXED_TIMEOUTS = ("100ms", "500ms", "1s", "5s")
 _MEASURES = {"setup": "setup_p99_ms", "outage": "outage_ms"}
 _FAILURE_S, _DURATION_S = 4.5, 7
 
@@ -50,13 +50,13 @@ def _names(techniques: str) -> list[str]:
     return names
 
 
-def _known(techniques: str) -> str:
+def _check_techniques(techniques: str) -> str:
     _names(techniques)
     return techniques
 
 
 class CompareCase(Case):
-    techniques: Annotated[str, AfterValidator(_known)] = "none"
+    techniques: Annotated[str, AfterValidator(_check_techniques)] = "none"
     """none, fixed, all, or any of shadow, mazu, fabric, smarttime, steered and maestro, with +."""
     profile: ProfileName = "bcm-1.0"
     link: Literal["core", "edge"] = "core"
@@ -72,7 +72,7 @@ class CompareCase(Case):
         short = int(self.short_flows_per_s * (_DURATION_S - 0.5))
         values = {
             **self.model_dump(include={"profile", "topo", "tcam_size", *Case.model_fields}),
-            **_NONE,
+            **_NO_TECHNIQUE,
             "duration_s": _DURATION_S,
             "traffic": [
                 {
@@ -98,7 +98,7 @@ def measure(case: CompareCase, lab: Lab) -> Result:
         return lab.run(scenario.measure(case.scenario(), lab))
     tried = {
         timeout: lab.run(scenario.measure(case.scenario(timeouts=f"static:{timeout}"), lab))
-        for timeout in _FIXED
+        for timeout in _FIXED_TIMEOUTS
     }
     gap_ms = 1000 / case.packets_per_s
     best = min(

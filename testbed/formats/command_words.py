@@ -33,7 +33,7 @@ def number(text: str, width: int) -> int:
     return value
 
 
-def around_arrow(given: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
+def split_at_arrow(given: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
     cut = given.index("=>") if "=>" in given else len(given)
     return given[:cut], given[cut + 1 :]
 

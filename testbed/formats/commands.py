@@ -24,24 +24,24 @@ from tcamlab.testbed.formats.replication_commands import (
     Handles,
     ReplicationCommands,
     Updates,
-    known,
+    look_up,
 )
 
 log = logging.getLogger(__name__)
 
 QUERIES = ("table_dump", "table_num_entries", "show_tables", "counter_read", "register_read")
 """They change nothing, so in a file they are passed over."""
-_IDLE = (*QUERIES, "mc_dump", "show_ports", "table_info", "mirroring_get", "help", "EOF")
+_IGNORED = (*QUERIES, "mc_dump", "show_ports", "table_info", "mirroring_get", "help", "EOF")
 _INSERT, _MODIFY = p4r.Update.INSERT, p4r.Update.MODIFY
 
 
-class Order(NamedTuple):
+class Translation(NamedTuple):
     updates: list[p4r.Update]
     handle: int | None
     """Of what it has made."""
 
 
-class Repeated(TcamlabError):
+class DuplicateEntry(TcamlabError):
     """The very entry is there already."""
 
 
@@ -63,15 +63,15 @@ class Interpreter(ReplicationCommands):
         for number, line in enumerate(read_text(path).split("\n"), 1):
             where, given = f"{path}, line {number}", words.split(line)
             try:
-                if given and given[0] not in _IDLE:
+                if given and given[0] not in _IGNORED:
                     found += [(where, update) for update in self.translate(given).updates]
-            except Repeated as error:
+            except DuplicateEntry as error:
                 log.warning("warning: %s: %s", where, error)
             except TcamlabError as error:
                 raise TcamlabError(f"{where}: {error}") from None
         return found
 
-    def translate(self, given: Sequence[str]) -> Order:
+    def translate(self, given: Sequence[str]) -> Translation:
         name, *arguments = given
         if name not in self.commands():
             raise TcamlabError(unknown("command", name, self.commands()))
@@ -82,7 +82,7 @@ class Interpreter(ReplicationCommands):
             raise TcamlabError(f"usage: {name} {_usage(method)}") from None
         self._handle = None
         try:
-            return Order(list(method(*arguments)), self._handle)
+            return Translation(list(method(*arguments)), self._handle)
         except RpcError as error:
             raise TcamlabError(error.message) from None
 
@@ -90,7 +90,7 @@ class Interpreter(ReplicationCommands):
 
     def do_table_add(self, table: str, action: str, *keys_and_arguments: str) -> Updates:
         declared = self._schema.table_named(table)
-        keys, rest = words.around_arrow(keys_and_arguments)
+        keys, rest = words.split_at_arrow(keys_and_arguments)
         call, rest = words.call(self._schema, declared, action, rest)
         yield self._insert(words.rule(declared, keys, call, rest))
 
@@ -159,7 +159,7 @@ class Interpreter(ReplicationCommands):
 
     def do_act_prof_add_member_to_group(self, profile: str, member: str, group: str) -> Updates:
         key = self._named("action_profiles", profile).preamble.id, words.number(group, 31)
-        members = known(self.handles.selections, key, f"group {group}")
+        members = look_up(self.handles.selections, key, f"group {group}")
         yield self._select(_MODIFY, *key, (*members, words.number(member, 31)))
 
     def do_table_indirect_add(self, table: str, *keys_and_member: str) -> Updates:
@@ -248,7 +248,9 @@ class Interpreter(ReplicationCommands):
     def _insert(self, rule: Rule) -> p4r.Update:
         update = self._change(Op.INSERT, rule)
         if (handle := self.handles.keys.get(rule.key)) is not None:
-            kind = Repeated if self.handles.entries[rule.table, handle] == rule else TcamlabError
+            kind = (
+                DuplicateEntry if self.handles.entries[rule.table, handle] == rule else TcamlabError
+            )
             raise kind(f"{rule.table} has an entry with this key already, with handle {handle}")
         self.handles.keys[rule.key] = handle = self._new_handle(rule.table)
         self.handles.entries[rule.table, handle] = rule
@@ -263,7 +265,7 @@ class Interpreter(ReplicationCommands):
         return [rule for rule in self.handles.entries.values() if rule.table == table.name]
 
     def _add_indirect(self, table: str, given: Sequence[str], kind: str) -> p4r.Update:
-        keys, rest = words.around_arrow(given)
+        keys, rest = words.split_at_arrow(given)
         target = p4r.TableAction()
         setattr(target, kind, words.number(rest[0] if rest else "", 31) + 1)
         action = Action(INDIRECT, tuple(target.SerializeToString()))
@@ -281,7 +283,7 @@ class Interpreter(ReplicationCommands):
     def _set_rates(self, meter: str, index: str | None, *rates: str) -> Updates:
         (cir, cburst), (pir, pburst) = map(words.rate, rates)
         for entity in self.cells("meter", meter, index):
-            config = _inner(entity).config
+            config = _entry_of(entity).config
             codec.encode_meter((round(cir), cburst, round(pir), pburst), config)
             codec.decode_meter(config)
             update = p4r.Update(type=_MODIFY, entity=entity)
@@ -292,7 +294,7 @@ class Interpreter(ReplicationCommands):
 
     def _set_counts(self, counter: str, index: str | None, packets: int, size: int) -> Updates:
         for entity in self.cells("counter", counter, index):
-            _inner(entity).data.CopyFrom(p4r.CounterData(packet_count=packets, byte_count=size))
+            _entry_of(entity).data.CopyFrom(p4r.CounterData(packet_count=packets, byte_count=size))
             yield p4r.Update(type=_MODIFY, entity=entity)
 
     def _set_register(self, register: str, index: str | None, value: str) -> p4r.Update:
@@ -319,7 +321,7 @@ class Interpreter(ReplicationCommands):
         return p4r.Update(type=_MODIFY, entity=p4r.Entity(value_set_entry=entry))
 
 
-def _inner(entity: p4r.Entity) -> Any:
+def _entry_of(entity: p4r.Entity) -> Any:
     return getattr(entity, entity.WhichOneof("entity") or "")
 
 

@@ -32,10 +32,10 @@ BUILT_IN = {
     "torus": topolib.TorusTopo,
 }
 _SHAPE = ("delay", "bw", "jitter", "loss")
-_OF_ENDS = {f"{key}{n}" for key in ("node", "port", "params", "intfName", "addr") for n in "12"}
-_OF_LINKS = {*_SHAPE, *_OF_ENDS, "cls", "use_htb"}
-_OF_SWITCHES = {"isSwitch", "dpid", "cls"}
-_NEVER = {"cpu", "cores", "sched", "inNamespace"}
+_END_OPTIONS = {f"{key}{n}" for key in ("node", "port", "params", "intfName", "addr") for n in "12"}
+_LINK_OPTIONS = {*_SHAPE, *_END_OPTIONS, "cls", "use_htb"}
+_SWITCH_OPTIONS = {"isSwitch", "dpid", "cls"}
+_UNSAFE_HOST_OPTIONS = {"cpu", "cores", "sched", "inNamespace"}
 """Of a host. They would reach outside the run's own namespaces."""
 
 
@@ -97,14 +97,19 @@ def _convert(topo: Any, source: str) -> Topology:
         if not ports:
             raise TcamlabError(f"a link of host {ends[side].switch} must lead to a switch")
         attached[ends[side].switch].append((ends[side].number, ports[0], info, side))
-    ignored = {key for info in links for key in info} - _OF_LINKS
-    ignored |= {key for name in topo.switches() for key in topo.nodeInfo(name)} - _OF_SWITCHES
+    ignored = {key for info in links for key in info} - _LINK_OPTIONS
+    ignored |= {key for name in topo.switches() for key in topo.nodeInfo(name)} - _SWITCH_OPTIONS
     for name, nics in attached.items():
         if not nics:
             raise TcamlabError(f"host {name} has no link")
         options = dict(topo.nodeInfo(name))
-        ignored |= options.keys() & _NEVER
-        _add_host(topology, name, {k: v for k, v in options.items() if k not in _NEVER}, nics)
+        ignored |= options.keys() & _UNSAFE_HOST_OPTIONS
+        _add_host(
+            topology,
+            name,
+            {k: v for k, v in options.items() if k not in _UNSAFE_HOST_OPTIONS},
+            nics,
+        )
     if ignored:
         log.warning(
             "warning: %s: these options have no effect here: %s", source, ", ".join(sorted(ignored))

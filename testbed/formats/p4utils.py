@@ -16,7 +16,7 @@ from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import LAST_PORT
-from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, End, PlannedLink
+from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, LinkEnd, PlannedLink
 from tcamlab.testbed.topo.model import (
     Compiling,
     Project,
@@ -24,7 +24,7 @@ from tcamlab.testbed.topo.model import (
     Topology,
     checked_mac,
     mininet_shape,
-    natural,
+    natural_key,
 )
 
 log = logging.getLogger(__name__)
@@ -33,8 +33,10 @@ CPU_BRIDGE = "sw-cpu"
 """What p4-utils cables each CPU interface to. Its name decides that port's number."""
 _FIRST_GRPC_PORT, _FIRST_THRIFT_PORT = 9559, 9090
 _SHAPE = ("delay", "bw", "jitter", "loss")
-_OF_ENDS = {f"{key}{n}" for key in ("port", "addr", "params", "sw_ip", "intfName") for n in "12"}
-_IDLE = ("pcap_dump", "enable_log", "host_node", "mininet_module", "tasks_file", "topo_module")
+_END_OPTIONS = {
+    f"{key}{n}" for key in ("port", "addr", "params", "sw_ip", "intfName") for n in "12"
+}
+_IGNORED = ("pcap_dump", "enable_log", "host_node", "mininet_module", "tasks_file", "topo_module")
 TcpPort = Annotated[int, Field(ge=1, le=65535)]
 
 
@@ -115,10 +117,10 @@ class _Reader:
         if network.routers:
             with self.source.at("topology", "routers"):
                 raise TcamlabError("FRRouting's routers cannot run here")
-        if idle := [key for key in _IDLE if getattr(file, key)]:
-            hint = "; --pcap DIR records the ports" if "pcap_dump" in idle else ""
+        if ignored := [key for key in _IGNORED if getattr(file, key)]:
+            hint = "; --pcap DIR records the ports" if "pcap_dump" in ignored else ""
             log.warning(
-                "warning: %s: no effect here: %s%s", self.source.path, ", ".join(idle), hint
+                "warning: %s: no effect here: %s%s", self.source.path, ", ".join(ignored), hint
             )
         self._add_switches(topology)
         plan = AddressPlan(self._links(), topology.switches)
@@ -150,15 +152,15 @@ class _Reader:
                 topology.add_switch(name, device_id)
             topology.setups[name] = SwitchSetup(
                 self.source.path.parent,
-                program=self._beside(
+                program=self._in_project(
                     switch.p4_src or switch.program or file.p4_src or file.program
                 ),
-                cli_input=self._beside(switch.cli_input),
+                cli_input=self._in_project(switch.cli_input),
                 priorities=switch.priority_queues_num,
                 grpc_port=ports[name],
             )
 
-    def _beside(self, name: str | None) -> str | None:
+    def _in_project(self, name: str | None) -> str | None:
         """p4-utils is run in the project's folder, wherever we are."""
         return name and str(self.source.path.parent / name)
 
@@ -173,19 +175,19 @@ class _Reader:
                 ends = self._end(a, options, "1"), self._end(b, options, "2")
                 if all(end.is_host for end in ends):
                     raise TcamlabError("a host's link must lead to a switch")
-                rest = {key: value for key, value in options.items() if key not in _OF_ENDS}
+                rest = {key: value for key, value in options.items() if key not in _END_OPTIONS}
                 links.append(
                     PlannedLink(ends, mininet_shape(*map(options.get, _SHAPE)), rest, number)
                 )
-        if idle := {key for link in links for key in link.options} - {*_SHAPE, "weight"}:
+        if ignored := {key for link in links for key in link.options} - {*_SHAPE, "weight"}:
             message = "warning: %s: these link options only go into topology.json: %s"
-            log.warning(message, self.source.path, ", ".join(sorted(idle)))
+            log.warning(message, self.source.path, ", ".join(sorted(ignored)))
         for name, switch in network.switches.items():
             if switch.cpu_port:
-                links.append(PlannedLink((End(name), End(CPU_BRIDGE))))
+                links.append(PlannedLink((LinkEnd(name), LinkEnd(CPU_BRIDGE))))
         return links
 
-    def _end(self, name: object, options: dict[str, Any], side: str) -> End:
+    def _end(self, name: object, options: dict[str, Any], side: str) -> LinkEnd:
         network, name = self.file.topology, str(name)
         if name not in network.hosts and name not in network.switches:
             raise TcamlabError(unknown("node", name, [*network.hosts, *network.switches]))
@@ -198,7 +200,7 @@ class _Reader:
             raise TcamlabError(f"port{side} is a number from 0 to {LAST_PORT}, not {port!r}")
         ip = params.get("ip") if host and isinstance(params, dict) else options.get(f"sw_ip{side}")
         mac, interface = options.get(f"addr{side}"), options.get(f"intfName{side}")
-        end = End(name, host is not None, port, ip and _address(ip), mac and checked_mac(mac))
+        end = LinkEnd(name, host is not None, port, ip and _address(ip), mac and checked_mac(mac))
         if host:
             end.interface = str(interface or "")
             end.fallback = host.ip and _address(host.ip), host.mac and checked_mac(host.mac)
@@ -217,7 +219,7 @@ class _Reader:
                     topology.cpu_interfaces.append(ports[0])
                 elif len(ports) == 2:
                     topology.join(*ports, shape=link.shape)
-        for name in sorted(self.file.topology.hosts, key=natural):
+        for name in sorted(self.file.topology.hosts, key=natural_key):
             with self.source.at("topology", "hosts", name):
                 self._add_host(name, plan, topology)
 
@@ -251,7 +253,7 @@ class _Reader:
         has_neighbours = network.default.get("auto_arp_tables", network.auto_arp_tables)
         ends = [end for link in plan.links for end in link.ends if end.ip]
         macs = {str(end.ip.ip): end.mac or "" for end in ends if end.ip}
-        subnets: dict[object, list[End]] = {}
+        subnets: dict[object, list[LinkEnd]] = {}
         for end in filter(lambda each: each.is_host and has_neighbours, ends):
             subnets.setdefault(end.ip and end.ip.network, []).append(end)
         for name, host in topology.hosts.items():
@@ -284,7 +286,7 @@ def _numbered(given: dict[str, int | None], first: int) -> dict[str, int]:
     free: Iterator[int] = (number for number in count(first) if number not in taken)
     return {
         name: next(free) if (number := given[name]) is None else number
-        for name in sorted(given, key=natural)
+        for name in sorted(given, key=natural_key)
     }
 
 

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.topo.model import UNSHAPED, Shape, interface, natural
+from tcamlab.testbed.topo.model import UNSHAPED, Shape, interface, natural_key
 
-_TEN = int(IPv4Address("10.0.0.0"))
+_BASE_ADDRESS = int(IPv4Address("10.0.0.0"))
 
 
 @dataclass(eq=False)
-class End:
+class LinkEnd:
     node: str
     is_host: bool = False
     port: int | None = None
@@ -41,7 +41,7 @@ class End:
 
 @dataclass(eq=False)
 class PlannedLink:
-    ends: tuple[End, End]
+    ends: tuple[LinkEnd, LinkEnd]
     shape: Shape = UNSHAPED
     options: dict[str, Any] = field(default_factory=dict)
     number: int | None = None
@@ -61,8 +61,8 @@ class PlannedLink:
 
 
 class PlannedNic(NamedTuple):
-    end: End
-    far: End
+    end: LinkEnd
+    far: LinkEnd
     link: PlannedLink
 
 
@@ -78,7 +78,7 @@ class AddressPlan:
         self._of_host: defaultdict[str, list[PlannedNic]] = defaultdict(list)
         for nic in self._nics:
             self._of_host[nic.end.node].append(nic)
-        self.links = sorted(links, key=lambda link: [natural(end.node) for end in link.ends])
+        self.links = sorted(links, key=lambda link: [natural_key(end.node) for end in link.ends])
 
     def of_host(self, name: str) -> list[PlannedNic]:
         return sorted(self._of_host[name], key=lambda nic: nic.end.port or 0)
@@ -95,7 +95,7 @@ class AddressPlan:
         for first in (self.of_host(name)[0].end for name in list(self._of_host)):
             first.ip, first.mac = first.ip or first.fallback[0], first.mac or first.fallback[1]
         used = {end.ip.ip for end in ends if end.ip}
-        free = (IPv4Address(n) for n in count(_TEN + 1) if IPv4Address(n) not in used)
+        free = (IPv4Address(n) for n in count(_BASE_ADDRESS + 1) if IPv4Address(n) not in used)
         for number, end in enumerate(ends, 1):
             if end.is_host and end.ip is None:
                 end.ip = IPv4Interface(f"{next(free)}/8")
@@ -113,7 +113,7 @@ class AddressPlan:
                 "mixed": (s << 8 | n, 24, 254),
                 "l3": (s << 16 | n << 8 | 2, 24, 1),
             }[strategy]
-            end.ip = IPv4Interface((_TEN + offset, length))
+            end.ip = IPv4Interface((_BASE_ADDRESS + offset, length))
             end.mac, far.mac = (bytes([0, side, *end.ip.packed]).hex(":") for side in (0, 1))
             if last:
                 far.ip = IPv4Interface((int(end.ip.network.network_address) + last, length))

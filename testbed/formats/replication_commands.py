@@ -82,7 +82,7 @@ class ReplicationCommands:
         yield self._mirror(_id(session), _id(group), self._replicas(_id(group)))
 
     def do_mirroring_delete(self, session: str) -> Updates:
-        known(self.handles.mirrors, _id(session), f"mirroring session {session}")
+        look_up(self.handles.mirrors, _id(session), f"mirroring session {session}")
         update = self._mirror(_id(session), None, ())
         update.type = _DELETE
         del self.handles.mirrors[_id(session)]
@@ -94,11 +94,11 @@ class ReplicationCommands:
         return self._handle
 
     def _group(self, text: str) -> int:
-        known(self.handles.groups, _id(text), f"multicast group {text}")
+        look_up(self.handles.groups, _id(text), f"multicast group {text}")
         return _id(text)
 
     def _node(self, text: str) -> int:
-        known(self.handles.nodes, words.number(text, 32), f"node with handle {text}")
+        look_up(self.handles.nodes, words.number(text, 32), f"node with handle {text}")
         return words.number(text, 32)
 
     def _replicas(self, group: int) -> list[tuple[int, int]]:
@@ -130,7 +130,7 @@ def _id(text: str) -> int:
     return number
 
 
-def known(made: dict[Any, Any], key: object, what: str) -> Any:
-    if key not in made:
+def look_up(created: dict[Any, Any], key: object, what: str) -> Any:
+    if key not in created:
         raise TcamlabError(f"no command has made a {what}")
-    return made[key]
+    return created[key]

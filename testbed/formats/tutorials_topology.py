@@ -11,7 +11,7 @@ from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
 from tcamlab.core.program import CPU_PORT, LAST_PORT
-from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural, parse_shape
+from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural_key, parse_shape
 
 _FIRST_GRPC_PORT = 50051
 
@@ -41,7 +41,7 @@ def read_tutorial(source: JsonFile) -> Topology:
     if is_old := isinstance(hosts, list):
         source.document["hosts"] = {str(name): {} for name in hosts}
     file, topology = source.check(_File), Topology(base_port=_FIRST_GRPC_PORT)
-    for device_id, name in enumerate(sorted(file.switches, key=natural)):
+    for device_id, name in enumerate(sorted(file.switches, key=natural_key)):
         switch = file.switches[name]
         with source.at("switches", name):
             topology.add_switch(name, device_id)

@@ -23,7 +23,7 @@ from tcamlab.testbed.topo.model import Project, Topology, cpu_interface_names
 log = logging.getLogger(__name__)
 
 NO_THRIFT = "tcamlab's switches speak P4Runtime and not Thrift, so a Thrift controller cannot work"
-_INSTEAD = "use SimpleSwitchP4RuntimeAPI, a cli_input file, or the same commands at the prompt"
+_ALTERNATIVES = "use SimpleSwitchP4RuntimeAPI, a cli_input file, or the same commands at the prompt"
 _THRIFT = re.compile(r"SimpleSwitch(Thrift)?API|sswitch_(thrift_)?API|simple_switch_CLI|bm_runtime")
 _THRIFT_EXCEPTION = 0x80010003
 
@@ -63,7 +63,7 @@ async def start_scripts(
     scripts = []
     for number, command in enumerate(project.scripts):
         if _uses_thrift(command, project.folder):
-            log.warning("warning: `%s` is not started. %s: %s", command, NO_THRIFT, _INSTEAD)
+            log.warning("warning: `%s` is not started. %s: %s", command, NO_THRIFT, _ALTERNATIVES)
             continue
         # A live run is root already, and sudo would only lose its PATH.
         words = ["sh", "-c", re.sub(r"^\s*sudo\s+(?!-)", "", command)]
@@ -71,16 +71,18 @@ async def start_scripts(
             script := SupervisedCommand(words, project.folder, logs / f"script-{number}.log", {})
         )
         stack.push_async_callback(script.close)
-        script.ended.add_done_callback(_complainer(command, script))
+        script.ended.add_done_callback(_failure_logger(command, script))
     return scripts
 
 
-def _complainer(command: str, script: SupervisedCommand) -> Callable[[asyncio.Future[str]], None]:
-    def complain(ended: asyncio.Future[str]) -> None:
+def _failure_logger(
+    command: str, script: SupervisedCommand
+) -> Callable[[asyncio.Future[str]], None]:
+    def log_failure(ended: asyncio.Future[str]) -> None:
         if how := ended.result():
             log.warning("warning: `%s` %s; %s", command, how, script.tail())
 
-    return complain
+    return log_failure
 
 
 def _publish_program(source: Path, pipeline: Pipeline) -> dict[str, str]:
@@ -117,7 +119,7 @@ def _uses_thrift(command: str, folder: Path) -> bool:
 
 async def _refuse_thrift(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
     """Answer a Thrift call with an exception, which the client will print."""
-    log.warning("warning: something has called a Thrift port. %s: %s", NO_THRIFT, _INSTEAD)
+    log.warning("warning: something has called a Thrift port. %s: %s", NO_THRIFT, _ALTERNATIVES)
     with suppress(OSError, TimeoutError):
         await asyncio.wait_for(reader.read(4096), 2)
         text = NO_THRIFT.encode()

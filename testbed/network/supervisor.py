@@ -21,7 +21,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _PR_SET_CHILD_SUBREAPER = 36
-_PATIENCE_S = 1.0
+_GRACE_S = 1.0
 _TAIL_BYTES, _TAIL_LINES = 2000, 8
 
 
@@ -99,7 +99,7 @@ def _report(pid: int, testbed: socket.socket) -> None:
 def _end_all(pid: int) -> None:
     with suppress(OSError):
         os.killpg(pid, signal.SIGTERM)
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + _GRACE_S
         while time.monotonic() < deadline:
             if os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT | os.WNOHANG):
                 break

@@ -7,13 +7,13 @@ from typing import TypeAlias
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.program import CPU_PORT
 from tcamlab.core.rules import Op, Rule
-from tcamlab.testbed.probe.landing import Landing, NotObservable
-from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, Entries, ProbedTable
+from tcamlab.testbed.probe.landing import LandingTimer, NotObservable
+from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, ProbedTable, ProbeEntries
 
 _BURST, _LONG_BURST = 20, 100
 _LEVELS = (50, 100, 200, 400, 700)
 _SLOWER = 1.4
-_NOTHING_MS, _TOO_SHORT_MS = 0.05, 25
+_NEGLIGIBLE_MS, _TOO_SHORT_MS = 0.05, 25
 
 Constants: TypeAlias = dict[str, dict[str, float | str]]
 
@@ -37,15 +37,17 @@ class Probe:
     async def run(self) -> Constants:
         present = [each.rule for each in await self._client.read(defaults=True)]
         rules = [rule for rule in present if not rule.is_default]
-        first, *rest = tables = [Entries(self._client, each, rules) for each in self._probed_tables]
+        first, *rest = tables = [
+            ProbeEntries(self._client, each, rules) for each in self._probed_tables
+        ]
         try:
             found: Constants = {"write": await self._time_requests(tables, present)}
             for each in tables:
                 if each.probed.memory != "tcam":
                     self._say(f"timing inserts into {each.probed.table.name}")
-                    found[each.probed.memory] = {"min_ms": (await self._least(each))[0]}
+                    found[each.probed.memory] = {"min_ms": (await self._time_plain_insert(each))[0]}
             try:
-                landing = await Landing.prepare(self._client, first, present, self._cpu_port)
+                landing = await LandingTimer.prepare(self._client, first, present, self._cpu_port)
                 self._say("timing when rules take effect")
                 found["data_plane"] = await landing.measure()
             except NotObservable as reason:
@@ -62,18 +64,21 @@ class Probe:
                 await each.clear()
 
     async def _time_requests(
-        self, tables: Sequence[Entries], present: Sequence[Rule]
+        self, tables: Sequence[ProbeEntries], present: Sequence[Rule]
     ) -> dict[str, float | str]:
         """A Write's own cost is what is left of a lone insert's, after its share of a burst's."""
         self._say("timing Writes of several sizes")
         first, schema = tables[0], self._client.schema
         first.overhead_ms = median([await first.write(Op.INSERT, []) for _ in range(9)])
-        lone, count = median([await first.attempt([MIDDLE]) for _ in range(15)]), _burst_for(first)
-        share, among = await self._least(first)
+        lone, count = (
+            median([await first.time_inserts([MIDDLE]) for _ in range(15)]),
+            _burst_for(first),
+        )
+        share, among = await self._time_plain_insert(first)
         each = (among * share - lone) / (among - 1)
         # Some of that is only the way there and back, during which the switch is free for others.
-        busy = min(lone, median([await first.one_by_one(count) for _ in range(3)]))
-        request_ms = busy - each if busy - each > _NOTHING_MS else 0.0
+        busy = min(lone, median([await first.time_single_writes(count) for _ in range(3)]))
+        request_ms = busy - each if busy - each > _NEGLIGIBLE_MS else 0.0
         overhead_ms = first.overhead_ms + max(0, lone - each)
         for table in tables:
             table.overhead_ms = overhead_ms
@@ -91,20 +96,24 @@ class Probe:
             found["other_ms"] = median(times) / _LONG_BURST
         return found
 
-    async def _least(self, table: Entries) -> tuple[float, int]:
+    async def _time_plain_insert(self, table: ProbeEntries) -> tuple[float, int]:
         """Quick inserts are timed in a longer burst, if there is room. Gives its length too."""
         count = _burst_for(table)
-        if count * await table.attempt([MIDDLE] * count) < _TOO_SHORT_MS:
+        if count * await table.time_inserts([MIDDLE] * count) < _TOO_SHORT_MS:
             longer = _burst_for(table, 10 * _LONG_BURST)
             count = longer if await table.fill(longer) else count
             await table.clear()
-        return median([await table.attempt([MIDDLE] * count) for _ in range(5)]), count
+        return median([await table.time_inserts([MIDDLE] * count) for _ in range(5)]), count
 
-    async def _time_tcam(self, table: Entries) -> Constants:
+    async def _time_tcam(self, table: ProbeEntries) -> Constants:
         self._say(f"timing inserts into {table.probed.table.name}")
-        (least, _), count, others = await self._least(table), _burst_for(table), len(table.theirs)
-        falling = await table.attempt(range(HIGH, HIGH - count, -1))
-        rising = await table.attempt(range(HIGH - count, HIGH))
+        (least, _), count, others = (
+            await self._time_plain_insert(table),
+            _burst_for(table),
+            len(table.theirs),
+        )
+        falling = await table.time_inserts(range(HIGH, HIGH - count, -1))
+        rising = await table.time_inserts(range(HIGH - count, HIGH))
         above, below, modifies, deletes = {}, {}, {}, {}
         # Where an update is quick, it takes many to outweigh the noise in a Write's own time.
         burst = _BURST if least > table.overhead_ms / 4 else max(_BURST, 3 * count)
@@ -118,13 +127,13 @@ class Probe:
             changed = [rule._replace(action=table.probed.actions[-1]) for rule in last]
             modifies[others + level + burst] = await table.write(Op.MODIFY, changed) / burst
             deletes[others + level + burst / 2] = await table.write(Op.DELETE, last) / burst
-            above[level] = await table.attempt([HIGH] * _BURST)
-            below[level] = await table.attempt([LOW] * _BURST)
+            above[level] = await table.time_inserts([HIGH] * _BURST)
+            below[level] = await table.time_inserts([LOW] * _BURST)
         side, costs = max((("lower", above), ("higher", below)), key=lambda x: sum(x[1].values()))
-        slow = _SLOWER * least + _NOTHING_MS
+        slow = _SLOWER * least + _NEGLIGIBLE_MS
         slower = {level: cost for level, cost in costs.items() if cost > slow}
         tcam: dict[str, float | str] = {"displaces": side if slower else "none"}
-        insert = _line(slower) if slower else {}
+        insert = _fit_line(slower) if slower else {}
         extra = max(rising, falling) - least
         if least + extra > slow and extra > 2 * (max(costs.values(), default=least) - least):
             # Crossing many priorities costs more than crossing many more entries of one.
@@ -135,11 +144,13 @@ class Probe:
         return {
             "tcam": tcam,
             "insert": {"min_ms": least, **insert},
-            "modify": _line(modifies),
-            "delete": _line(deletes),
+            "modify": _fit_line(modifies),
+            "delete": _fit_line(deletes),
         }
 
-    async def _size(self, table: Entries, second: Entries | None) -> dict[str, float | str]:
+    async def _size(
+        self, table: ProbeEntries, second: ProbeEntries | None
+    ) -> dict[str, float | str]:
         """A second table shows what a key's width costs, by what it fits in the first's place."""
         self._say("filling the table")
         if await table.fill(self._most):
@@ -167,14 +178,14 @@ class Probe:
         return {"entries": rules * least + spare, "entry_bits": bits}
 
 
-def _burst_for(table: Entries, most: int = _LONG_BURST) -> int:
+def _burst_for(table: ProbeEntries, most: int = _LONG_BURST) -> int:
     """No more than half of what is free."""
     declared = table.probed.table.size or 2 * most + len(table.theirs)
     room = min(declared, table.probed.field.ones) - len(table.theirs)
     return max(2, min(most, room // 2))
 
 
-def _line(points: dict[float, float] | dict[int, float]) -> dict[str, float | str]:
+def _fit_line(points: dict[float, float] | dict[int, float]) -> dict[str, float | str]:
     """A cost that grows with the rules, or a constant one if it hardly does."""
     costs = list(points.values())
     if len(costs) > 1 and costs[-1] > 1.2 * costs[0]:

@@ -22,7 +22,7 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.program import LAST_PORT
 from tcamlab.core.rules import INDIRECT, Action, Change, Match, Op, Rule
-from tcamlab.testbed.probe.probed_table import HIGH, LOW, Entries
+from tcamlab.testbed.probe.probed_table import HIGH, LOW, ProbeEntries
 from tcamlab.testbed.traffic import datagrams
 
 _GAP_S, _LONGEST_S, _QUIET_S = 0.002, 30, 0.5
@@ -33,7 +33,7 @@ class NotObservable(Exception):
     """Why it cannot be seen."""
 
 
-class _Rehearsal:
+class _DryRun:
     """The switch's program and entries, on the engine."""
 
     def __init__(
@@ -64,21 +64,21 @@ class _Rehearsal:
         return self._table.lookup(key)
 
 
-class Landing:
+class LandingTimer:
     def __init__(
         self,
         client: Client,
-        table: Entries,
-        form: p4r.PacketOut,
-        loud: list[Rule],
-        quiet: list[Rule],
+        table: ProbeEntries,
+        template: p4r.PacketOut,
+        returning: list[Rule],
+        dropping: list[Rule],
     ) -> None:
-        """Under `quiet`, flow N's packets are dropped until `loud[N]` sends them back."""
+        """Under `dropping`, flow N's packets are dropped until `returning[N]` sends them back."""
         self._client = client
         self._table = table
-        self._form = form
-        self._loud = loud
-        self._quiet = quiet
+        self._template = template
+        self._returning = returning
+        self._dropping = dropping
         self._time = asyncio.get_running_loop().time
         self._sent: list[float] = []
         self._returned: dict[int, float] = {}
@@ -89,52 +89,58 @@ class Landing:
 
     @classmethod
     async def prepare(
-        cls, client: Client, table: Entries, present: Sequence[Rule], cpu_port: int
+        cls, client: Client, table: ProbeEntries, present: Sequence[Rule], cpu_port: int
     ) -> Self:
         request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
         try:
             pipeline = Pipeline.from_config((await client.device.get_pipeline(request)).config)
-            rehearsal = _Rehearsal(pipeline, present, table.probed.table.name, cpu_port)
+            dry_run = _DryRun(pipeline, present, table.probed.table.name, cpu_port)
         except RpcError as error:
             raise NotObservable(f"the engine cannot run its program: {error.message}") from None
-        for form in _forms(client, cpu_port):
+        for template in _templates(client, cpu_port):
             with suppress(NotObservable):
                 pairs = [
-                    _rules(rehearsal, table, _packet(form, n, 0), cpu_port) for n in range(_RULES)
+                    _rules(dry_run, table, _packet(template, n, 0), cpu_port) for n in range(_RULES)
                 ]
-                loud = list(dict.fromkeys(first for first, *_ in pairs))
-                quiet = list(dict.fromkeys(rule for _, *rest in pairs for rule in rest))
-                return cls(client, table, form, loud if len(loud) == _RULES else loud[:1], quiet)
+                returning = list(dict.fromkeys(first for first, *_ in pairs))
+                dropping = list(dict.fromkeys(rule for _, *rest in pairs for rule in rest))
+                return cls(
+                    client,
+                    table,
+                    template,
+                    returning if len(returning) == _RULES else returning[:1],
+                    dropping,
+                )
         name = table.probed.table.name
         raise NotObservable(f"no packet-out meets {name} and can come back by port {cpu_port}")
 
     async def measure(self) -> dict[str, float | str]:
         """The constants of `data_plane`: none, if the acknowledgements are honest."""
         self._client.on_packet = self._heard
-        await self._table.write(Op.INSERT, self._quiet)
+        await self._table.write(Op.INSERT, self._dropping)
         singles: list[float] = []
         while len(singles) < _RULES:
             await self._until_silent()
-            singles += [(await self._lags([flow]))[0] for flow in range(len(self._loud))]
-            await self._table.write(Op.DELETE, self._loud)
+            singles += [(await self._lags([flow]))[0] for flow in range(len(self._returning))]
+            await self._table.write(Op.DELETE, self._returning)
         if median(singles) <= 2 * _GAP_S:
             return {}
         bound = max(singles) * (1 + 1 / len(singles))
-        step, lasts, is_reordered = len(self._loud) * _GAP_S, [], False
+        step, lasts, is_reordered = len(self._returning) * _GAP_S, [], False
         for _ in range(_BURSTS):
             await self._until_silent()
-            lags = await self._lags(range(len(self._loud)))
-            await self._table.write(Op.DELETE, self._loud)
+            lags = await self._lags(range(len(self._returning)))
+            await self._table.write(Op.DELETE, self._returning)
             is_reordered |= any(max(lags[: n + 1]) > lag + 1.5 * step for n, lag in enumerate(lags))
             lasts.append(max(lags))
         found: dict[str, float | str] = {"lag_ms": 1000 * bound}
         if (behind := median(lasts) - bound - step) > 0:
-            found["per_rule_ms"] = 1000 * behind / len(self._loud)
+            found["per_rule_ms"] = 1000 * behind / len(self._returning)
         return found | {"order": "any" if is_reordered else "kept"}
 
     async def _lags(self, flows: Sequence[int]) -> list[float]:
         """Insert their rules in one Write. The seconds from its answer to each one's effect."""
-        await self._table.write(Op.INSERT, [self._loud[flow] for flow in flows])
+        await self._table.write(Op.INSERT, [self._returning[flow] for flow in flows])
         self._returned.clear()
         self._first, answered = len(self._sent), self._time()
         for turn in count():
@@ -152,11 +158,11 @@ class Landing:
                 return
             if self._time() > start + _LONGEST_S:
                 raise NotObservable("packets come back that its program should drop")
-            await self._send(turn % len(self._loud))
+            await self._send(turn % len(self._returning))
 
     async def _send(self, flow: int) -> None:
         self._client.send(
-            p4r.StreamMessageRequest(packet=_packet(self._form, flow, len(self._sent)))
+            p4r.StreamMessageRequest(packet=_packet(self._template, flow, len(self._sent)))
         )
         self._sent.append(self._time())
         await asyncio.sleep(_GAP_S)
@@ -169,26 +175,26 @@ class Landing:
             self._heard_at = self._time()
 
 
-def _forms(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
+def _templates(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
     """With all its metadata 0, and with each field in turn at what might mean the tables."""
     header = client.schema.packet_out
     choices = [(p, v) for p in header for v in (1, LAST_PORT, cpu_port) if not v >> p.width]
     for chosen, value in [(None, 0), *choices]:
-        form = p4r.PacketOut()
+        template = p4r.PacketOut()
         for param in header:
             data = codec.to_bytes(value if param == chosen else 0)
-            form.metadata.add(metadata_id=param.id, value=data)
-        yield form
+            template.metadata.add(metadata_id=param.id, value=data)
+        yield template
 
 
-def _packet(form: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
+def _packet(template: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
     payload = datagrams.stamped(datagrams.synthetic_headers(flow), flow, number)
-    return p4r.PacketOut(payload=payload, metadata=form.metadata)
+    return p4r.PacketOut(payload=payload, metadata=template.metadata)
 
 
-def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: int) -> list[Rule]:
+def _rules(dry_run: _DryRun, entries: ProbeEntries, packet: p4r.PacketOut, cpu: int) -> list[Rule]:
     """One that sends this packet back, and unless a miss drops it, one below that does."""
-    table, (missed, keys) = entries.probed.table, rehearsal.send(packet)
+    table, (missed, keys) = entries.probed.table, dry_run.send(packet)
     if len(keys) != 1 or "leaks" in missed:
         raise NotObservable
     values = {name: keys[0] >> field.shift & field.ones for name, field in table.named.items()}
@@ -204,7 +210,7 @@ def _rules(rehearsal: _Rehearsal, entries: Entries, packet: p4r.PacketOut, cpu: 
             Rule(table.name, match, priority if table.prioritised else 0, each) for each in actions
         )
         for rule in rules:
-            if rule.key not in entries.theirs and rehearsal.send(packet, rule)[0] == outcome:
+            if rule.key not in entries.theirs and dry_run.send(packet, rule)[0] == outcome:
                 return rule
         raise NotObservable
 

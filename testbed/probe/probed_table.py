@@ -65,7 +65,7 @@ class ProbedTable:
         return Rule(self.table.name, self.table.match(match), priority, self.actions[0])
 
 
-class Entries:
+class ProbeEntries:
     """Those that the probe has in one table. Times are in milliseconds."""
 
     def __init__(self, client: Client, probed: ProbedTable, present: Iterable[Rule]) -> None:
@@ -77,14 +77,14 @@ class Entries:
         self._client = client
         self._made = 0
 
-    async def attempt(self, priorities: Sequence[int]) -> float:
+    async def time_inserts(self, priorities: Sequence[int]) -> float:
         """What each of these inserts takes. They are deleted again."""
         rules = self._new(priorities)
         took = await self.write(Op.INSERT, rules)
         await self.write(Op.DELETE, rules)
         return took / len(rules)
 
-    async def one_by_one(self, count: int) -> float:
+    async def time_single_writes(self, count: int) -> float:
         """What each takes in a Write of its own, with enough in flight to keep the switch busy."""
 
         async def send() -> None:

@@ -27,12 +27,12 @@ def summarise(rows: Sequence[Row]) -> Row:
             summary[column] = summary[column + INTERVAL] = None  # it is the worst that are unknown
             continue
         summary[column], count = fmean(values), len(values)
-        spread = _student(count - 1) * stdev(values) / math.sqrt(count) if count > 1 else None
+        spread = _t_quantile(count - 1) * stdev(values) / math.sqrt(count) if count > 1 else None
         summary[column + INTERVAL] = spread
     return summary
 
 
-def _student(freedom: int) -> float:
+def _t_quantile(freedom: int) -> float:
     """The 97.5th percentile of Student's t. The series is good to 0.1% past the table."""
     z = NormalDist().inv_cdf(0.975)
     terms = (

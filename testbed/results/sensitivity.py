@@ -7,7 +7,7 @@ from itertools import combinations
 from tcamlab.testbed.results.data import Row, Run
 from tcamlab.testbed.results.intervals import INTERVAL
 
-_CLEARLY = 1.1
+_SIGNIFICANT_RATIO = 1.1
 """A smaller ratio neither moves a result nor ranks two."""
 
 
@@ -35,7 +35,7 @@ def conclude(run: Run, headline: Sequence[str]) -> list[Row]:
     for constant, tries in found.items():
         ratio, where, _ = max(tries, key=lambda each: abs(math.log(each[0])))
         swaps = [swap for *_, swaps in tries for swap in swaps]
-        moves = max(ratio, 1 / ratio) > _CLEARLY
+        moves = max(ratio, 1 / ratio) > _SIGNIFICANT_RATIO
         conclusions.append(
             {
                 "constant": constant,
@@ -56,7 +56,7 @@ def _swaps(before: dict[str, Row], after: dict[str, Row], columns: Sequence[str]
     for a, b in combinations(before, 2):
         for column in columns if before[a].get("profile") == before[b].get("profile") else ():
             ratios = [_ratio(rows[a].get(column), rows[b].get(column)) for rows in (before, after)]
-            if max(ratios) > _CLEARLY and min(ratios) < 1 / _CLEARLY:
+            if max(ratios) > _SIGNIFICANT_RATIO and min(ratios) < 1 / _SIGNIFICANT_RATIO:
                 yield f"{a} and {b} in {column}"
 
 

@@ -25,7 +25,7 @@ class Outage(NamedTuple):
     end: float
 
 
-_NONE = Outage(0, 0)
+_NO_OUTAGE = Outage(0, 0)
 
 
 @dataclass(slots=True)
@@ -46,8 +46,8 @@ class TimedFlow:
     """The packets that have not arrived, each with the last cause given for it."""
     first: float | None = None
     latest: float = 0
-    longest: Outage = _NONE
-    silences: list[Outage] = field(default_factory=list)
+    longest: Outage = _NO_OUTAGE
+    outages: list[Outage] = field(default_factory=list)
     """Those that are too long to be jitter."""
     cut_off_at: float | None = None
     """Since when there has been no path between its hosts."""
@@ -65,7 +65,7 @@ class TimedFlow:
         if self.first is None:
             self.first = at
         else:
-            self._note(Outage(self.latest + self.period, at))
+            self._add_outage(Outage(self.latest + self.period, at))
         self.latest = at
 
     def finish(self) -> None:
@@ -76,14 +76,14 @@ class TimedFlow:
             else min(self.ended, self.cut_off_at - self.period)
         )
         if self.first is not None and self.sent - 1 in self.missing:
-            self._note(Outage(self.latest + self.period, end + self.period))
+            self._add_outage(Outage(self.latest + self.period, end + self.period))
 
-    def _note(self, silence: Outage) -> None:
-        seconds = silence.end - silence.start
+    def _add_outage(self, outage: Outage) -> None:
+        seconds = outage.end - outage.start
         if seconds > self.longest.end - self.longest.start:
-            self.longest = silence
+            self.longest = outage
         if seconds > (_DOWN_AFTER_GAPS - 1) * self.period:
-            self.silences.append(silence)
+            self.outages.append(outage)
 
 
 class Flows:
@@ -122,7 +122,7 @@ class Flows:
             heapq.merge(*(times(*each) for each in enumerate(self.all))), self._send
         )
 
-    def note_reach(self) -> None:
+    def update_reachability(self) -> None:
         """Call it when a link, a switch or a host has changed."""
         parts, now = self._network.host_components(), self._time() - self.start
         for flow in self.all:

@@ -47,7 +47,7 @@ def _percentile(values: Sequence[float], fraction: float) -> float | None:
 
 def _sample(flow: TimedFlow, fault_s: float) -> Row:
     start, end = flow.longest
-    came_back = bool(flow.silences and flow.missing) and end <= flow.latest
+    came_back = bool(flow.outages and flow.missing) and end <= flow.latest
     return {
         "source": flow.source,
         "target": flow.target,
@@ -57,7 +57,7 @@ def _sample(flow: TimedFlow, fault_s: float) -> Row:
         "outage_ms": None if flow.first is None else 1000 * (end - start),
         "restored_ms": 1000 * (end - fault_s) if came_back and end > fault_s else None,
         "unreachable": flow.cut_off_at is not None,
-        "total_outage_ms": 1000 * math.fsum(end - start for start, end in flow.silences),
+        "total_outage_ms": 1000 * math.fsum(end - start for start, end in flow.outages),
     }
 
 

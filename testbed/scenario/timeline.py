@@ -21,8 +21,8 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
         async with restarting:
             await network.restart_controller(downtime_s)
 
-    restarts, before = [], _carried(network) if network.options.controller is None else None
-    flows.note_reach()
+    restarts, before = [], _frames_per_link(network) if network.options.controller is None else None
+    flows.update_reachability()
     for event in sorted(events, key=lambda each: each.at_s):
         await sleep_until(flows.start + event.at_s)
         nodes, up = event.nodes, event.do.endswith("-up")
@@ -35,9 +35,9 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
                 crossings = (
                     Counter[tuple[str, ...]]()
                     if nodes
-                    else _by_rules(network, running)
+                    else _flows_per_link(network, running)
                     if before is None
-                    else _carried(network) - before
+                    else _frames_per_link(network) - before
                 )
                 near, far = nodes or _busiest(crossings, network, event.link)
                 await network.set_link(near, far, up)
@@ -47,18 +47,18 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
                 await network.move_host(*nodes)
             case "restart-controller":
                 restarts.append(loop.create_task(restart(event.downtime_s)))
-        flows.note_reach()
+        flows.update_reachability()
     await asyncio.gather(*restarts)
 
 
-def _carried(network: Network) -> Counter[tuple[str, ...]]:
+def _frames_per_link(network: Network) -> Counter[tuple[str, ...]]:
     frames: Counter[tuple[str, ...]] = Counter()
     for a, b, _ in filter(network.is_up, network.topology.links):
         frames[tuple(sorted((a.switch, b.switch)))] += network.sent_by(a) + network.sent_by(b)
     return frames
 
 
-def _by_rules(network: Network, flows: Iterable[TimedFlow]) -> Counter[tuple[str, ...]]:
+def _flows_per_link(network: Network, flows: Iterable[TimedFlow]) -> Counter[tuple[str, ...]]:
     """By the controller's rules, so that it is a fair blow to any kind of routing."""
     view, hosts = network.controller.view, network.topology.hosts
     crossings: Counter[tuple[str, ...]] = Counter()

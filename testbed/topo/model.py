@@ -49,7 +49,7 @@ def mininet_shape(delay: object, bandwidth: object, jitter: object, loss: object
     return parse_shape(delay, bandwidth, jitter, loss)
 
 
-def natural(name: str) -> list[str]:
+def natural_key(name: str) -> list[str]:
     """Mininet's order of names."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 

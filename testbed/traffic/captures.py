@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from tcamlab.core.errors import TcamlabError
 
 MAX_RECORD_BYTES = 16 << 20
-MOST_EXPANSION, _SURELY_FINE_BYTES = 200, 20 << 20
+MOST_EXPANSION, _ALWAYS_ALLOWED_BYTES = 200, 20 << 20
 CapturedPacket = tuple[int, int, bytes]
 """Nanoseconds since the epoch, the link type, and what was captured."""
 
@@ -66,7 +66,7 @@ class _Unzipped(io.BufferedIOBase):
 
     def _counted(self, data: bytes) -> bytes:
         self._plain += len(data)
-        if self._plain > max(_SURELY_FINE_BYTES, MOST_EXPANSION * self._zipped):
+        if self._plain > max(_ALWAYS_ALLOWED_BYTES, MOST_EXPANSION * self._zipped):
             raise TcamlabError(
                 f"{self._name} expands past the limit of {MOST_EXPANSION} times its size; "
                 "if it really is a capture, pipe it through gunzip"
@@ -105,7 +105,7 @@ def _check_size(size: int) -> None:
         raise _Damaged(f"a record claims {size:,} bytes, and the limit is {MAX_RECORD_BYTES:,}")
 
 
-def _exactly(read: Callable[[int], bytes], size: int) -> bytes:
+def _read_exactly(read: Callable[[int], bytes], size: int) -> bytes:
     _check_size(size)
     data = read(size)
     if len(data) < size:
@@ -116,7 +116,7 @@ def _exactly(read: Callable[[int], bytes], size: int) -> bytes:
 def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[CapturedPacket]:
     """In chunks, since two reads for each packet would be most of the cost."""
     order, tick_ns = _PCAP[magic]
-    link_type = struct.unpack(f"{order}16xI", _exactly(file.read, 20))[0] & 0xFFFF
+    link_type = struct.unpack(f"{order}16xI", _read_exactly(file.read, 20))[0] & 0xFFFF
     unpack, data, at = struct.Struct(f"{order}III4x").unpack_from, b"", 0
     while chunk := file.read1(1 << 18):
         data, at = data[at:] + chunk, 0
@@ -144,7 +144,7 @@ def _pcapng(read: Callable[[int], bytes]) -> Iterator[CapturedPacket]:
                 raise _Damaged("a section has no byte-order mark")
             order, interfaces = _ORDERS[header[8:]], []
         kind, size = struct.unpack_from(f"{order}II", header)
-        block = header + _exactly(read, size - 12)
+        block = header + _read_exactly(read, size - 12)
         if block[-4:] != header[4:8]:
             raise _Damaged("a block's two lengths differ")
         body = block[8:-4]

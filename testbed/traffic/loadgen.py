@@ -31,7 +31,7 @@ _TICK_S = 0.00025
 _SOURCES, _TARGETS = 0x02_01 << 32, 0x02_02 << 32
 _AFTER_ADDRESSES = datagrams.synthetic_headers(1)[12:]
 _BROADCAST = frames.mac_bytes(frames.BROADCAST)
-_MICROS = 1 << 32
+_STAMP_MODULUS = 1 << 32
 
 
 @dataclass
@@ -169,14 +169,14 @@ class LoadGenerator:
         if primary and switch.templates:
             message = p4r.StreamMessageResponse()
             message.CopyFrom(switch.templates[1 if source else 2])
-            stamp = switch.flow % _MICROS, int(now * 1e6) % _MICROS
+            stamp = switch.flow % _STAMP_MODULUS, int(now * 1e6) % _STAMP_MODULUS
             message.packet.payload = datagrams.stamped(addresses + _AFTER_ADDRESSES, *stamp)
             primary.on_message(message)
 
     def _answered(self, switch: _Switch, packet: p4r.PacketOut) -> None:
         if (stamp := datagrams.read_stamp(packet.payload)) is None:
             return  # LLDP, for one
-        delay = (int(self._time() * 1e6) - stamp[1]) % _MICROS / 1e6
+        delay = (int(self._time() * 1e6) - stamp[1]) % _STAMP_MODULUS / 1e6
         switch.tally.answered += 1
         switch.tally.delay_s += delay
         if switch is self._probe:

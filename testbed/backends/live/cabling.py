@@ -60,7 +60,7 @@ _IFREQ = struct.Struct("16sH22x")
 class _Mininet(Mininet):  # type: ignore[misc]
     def __init__(self) -> None:
         Mininet.inited = True  # or it would raise sysctls for the whole machine
-        super().__init__(controller=None, switch=Switch, link=_MadeLink, build=False)
+        super().__init__(controller=None, switch=Switch, link=_ExistingLink, build=False)
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 1 << 16), hard))
 
@@ -71,7 +71,7 @@ class _Mininet(Mininet):  # type: ignore[misc]
         raise TcamlabError("use the prompt's link command: Mininet's way would block BMv2")
 
 
-class _MadeLink(MininetLink):  # type: ignore[misc]
+class _ExistingLink(MininetLink):  # type: ignore[misc]
     @classmethod
     def makeIntfPair(cls, *_: object, **__: object) -> None:
         """`Cabling` has made the pair already."""
@@ -157,10 +157,10 @@ class Cabling:
     def set_host_link(self, host: HostSpec, up: bool) -> None:
         """Linux forgets an interface's routes and neighbours when it goes down. We do not."""
         if not up and host not in self._settings:
-            self._settings[host] = self._remember(host)
+            self._settings[host] = self._save_settings(host)
         self.run(host.name, "ip", "link", "set", host.interface_name, "up" if up else "down")
         if up:
-            self._restore(host, self._settings.pop(host, []))
+            self._restore_settings(host, self._settings.pop(host, []))
         if self.relays_hosts:
             self._set_ends([interface(host.port)], up)
 
@@ -173,7 +173,7 @@ class Cabling:
     def replug(self, host: HostSpec, port: Port) -> None:
         """Swap a host's end of its cable for the loose end of a spare port's."""
         name, old, new = host.interface_name, host.port, _loose_end(port)
-        settings = self._remember(host)
+        settings = self._save_settings(host)
         self.run(port.switch, "ip", "link", "set", new, "netns", str(self.pid(host.name)))
         self.run(host.name, "ethtool", "-K", new, "tx", "off")
         lines = [
@@ -185,7 +185,7 @@ class Cabling:
             f"link set {_loose_end(old)} netns {self.pid(old.switch)}",
         ]
         self._batch(host.name, "ip", lines)
-        self._restore(host, settings)
+        self._restore_settings(host, settings)
 
     def unsent(self) -> int:
         """Frames that switches sent into a dead cable, as the kernel has counted them."""
@@ -240,7 +240,7 @@ class Cabling:
             self._batch(None, "tc", [f"qdisc add dev {name} ingress", drop])
         self._batch(None, "ip", [f"link set {name} arp off mtu {SWITCH_MTU} up"])
 
-    def _remember(self, host: HostSpec) -> list[str]:
+    def _save_settings(self, host: HostSpec) -> list[str]:
         """The commands that would give an interface its addresses, routes and neighbours again."""
         device = f"dev {host.interface_name}"
 
@@ -261,7 +261,7 @@ class Cabling:
             ),
         ]
 
-    def _restore(self, host: HostSpec, settings: list[str]) -> None:
+    def _restore_settings(self, host: HostSpec, settings: list[str]) -> None:
         with suppress(TcamlabError):  # it goes on past a route that no longer applies
             self.run(host.name, "ip", "-force", "-batch", "-", stdin="\n".join(settings))
 

@@ -20,7 +20,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _PROCESS, _NAMESPACE = b"p", b"n"
-_PATIENCE_S = 10
+_KILL_TIMEOUT_S = 10
 
 
 class CleanupWatchdog:
@@ -70,7 +70,7 @@ def _serve(folder: str) -> None:
     for process in processes:
         with suppress(OSError):
             signal.pidfd_send_signal(process, signal.SIGKILL)
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _KILL_TIMEOUT_S
     while _kill_inside(namespaces) and time.monotonic() < deadline:
         time.sleep(0.01)
     shutil.rmtree(folder, ignore_errors=True)

@@ -13,7 +13,7 @@ from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.cli.prompt import inspection
-from tcamlab.testbed.formats.commands import QUERIES, Interpreter, Order
+from tcamlab.testbed.formats.commands import QUERIES, Interpreter, Translation
 
 COMMANDS = (*Interpreter.commands(), *QUERIES)
 
@@ -34,14 +34,14 @@ class Bmv2Commands:
                 raise TcamlabError(f"{switch} has no program")
             interpreter = await self._interpreter(switch, client)
             if words[0] in QUERIES:
-                return await self._ask(switch, client, interpreter, *words)
+                return await self._query(switch, client, interpreter, *words)
             # Kept only if the switch agrees.
             draft = Interpreter(interpreter.pipeline, interpreter.handles.copy())
-            order = await self._translate(client, draft, words)
+            translation = await self._translate(client, draft, words)
             async with self._as_primary(switch, client):
-                milliseconds = await _write(client, order.updates)
+                milliseconds = await _write(client, translation.updates)
             self._interpreters[switch] = draft
-        handle = "" if order.handle is None else f", with handle {order.handle}"
+        handle = "" if translation.handle is None else f", with handle {translation.handle}"
         return f"{switch}: done in {milliseconds:.2f} ms{handle}"
 
     async def _interpreter(self, switch: str, client: Client) -> Interpreter:
@@ -52,12 +52,14 @@ class Bmv2Commands:
             known if known and known.pipeline.p4info == pipeline.p4info else Interpreter(pipeline)
         )
 
-    async def _translate(self, client: Client, draft: Interpreter, words: Sequence[str]) -> Order:
+    async def _translate(
+        self, client: Client, draft: Interpreter, words: Sequence[str]
+    ) -> Translation:
         if words[0] != "table_clear" or len(words) != 2:
             return draft.translate(words)
         name = client.schema.table_named(words[1]).name
         rules = [each.rule for each in await client.read() if each.rule.table == name]
-        return Order([draft.delete(rule) for rule in rules], None)
+        return Translation([draft.delete(rule) for rule in rules], None)
 
     @asynccontextmanager
     async def _as_primary(self, switch: str, client: Client) -> AsyncIterator[None]:
@@ -75,7 +77,7 @@ class Bmv2Commands:
                 await self._network.controller.regained(switch)
             quiet.disabled = False
 
-    async def _ask(
+    async def _query(
         self, switch: str, client: Client, interpreter: Interpreter, name: str, *given: str
     ) -> RenderableType:
         if name == "show_tables":

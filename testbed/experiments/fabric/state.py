@@ -37,7 +37,7 @@ class StateCase(Case):
     profile: ProfileName = "software"
 
 
-def _broken(core: Core, cabling: routes.Graph, working: routes.Graph) -> float:
+def _broken_share(core: Core, cabling: routes.Graph, working: routes.Graph) -> float:
     """The share of paths between edges that cross a failed link."""
     broken = 0
     for tree in core.used.values():
@@ -54,7 +54,7 @@ def _fail_links(case: StateCase, core: Core, cabling: routes.Graph, lab: Lab) ->
     graph = nx.Graph((a, b) for a in cabling for b in cabling[a].values())
     links = [link for link in graph.edges if core.edges.keys().isdisjoint(link)]
     for a, b in lab.rng().sample(links, len(links)):
-        if _broken(core, cabling, working) >= case.path_changes:
+        if _broken_share(core, cabling, working) >= case.path_changes:
             break
         graph.remove_edge(a, b)
         if not nx.has_path(graph, a, b):
@@ -133,7 +133,7 @@ async def measure(case: StateCase, lab: Lab) -> Result:
         "most_rules": max(ours.values()),
         "baseline_core_rules": theirs.total(),
         "baseline_most_rules": max(theirs.values()),
-        "changed_fraction": _broken(core, cabling, working),
+        "changed_fraction": _broken_share(core, cabling, working),
         "added": added,
         "baseline_added": baseline_added,
         "removed": removed,

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
+from tcamlab.testbed.experiments.maestro.overload import LoadCase, under_load
 from tcamlab.testbed.results.data import Result, Row, Run, average
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.experiment import Experiment, grid
@@ -33,7 +33,7 @@ async def measure(case: BatchingCase, lab: Lab) -> Result:
     # Short queues, so that the backlog of one step does not last through the next.
     chosen = {"batch_size": 0 if case.batch == "adaptive" else case.batch, "queue_size": 32}
     samples: list[Row] = []
-    async with loaded(case, lab, chosen) as (load, controller):
+    async with under_load(case, lab, chosen) as (load, controller):
 
         async def watch(step: float) -> None:
             for _ in range(_SAMPLES_PER_STEP - 1):

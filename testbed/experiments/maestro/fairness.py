@@ -9,7 +9,7 @@ from typing import Annotated, get_args
 from pydantic import Field
 
 from tcamlab.controller.options import Dispatch
-from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
+from tcamlab.testbed.experiments.maestro.overload import LoadCase, under_load
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.experiment import Experiment, grid
@@ -29,7 +29,7 @@ async def measure(case: FairnessCase, lab: Lab) -> Result:
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
     weights = [1 + index % 3 if case.weighted else 1 for index in range(case.switches)]
     named = {f"s{number}": weight for number, weight in enumerate(weights, 1)}
-    async with loaded(case, lab, {"dispatch": case.dispatch, "weights": named}) as (load, ours):
+    async with under_load(case, lab, {"dispatch": case.dispatch, "weights": named}) as (load, ours):
         await load.offer(rates, case.duration_s / 5, rng)  # until the queues are in their stride
         load.reset()
         await load.offer(rates, case.duration_s, rng)

@@ -45,7 +45,7 @@ class LoadCase(Case):
 
 
 @asynccontextmanager
-async def loaded(
+async def under_load(
     case: LoadCase, lab: Lab, chosen: Mapping[str, Any]
 ) -> AsyncIterator[tuple[LoadGenerator, Controller]]:
     shared = {"workers", "batch_cost_ms", "request_cost_ms", "delay_bound_ms"}

@@ -10,7 +10,7 @@ from typing import Annotated, get_args
 from pydantic import Field
 
 from tcamlab.controller.options import Dispatch
-from tcamlab.testbed.experiments.maestro.overload import LoadCase, loaded
+from tcamlab.testbed.experiments.maestro.overload import LoadCase, under_load
 from tcamlab.testbed.results.data import Result, Run
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.case import Seconds
@@ -30,7 +30,7 @@ class ScalingCase(LoadCase):
 async def measure(case: ScalingCase, lab: Lab) -> Result:
     rng = lab.rng()
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
-    async with loaded(case, lab, {"dispatch": case.dispatch, "queue_size": 64}) as (load, _):
+    async with under_load(case, lab, {"dispatch": case.dispatch, "queue_size": 64}) as (load, _):
         await load.offer(rates, case.duration_s / 2, rng)
         load.reset()
         await load.offer(rates, case.duration_s, rng)

@@ -75,7 +75,9 @@ def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
     present = [
         Install(
             x,
-            updates.ingress_rule(program.DROP, updates.PRESENT, ipv4_dst=f"{address(y, 0)}/24"),
+            updates.ingress_rule(
+                program.DROP, updates.PRESENT_PRIORITY, ipv4_dst=f"{address(y, 0)}/24"
+            ),
         )
         for x, y in paths
     ]

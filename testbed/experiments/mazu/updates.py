@@ -31,15 +31,15 @@ from tcamlab.testbed.topo.model import Topology
 
 PROFILES = ("bcm-1.0", "intel")
 TECHNIQUES = ("base", "fe", "fe+ro", "fe+ro+rr")
-PRESENT = 100
+PRESENT_PRIORITY = 100
 """The priority of the rules that new ones displace."""
-_ROOM = 131_072
+_UNLIMITED = 131_072
 
 
 class UpdateCase(Case):
     profile: ProfileName = "bcm-1.0"
     technique: Literal["base", "fe", "ro", "rr", "fe+ro", "fe+rr", "ro+rr", "fe+ro+rr"] = "base"
-    tcam_size: Annotated[int, Field(ge=1, le=_ROOM)] = _ROOM
+    tcam_size: Annotated[int, Field(ge=1, le=_UNLIMITED)] = _UNLIMITED
     """The paper's workloads overflow its switches' real TCAMs, so by default there is no limit."""
 
     def app(self) -> TrafficEngineering:

@@ -15,7 +15,7 @@ from tcamlab.controller.steer import Mesh, Path, Way
 from tcamlab.core import program
 from tcamlab.core.rules import Match
 from tcamlab.testbed.experiments.mazu.updates import (
-    PRESENT,
+    PRESENT_PRIORITY,
     PROFILES,
     TECHNIQUES,
     UpdateCase,
@@ -32,7 +32,7 @@ _INTERMEDIATE = range(5, 11)
 Pair = tuple[int, int]
 
 
-class Volumes(NamedTuple):
+class WorkloadSize(NamedTuple):
     """A row of the paper's table 3."""
 
     popularity: int
@@ -44,7 +44,7 @@ class Volumes(NamedTuple):
 
 
 WORKLOADS = {
-    f"s{3 * volume + index + 1}": Volumes(*traffic, rules)
+    f"s{3 * volume + index + 1}": WorkloadSize(*traffic, rules)
     for volume, traffic in enumerate([(10, 5, 50, 12, 70), (20, 7, 200, 17, 220)])
     for index, rules in enumerate([(0, 50), (100, 200), (300, 500)])
 }
@@ -69,10 +69,13 @@ class Wan:
     tunnels: dict[Pair, Path]
     capacity: dict[Hashable, float]
 
-    def present(self, volumes: Volumes, rng: Random) -> list[Install]:
+    def present(self, volumes: WorkloadSize, rng: Random) -> list[Install]:
         """With the low-priority rules that new ones displace at each end point."""
         return self.deliveries + [
-            Install(name(node), ingress_rule(program.DROP, PRESENT, ipv4_dst=0xC6120000 + number))
+            Install(
+                name(node),
+                ingress_rule(program.DROP, PRESENT_PRIORITY, ipv4_dst=0xC6120000 + number),
+            )
             for node in range(self.nodes)
             for number in range(rng.randint(*volumes.low_rules))
         ]

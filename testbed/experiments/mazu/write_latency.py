@@ -34,7 +34,7 @@ from tcamlab.testbed.traffic import datagrams
 _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000
 _TOO_COARSE = 1.25
-_PROBE_EVERY_S, _SLOWLY_S = 0.0002, 0.0015
+_PROBE_EVERY_S, _DILATED_PROBE_EVERY_S = 0.0002, 0.0015
 """The most wall time between probes: at 1, and in dilated time, when they cross the relay."""
 
 
@@ -186,7 +186,10 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
             for number in probe_order(case.burst, landed, profile.tcam.first_group):
                 send(probes[number])
                 await asyncio.sleep(
-                    rng.uniform(0, _PROBE_EVERY_S if dilation() == 1 else _SLOWLY_S / dilation())
+                    rng.uniform(
+                        0,
+                        _PROBE_EVERY_S if dilation() == 1 else _DILATED_PROBE_EVERY_S / dilation(),
+                    )
                 )
                 tries_after_write += write.done() and loop.time() > write.result() + trail_s
                 if tries_after_write > 20 * case.burst:

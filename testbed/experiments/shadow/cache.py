@@ -28,7 +28,7 @@ from tcamlab.testbed.traffic import classbench, datagrams
 _PORTS = 8
 
 
-def _readable(rules: int | str) -> int | str:
+def _check_rules_file(rules: int | str) -> int | str:
     if isinstance(rules, str):
         classbench.read_rules(Path(rules), _PORTS)
     return rules
@@ -38,7 +38,7 @@ class CacheCase(Case):
     rules: Annotated[
         Annotated[int, Field(ge=1, le=100_000)] | str,
         Field(union_mode="left_to_right"),
-        AfterValidator(_readable),
+        AfterValidator(_check_rules_file),
     ] = 5000
     """A ClassBench file, or how many rules to generate."""
     tcam_size: Annotated[int, Field(ge=1, le=131_072)] = 896

@@ -24,13 +24,13 @@ from tcamlab.testbed.traffic.replay.workloads import WORKLOADS
 POLICIES = ("static:1s", "random:5s", "smarttime", "steered")
 
 
-def _loads(policy: str) -> str:
+def _check_policy(policy: str) -> str:
     policy_factory(policy)
     return policy
 
 
 class PolicyCase(Case):
-    policy: Annotated[str, AfterValidator(_loads)] = "steered"
+    policy: Annotated[str, AfterValidator(_check_policy)] = "steered"
     tcam_size: Annotated[int, Field(ge=1, le=131_072)] = 250
     profile: ProfileName = "ideal"
     belady: bool = False

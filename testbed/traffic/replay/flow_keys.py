@@ -17,7 +17,7 @@ _IPV6_FRAGMENT = 44
 _IPV6_EXTENSIONS = (0, 43, 60)
 
 
-def _typed(type_at: int, payload_at: int) -> Callable[[bytes], int]:
+def _ip_finder(type_at: int, payload_at: int) -> Callable[[bytes], int]:
     def find(data: bytes) -> int:
         kind, at = data[type_at : type_at + 2], payload_at
         for _ in range(_MOST_LAYERS):
@@ -60,11 +60,11 @@ def _loopback(data: bytes) -> int:
 
 
 LINK_TYPES: dict[int, Callable[[bytes], int]] = {
-    1: _typed(12, 14),
-    104: _typed(2, 4),
+    1: _ip_finder(12, 14),
+    104: _ip_finder(2, 4),
     **dict.fromkeys((9, 50), _ppp),
-    113: _typed(14, 16),
-    276: _typed(0, 20),
+    113: _ip_finder(14, 16),
+    276: _ip_finder(0, 20),
     **dict.fromkeys((0, 108), _loopback),
     **dict.fromkeys((12, 14, 101, 228, 229), lambda data: 0),
 }
