@@ -1,4 +1,4 @@
-"""From a record to its findings."""
+"""Running every check on a record of events, and collecting the findings."""
 
 from array import array
 
@@ -12,7 +12,7 @@ from tcamlab.testbed.check.savings import savings
 
 
 def explain(record: Record) -> tuple[list[Finding], list[str]]:
-    """Its findings, and warnings about what could not be looked for."""
+    """Return a record's findings, and warnings about what could not be checked."""
     try:
         dropped, warnings = list(punt_drops(record)), list(other_refusals(record))
         punts = array("d", (event["t"] for event in record.each("punt")))

@@ -1,4 +1,4 @@
-"""What a switch refused or dropped for lack of room, and the size or rate that would have done."""
+"""Findings of full tables and dropped punts, with the size or rate that would have sufficed."""
 
 import math
 from collections import Counter, defaultdict
@@ -16,12 +16,15 @@ _FULL = "RESOURCE_EXHAUSTED"
 
 @dataclass
 class _Refusals:
+    """The updates that one full resource refused: the first, the time of the last, and how many."""
+
     first: RecordedEvent
     last: float = 0
     count: int = 0
 
 
 def refusals(record: Record) -> Iterator[Finding]:
+    """Yield a `table-full` finding for each TCAM, table or write queue that refused updates."""
     for name in record.switches:
         loaded, found = None, dict[str, _Refusals]()
         wanted: dict[str, set[RuleKey]] = defaultdict(set)
@@ -45,6 +48,7 @@ def refusals(record: Record) -> Iterator[Finding]:
 
 
 def _resource(event: RecordedEvent, loaded: LoadedProgram | None) -> str:
+    """Name what an event uses up, or found full: the write queue, the TCAM or its own table."""
     if _QUEUE in event.get("error", ""):
         return _QUEUE
     name = event.get("table") or event["entity"]
@@ -81,6 +85,7 @@ def _table_full(
 
 
 def punt_drops(record: Record) -> Iterator[Finding]:
+    """Yield a `punt-drops` finding for each punt queue that overflowed."""
     for name in record.switches:
         arrivals: dict[str, list[float]] = defaultdict(list)
         drops: dict[str, list[float]] = defaultdict(list)
@@ -117,7 +122,7 @@ def punt_drops(record: Record) -> Iterator[Finding]:
 
 
 def _rate_needed(arrivals: Sequence[float], queue: PuntQueue) -> float:
-    """The least at which this queue and burst would have held them all."""
+    """Return the lowest punt rate at which this queue and burst would have dropped nothing."""
 
     def holds(rate: float) -> bool:
         waiting, last = 0.0, arrivals[0]
@@ -135,7 +140,11 @@ def _rate_needed(arrivals: Sequence[float], queue: PuntQueue) -> float:
 
 
 def other_refusals(record: Record) -> Iterator[str]:
-    """They are no finding, since a controller may expect them. But many stop at the first."""
+    """Yield one warning if any updates failed for a reason other than lack of room.
+
+    They are not a finding, since a controller may expect them. But many controllers stop at the
+    first.
+    """
     first, count = None, 0
     for event in record.each("update"):
         harmless = (_FULL, "NOT_FOUND") if event["op"] == "delete" else _FULL

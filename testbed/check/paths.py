@@ -1,6 +1,7 @@
-"""Black holes and loops: each flow's way through the network, followed from write to write.
+"""Findings of black holes and loops, from following each flow's path after every write.
 
-Packets that die at a failed link before anyone could know are no finding, and nor are a new flow's.
+Packets lost at a failed link before the controller could know are not a finding, and nor are those
+that a new flow loses.
 """
 
 import math
@@ -15,14 +16,16 @@ from tcamlab.testbed.check.replay import PacketFate, Replay
 
 _IN_FLIGHT_S = 0.003
 _WHILE_DOWN_S = 0.1
-"""A flow that was down anyway may be lost elsewhere for this long."""
+"""How long a flow that was already down may be lost elsewhere without a finding."""
 _FORGOTTEN_AFTER_S = 1.0
-"""A flow that is down for this long at the end, with a way round, has been forgotten."""
+"""A flow that is down this long at the end, though a path exists, counts as forgotten."""
 _LEAST_LOOP_S, _AFTER_FAULT_S = 0.005, 2
 
 
 @dataclass
 class _Flow:
+    """A recorded flow, with the current fate of its packets, since when, and its cause."""
+
     source: str
     target: str
     start: float
@@ -33,23 +36,26 @@ class _Flow:
     since: float = 0
     cause: RecordedEvent | None = None
     was_down: bool = False
-    """Whether a fault had cut it, and it has not been delivered since."""
+    """True if a fault has cut the flow, and it has not been delivered since."""
 
     @property
     def end(self) -> float:
         return self.start + self.period * (self.packets - 1)
 
     def sent(self, start: float, end: float) -> range:
+        """Return the sequence numbers of the packets sent between two times."""
         first, last = (math.ceil((t - self.start) / self.period) for t in (start, end))
         return range(max(0, first), min(self.packets, last))
 
     def lost_among(self, sent: range) -> int:
-        """Those before its first to arrive do not count."""
+        """Count the lost packets in `sent`, ignoring those before the first delivery."""
         runs = (run for run in self.lost if run.start)
         return sum(len(range(max(r.start, sent.start), min(r.stop, sent.stop))) for r in runs)
 
 
 class _Episode(NamedTuple):
+    """A stretch of time in which one flow looped or was black-holed."""
+
     flow: _Flow
     fate: PacketFate
     start: float
@@ -60,8 +66,12 @@ class _Episode(NamedTuple):
 
 
 class PathChecker:
+    """Replays a record's writes and faults to find the flows that looped or were black-holed.
+
+    Punts lost at the `overloaded` switches are left out: they belong to a `punt-drops` finding.
+    """
+
     def __init__(self, record: Record, network: RecordedEvent, overloaded: set[str]) -> None:
-        """The punts that `overloaded` switches lose are another finding's."""
         self._record = record
         self._replay = Replay(record, network)
         self._overloaded = overloaded
@@ -78,6 +88,7 @@ class PathChecker:
         self._episodes: dict[tuple[Kind, str], list[_Episode]] = defaultdict(list)
 
     async def findings(self) -> list[Finding]:
+        """Replay the record, and return at most one finding of each kind for each switch."""
         kinds = "flow", "program", "fault", "update", "expiry"
         for event in self._record.each(*kinds, by="effect"):
             if "error" not in event:
@@ -90,6 +101,7 @@ class PathChecker:
         return [self._finding(*key, episodes) for key, episodes in self._episodes.items()]
 
     def _affected(self, event: RecordedEvent) -> Iterator[_Flow]:
+        """Yield the flows whose path this event may have changed."""
         if event["event"] == "flow":
             yield self._flows[event["flow"]]
         elif event["event"] == "fault":
@@ -104,6 +116,7 @@ class PathChecker:
                     yield flow
 
     def _follow(self, flow: _Flow, event: RecordedEvent) -> None:
+        """Trace a flow again after an event, and start a new episode if its fate changed."""
         now = event.get("landed") or event["t"]
         for switch in flow.fate.lookups if flow.fate else ():
             self._flows_through[switch].pop(id(flow), None)
@@ -114,11 +127,12 @@ class PathChecker:
             flow.was_down = fate.kind != "delivered" and (flow.was_down or is_cut)
             flow.since, flow.cause = now, event
         flow.fate = fate
-        # Once it is over, only an episode that is still open is followed to its end.
+        # After its last packet, a flow is followed only until its open episode ends.
         for switch in fate.lookups if now <= flow.end or fate.kind != "delivered" else ():
             self._flows_through[switch][id(flow)] = flow
 
     def _end_episode(self, flow: _Flow, now: float, event: RecordedEvent | None) -> None:
+        """End a flow's current episode, and keep it if it counts as a loop or a black hole."""
         fate, cause, end = flow.fate, flow.cause, min(now, flow.end + flow.period)
         if not fate or not cause or fate.kind == "delivered" or flow.since > flow.end:
             return
@@ -187,7 +201,7 @@ class PathChecker:
         )
 
     def _why_late(self, event: RecordedEvent) -> str:
-        """Why the write that ended it came so late."""
+        """Return a clause that says why the write that ended an episode came so late."""
         if event["event"] != "update":
             return ""
         if (behind := event["landed"] - event["acknowledged"]) > _IN_FLIGHT_S:

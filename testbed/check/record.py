@@ -23,7 +23,7 @@ _OPS = {op.name.lower(): op for op in Op}
 
 
 class LoadedProgram(NamedTuple):
-    """What a `program` event says of a switch."""
+    """A switch's program, profile and table memories, as a `program` event records them."""
 
     pipeline: Pipeline
     profile: Profile
@@ -31,11 +31,14 @@ class LoadedProgram(NamedTuple):
     shadow: bool
 
     def new_model(self) -> SwitchModel:
+        """Return a cost model of this switch, with empty tables."""
         widths = {name: table.key_bits for name, table in self.pipeline.schema.tables.items()}
         return SwitchModel(self.profile, self.memories, widths)
 
 
 class Record:
+    """The events that one run recorded in a folder, in a temporary database for querying."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._db = sqlite3.connect("")  # a temporary file
@@ -58,7 +61,10 @@ class Record:
         by: str = "t",
         between: tuple[float, float] | None = None,
     ) -> Iterator[RecordedEvent]:
-        """In order of arrival, or with `by="effect"`, of when the data plane changed."""
+        """Iterate over the events of these kinds, or of all kinds if none is given.
+
+        They come in order of arrival, or with `by="effect"`, of when the data plane changed.
+        """
         tests: dict[str, Any] = {f"event IN ({','.join('?' * len(kinds))})": kinds} if kinds else {}
         tests |= {"switch = ?": [switch]} if switch else {}
         tests |= {"t BETWEEN ? AND ?": between} if between else {}
@@ -71,19 +77,22 @@ class Record:
 
     @cached_property
     def switches(self) -> list[str]:
+        """The names of the switches that have events, with s2 before s10."""
         found = self._db.execute("SELECT DISTINCT switch FROM events WHERE switch IS NOT NULL")
         return sorted((name for (name,) in found), key=lambda name: (len(name), name))
 
     @cached_property
     def origin(self) -> float:
-        """People are given times from the start of the traffic, or else of the record."""
+        """The zero of the times shown to users: the start of the traffic, or else of the record."""
         start = self.first("traffic") or self.first("start")
         return float(start["t"]) if start else 0
 
     def at(self, t: float) -> str:
+        """Format a recorded time as seconds since `origin`."""
         return f"{t - self.origin:.2f} s"
 
     def loaded(self, event: RecordedEvent) -> LoadedProgram:
+        """Return the program that a `program` event loaded."""
         profile = Profile.check(event["profile"], str(self.folder))
         return LoadedProgram(
             self._pipeline(event["file"]), profile, event["tables"], event["shadow"]
@@ -98,7 +107,7 @@ class Record:
 
 
 def change_of(event: RecordedEvent) -> Change:
-    """Of an expiry, or an update of a table."""
+    """Return the rule change that an expiry or a table update records."""
     ranges = tuple(Range(*each) for each in event.get("ranges", ()))
     match = Match(int(event.get("value", "0"), 16), int(event.get("mask", "0"), 16), ranges)
     action = Action(event["action"], tuple(event["arguments"]))
@@ -107,7 +116,7 @@ def change_of(event: RecordedEvent) -> Change:
 
 
 def describe(event: RecordedEvent, loaded: LoadedProgram | None) -> str:
-    """An update or an expiry, in a few words."""
+    """Describe an update or an expiry in a few words."""
     if "table" not in event:
         return f"{event['op']} {event['entity']}"
     rule = change_of(event).rule
@@ -120,6 +129,7 @@ def describe(event: RecordedEvent, loaded: LoadedProgram | None) -> str:
 
 
 def find_records(folder: Path) -> list[Path]:
+    """Return the folders that hold a record: `folder` itself, and those in its traces/."""
     found = {path.parent for each in ("", "traces/*/") for path in folder.glob(each + PATTERN)}
     if not found:
         raise TcamlabError(f"{folder} holds no record of events: make one with --trace, or `check`")
@@ -127,7 +137,11 @@ def find_records(folder: Path) -> list[Path]:
 
 
 def _rows(path: Path) -> Iterator[tuple[Any, ...]]:
-    """A process that was killed may leave a broken line: the last, or one before a new start."""
+    """Yield a database row for each event in a file.
+
+    A process that was killed may leave a broken line: the last, or one before a new start. Such a
+    line is skipped.
+    """
     broken = 0
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as file:

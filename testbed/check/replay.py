@@ -26,15 +26,19 @@ _MOST_HOPS = 500
 
 
 class PacketFate(NamedTuple):
+    """What happens to a packet sent between two hosts, and where."""
+
     kind: Literal["delivered", "loop", "dropped", "punted", "cut"]
-    """`cut` is at a link or a switch that has failed."""
+    """How its path ends. `cut` means at a failed link or switch."""
     switches: tuple[str, ...]
-    """Those of the loop, or the one where it ends."""
+    """The switches of the loop, or else the one switch where its path ends."""
     lookups: dict[str, list[tuple[str, int]]]
-    """The table and key of each, at every switch on the way."""
+    """For each switch on the way, the table and key of every lookup."""
 
 
 class Replay:
+    """A recorded network whose tables and faults are brought forward one event at a time."""
+
     def __init__(self, record: Record, network: RecordedEvent) -> None:
         self.loaded: dict[str, LoadedProgram] = {}
         self._record = record
@@ -46,11 +50,12 @@ class Replay:
         ends = [(Port(a, m), Port(b, n)) for a, m, b, n in network["links"]]
         self._peers = dict(ends) | {b: a for a, b in ends}
         self._failed: set[frozenset[str]] = set()
-        """Each is a switch, or the two ends of a link."""
+        """The failed switches and links, each as the set of one or two switch names."""
         self._targets: dict[str, EmbeddedTarget] = {}
         self._lookups: list[tuple[str, int]] = []
 
     async def apply(self, event: RecordedEvent) -> None:
+        """Apply a recorded fault, program load, update or expiry."""
         target = self._targets.get(event.get("switch", ""))
         if event["event"] == "fault":
             self._fault(event)
@@ -64,6 +69,7 @@ class Replay:
                 await target.write_other(p4r.Update.FromString(bytes.fromhex(event["update"])))
 
     def fate_of(self, source: str, target: str) -> PacketFate:
+        """Trace a datagram from one host to another through the tables as they are now."""
         hosts, lookups = self._hosts, dict[str, list[tuple[str, int]]]()
         frame = datagrams.stamped(datagrams.headers_between(hosts[source], hosts[target]), 0)
         copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
@@ -97,7 +103,7 @@ class Replay:
         return next(PacketFate(kind, ends[kind], lookups) for kind in kinds if kind in ends)
 
     def are_connected(self, source: str, target: str) -> bool:
-        """Whether working links lead from one host to the other."""
+        """True if working links lead from one host to the other."""
         start, end = (self._hosts[each].port.switch for each in (source, target))
         if frozenset([start]) in self._failed:
             return False

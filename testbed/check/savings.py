@@ -1,4 +1,4 @@
-"""The time that another way of writing would save a switch, by the cost model.
+"""Findings of slow writes: the time that writing differently would save, by the cost model.
 
 Only Writes that follow each other closely are regrouped: with a pause between two, the controller
 may not have known the second when it sent the first.
@@ -16,35 +16,39 @@ from tcamlab.testbed.check.finding import Finding, Kind, counted, span
 from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of
 
 LEAST_S, LEAST_SHARE = 0.1, 0.25
-"""A saving counts if it adds up to this much at a switch, from bursts that it shortens so far."""
+"""The least saving to report: in seconds for a switch, and as a share of each burst counted."""
 _BURST_GAP_S = 0.02
 _SMALL_WRITE, _LONG_BURST = 8, 20
-"""The updates in a Write that is small, and the Writes in a burst that is worth joining."""
+"""The most updates in a small Write, and the fewest Writes in a burst worth merging."""
 
 
 @dataclass
 class _Tally:
+    """The totals behind one kind of finding at one switch."""
+
     took: float = 0
     saved: float = 0
     count: int = 0
     extra: int = 0
     worst: tuple[float, float, float] = 0, 0, 0
-    """One burst's saving, start and end."""
+    """The saving, start and end of the burst with the largest saving."""
 
 
 @dataclass
 class _Burst:
+    """Writes that follow each other with no pause longer than `_BURST_GAP_S`."""
+
     start: float = math.inf
     end: float = -math.inf
     writes: int = 0
     updates: int = 0
     idle: float = 0
-    """Between one Write's answer and the next one's arrival."""
+    """The total seconds between one Write's answer and the next one's arrival."""
 
 
 @dataclass
 class _InsertRun:
-    """Inserts that could have been written in another order."""
+    """Consecutive inserts that could have been written in another order."""
 
     rules: list[Rule] = field(default_factory=list)
     took: float = 0
@@ -54,6 +58,8 @@ class _InsertRun:
 
 
 class _SwitchSavings:
+    """Reads one switch's events under one program, and adds the possible savings to `tallies`."""
+
     def __init__(
         self, loaded: LoadedProgram, punts: Sequence[float], tallies: dict[Kind, _Tally]
     ) -> None:
@@ -105,7 +111,7 @@ class _SwitchSavings:
             self._held.remove(rule.key)
             model.apply(op, rule)
         else:
-            # Whatever the pauses, priorities that only climb the wrong way could have fallen.
+            # Priorities that keep moving the costly way are one run, whatever the pauses.
             is_wrong_order = run.rules and self._order * (run.rules[-1].rank - rule.rank) > 0
             if self._is_after_pause and not is_wrong_order:
                 self._end_run()
@@ -117,7 +123,7 @@ class _SwitchSavings:
             self._held.add(rule.key)
 
     def _modify(self, event: RecordedEvent, rule: Rule) -> None:
-        """Against inserting the new rule beside the old one, and then deleting that."""
+        """Count the saving from replacing a modify with an insert beside it and a delete."""
         self._end_run()
         model, took = self._model, event["cost_ms"] / 1000
         if rule.priority:
@@ -171,7 +177,10 @@ class _SwitchSavings:
 
 
 def savings(record: Record, punts: Sequence[float]) -> Iterator[Finding]:
-    """`punts` has the time of every one, in order."""
+    """Yield a finding for each way in which a switch's writes could have been quicker.
+
+    `punts` has the time of every punt in the record, in order.
+    """
     for name in record.switches:
         tallies: dict[Kind, _Tally] = defaultdict(_Tally)
         switch = None

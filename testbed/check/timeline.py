@@ -11,15 +11,18 @@ NETWORK = "network"
 
 
 class Bar(NamedTuple):
+    """One event drawn on a lane of a switch's timeline. An instant has a length of 0."""
+
     switch: str
     lane: str
     start: float
-    """In seconds from the start of the traffic."""
+    """Seconds from the start of the traffic."""
     seconds: float
     text: str
 
 
 def bars(record: Record) -> Iterator[Bar]:
+    """Yield the timeline bars of every event in a record."""
     programs: dict[str, LoadedProgram] = {}
     flows = {each["flow"]: each for each in record.each("flow")}
     for event in record.each():
@@ -64,7 +67,10 @@ def _bars_of(
 
 
 def write_perfetto(records: dict[str, Record], file: TextIO) -> None:
-    """Each switch of each named record is a process. Bars that may overlap are asynchronous."""
+    """Write named records as trace-event JSON, with a process for each switch of each.
+
+    Bars that may overlap become asynchronous events.
+    """
     file.write('{"displayTimeUnit":"ms","traceEvents":[')
     processes: dict[tuple[str, str], int] = {}
     separator = ""

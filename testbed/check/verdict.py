@@ -1,4 +1,4 @@
-"""A folder's findings, with the rows that they belong to, and the page that shows both."""
+"""The verdict on a run folder: its findings, its rows, and the HTML page that shows both."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -22,11 +22,13 @@ from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import cell
 
 MOST_BARS = 250_000
-"""Of one record, on the page."""
+"""The most timeline bars that the page shows for one record."""
 _MOST_OUTPUT = 1 << 16
 
 
 class Verdict:
+    """The result of checking every record in a folder. The records stay open until `stack` ends."""
+
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         self.folder = folder
         self.run = RunFolder.open(folder).run if (folder / "run.json").exists() else None
@@ -34,7 +36,7 @@ class Verdict:
         self.warnings = list(self.run.warnings if self.run else ())
         self.records: dict[str, Record] = {}
         self.findings: list[tuple[Finding, str]] = []
-        """Worst first, each with the name of its record."""
+        """Each finding with the name of its record, worst first."""
         self.spoiled: list[str] = []
         for path in find_records(folder):
             self._add(path, stack.enter_context(closing(Record(path))))
@@ -42,13 +44,14 @@ class Verdict:
 
     @property
     def word(self) -> str:
+        """The verdict in short: "clean", "findings" or "no verdict"."""
         if self.spoiled or (self.run and self.run.status != "complete"):
             return "no verdict"
         return "findings" if self.findings or self._failures else "clean"
 
     @property
     def _failures(self) -> list[str]:
-        """What has gone wrong on hardware, whether or not a finding explains it."""
+        """Sentences on what went wrong on hardware, whether or not a finding explains it."""
         ideal = {r.get("variant"): r for r in self.rows if r.get("profile") == "ideal"}
         found = []
         for row in self.rows:
@@ -62,6 +65,7 @@ class Verdict:
 
     @property
     def in_words(self) -> str:
+        """The verdict as sentences for the user."""
         if self.spoiled:
             return (
                 f"No verdict: the machine did not keep up on {', '.join(self.spoiled)}. "
@@ -77,7 +81,7 @@ class Verdict:
         return " ".join([*self._failures, said])
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return the data that `--json` prints."""
         about = (
             {"experiment": self.run.experiment, "settings": self.run.settings} if self.run else {}
         )
@@ -91,7 +95,7 @@ class Verdict:
         }
 
     def side_by_side(self) -> tuple[list[str], list[list[Any]]]:
-        """The rows, each as a column."""
+        """Return the headings and cells of a table with a column for each row of the run."""
         if not self.run:
             return [], []
         shown = [c for c in self.run.columns if c not in self.run.varied and "_lag_" not in c]
@@ -99,10 +103,12 @@ class Verdict:
         return ["", *map(self.run.label, self.rows)], table
 
     def export(self, path: Path) -> None:
+        """Write all the records to one trace file for Perfetto."""
         with _writing(path), path.open("w", encoding="ascii") as file:
             write_perfetto(self.records, file)
 
     def write_page(self, path: Path) -> None:
+        """Write the HTML page of findings, timelines and controller output."""
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
         environment.filters["cell"] = cell
         environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
@@ -147,7 +153,10 @@ def _output(path: Path) -> str:
 
 
 def _timeline(record: Record) -> dict[str, Any]:
-    """Each switch's lanes, each with the start, length and text of its bars. Times are in µs."""
+    """Return a record's bars for the page, by switch and lane.
+
+    Each bar is its start and length in µs, and the index of its text.
+    """
     switches: dict[str, dict[str, list[tuple[int, int, int]]]] = {n: {} for n in record.switches}
     texts: dict[str, int] = {}
     every = bars(record)
