@@ -19,15 +19,18 @@ COMMANDS = (*Interpreter.commands(), *QUERIES)
 
 
 class Bmv2Commands:
+    """Runs BMv2's commands on live switches, and remembers each switch's handles."""
+
     def __init__(self, network: LiveNetwork) -> None:
         self._network = network
         self._interpreters: dict[str, Interpreter] = {}
 
     def forget(self, switch: str) -> None:
-        """It has been started again."""
+        """Discard a switch's handles, because it has been stopped or started again."""
         self._interpreters.pop(switch, None)
 
     async def run(self, switch: str, words: Sequence[str]) -> RenderableType:
+        """Run one command on a switch, and return what to print."""
         device, device_id = self._network.grpc[switch], self._network.topology.switches[switch]
         with closing(Client(device, device_id)) as client:
             if await client.load_schema() is None:
@@ -35,7 +38,7 @@ class Bmv2Commands:
             interpreter = await self._interpreter(switch, client)
             if words[0] in QUERIES:
                 return await self._query(switch, client, interpreter, *words)
-            # Kept only if the switch agrees.
+            # Work on a copy of the handles, which is kept only if the Write succeeds.
             draft = Interpreter(interpreter.pipeline, interpreter.handles.copy())
             translation = await self._translate(client, draft, words)
             async with self._as_primary(switch, client):
@@ -63,8 +66,11 @@ class Bmv2Commands:
 
     @asynccontextmanager
     async def _as_primary(self, switch: str, client: Client) -> AsyncIterator[None]:
-        """A user's controller is not disturbed. Ours is put aside for a moment, so that it reads
-        the switch again, and sees the change."""
+        """Make `client` the switch's primary for the length of the block.
+
+        A user's controller is not disturbed. Ours is put aside for a moment, so that it reads the
+        switch again, and sees the change.
+        """
         is_ours = self._network.options.controller is not None
         quiet = logging.getLogger("tcamlab.controller.switch.connection")
         quiet.disabled = is_ours
@@ -102,6 +108,7 @@ class Bmv2Commands:
 
 
 async def _write(client: Client, updates: Sequence[p4r.Update]) -> float:
+    """Send updates in one Write, and return the milliseconds that it took."""
     request, time = client.write_request(), asyncio.get_running_loop().time
     request.updates.extend(updates)
     start = time()

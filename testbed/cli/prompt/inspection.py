@@ -21,7 +21,11 @@ async def rules(
     only: str | None = None,
     handles: Mapping[RuleKey, int] | None = None,
 ) -> RenderableType:
-    """Of every table, or of `only` one. `handles` are those that commands know the rules by."""
+    """Read a switch's rules and counters, and return them as a table to print.
+
+    `only` limits it to one P4 table. `handles` adds a column of the handles that BMv2's commands
+    know the rules by.
+    """
     client = Client(device, device_id)
     if await client.load_schema() is None:
         return f"{name} has no program"
@@ -52,6 +56,7 @@ async def rules(
 
 
 async def statistics(network: Network, names: Sequence[str]) -> list[RenderableType]:
+    """Return what `stats` prints: these switches' counters, the controller's, and lag warnings."""
     stats = await network.stats()
     ours = network.controller.stats() if network.options.controller else {}
     rows = []
@@ -103,6 +108,7 @@ async def statistics(network: Network, names: Sequence[str]) -> list[RenderableT
 
 
 def _place_finder(places: Mapping[str, Any]) -> Callable[[Rule], str]:
+    """Return a function that says whether a rule is in the TCAM, in software or in both."""
     found = {
         (name, Match(int(value, 16), int(mask, 16), tuple(Range(*r) for r in ranges)), rank): where
         for kind, where in (("tcam", "tcam"), ("cover", "software (cover in tcam)"))

@@ -11,7 +11,7 @@ _PORT = "5201"
 
 
 def iperf(client: Any, server: Any, seconds: float = 5, udp_rate: str | None = None) -> float:
-    """The Mbit/s that Mininet host `server` received from `client`."""
+    """Run iperf between two Mininet hosts, and return the Mbit/s that `server` received."""
     if not find_tool("iperf"):
         raise TcamlabError("this needs iperf: apt-get install iperf")
     common = ["iperf", "-p", _PORT, "-f", "m", *(["-u"] if udp_rate else [])]

@@ -29,7 +29,10 @@ _SEPARATOR = re.compile(r"""'[^']*'|"[^"]*"|\\.|([;\n])""")
 
 
 class Prompt(CLI):  # type: ignore[misc]
-    """`failures` tells a script what went wrong: lost pings, and commands that failed."""
+    """Mininet's command line for a live network, run interactively or from scripts.
+
+    `failures` tells a script what went wrong: lost pings, and commands that failed.
+    """
 
     prompt = "mininet> "
 
@@ -50,7 +53,7 @@ class Prompt(CLI):  # type: ignore[misc]
             super().initReadline()
 
     def run(self) -> None:
-        """Mininet's constructor calls this. We run in `interact` or `execute`."""
+        """Do nothing: Mininet's constructor calls this, and we run in `interact` or `execute`."""
 
     def interact(self) -> None:
         """Read commands until `exit` or the end of input. At a terminal, Ctrl-C clears the line."""
@@ -65,6 +68,7 @@ class Prompt(CLI):  # type: ignore[misc]
                 print()
 
     def execute(self, scripts: Iterable[str]) -> None:
+        """Echo and run the commands of each script, until one of them exits."""
         for script in scripts:
             for command in self._split(script):
                 print(self.prompt + command, flush=True)
@@ -72,6 +76,7 @@ class Prompt(CLI):  # type: ignore[misc]
                     return
 
     def onecmd(self, line: str) -> Any:
+        """Run one line. An error is printed and added to `failures`, and is not raised."""
         try:
             return None if line.lstrip().startswith("#") else super().onecmd(line)
         except Exception as error:  # no mistake here may end the network
@@ -91,10 +96,11 @@ class Prompt(CLI):  # type: ignore[misc]
         return None
 
     def precmd(self, line: str) -> str:
-        """Mininet's would cut a line at any #, even one in quotes."""
+        """Return the line unchanged. Mininet's would cut it at any #, even one in quotes."""
         return line
 
     def default(self, line: str) -> None:
+        """Run a line that has no `do_` method: a BMv2 command, or a shell command on a node."""
         name, *rest = line.split(None, 1)
         switches, words = self._network.topology.switches, command_words.split(line)
         if (
@@ -148,7 +154,10 @@ class Prompt(CLI):  # type: ignore[misc]
         exec(line, {}, self.getLocals())
 
     def _run_on(self, node: Any, command: str) -> None:
-        """Through `eval`, so that an open quote cannot leave the node's shell waiting."""
+        """Run a shell command on a node, and note in `failures` if it fails or loses pings.
+
+        It goes through `eval`, so that an open quote cannot leave the node's shell waiting.
+        """
         if node.shell.poll() is not None:
             raise TcamlabError(f"the shell of {node.name} has ended")
         hosts = {host.name: host for host in self.mn.hosts}
@@ -242,7 +251,7 @@ class Prompt(CLI):  # type: ignore[misc]
         raise TcamlabError("these are not OpenFlow switches: use `rules` and `stats`")
 
     def _settle(self, quiet_s: float = 0.05) -> None:
-        """In a script, the next command should meet the network after the controller's reaction."""
+        """In a script, wait for the controller to react before the next command runs."""
         if not self._interactive and self._network.options.controller:
             self._call(self._network.settle(quiet_s))
 
@@ -270,7 +279,10 @@ class Prompt(CLI):  # type: ignore[misc]
         print(f"*** {hosts[0]} -> {hosts[1]}: {rate:g} Mbits/sec")
 
     def _split(self, script: str) -> list[str]:
-        """Cut at each separator that a prompt command follows. Others belong to a host's shell."""
+        """Split a script into commands, at each separator that a prompt command follows.
+
+        Other separators belong to a host's shell.
+        """
         cuts = [0]
         for found in _SEPARATOR.finditer(script):
             word = self.parseline(script[found.end() :])[0]
