@@ -56,19 +56,22 @@ def _check_techniques(techniques: str) -> str:
 
 
 class CompareCase(Case):
+    """The settings of one row of `compare`."""
+
     techniques: Annotated[str, AfterValidator(_check_techniques)] = "none"
     """none, fixed, all, or any of shadow, mazu, fabric, smarttime, steered and maestro, with +."""
     profile: ProfileName = "bcm-1.0"
     link: Literal["core", "edge"] = "core"
-    """Where the link that fails is."""
+    """Where the failing link is: in the core, or at an edge."""
     topo: str = "fattree:4,5"
     tcam_size: Annotated[int, Field(ge=1)] = 256
     long_flows: Annotated[int, Field(ge=1, le=100_000)] = 30
     packets_per_s: Rate = 100
-    """Of each long flow. An outage is known to within one gap between them."""
+    """The rate of each long flow. An outage is known to within one gap between packets."""
     short_flows_per_s: Rate = 180
 
     def scenario(self, **changes: Any) -> Scenario:
+        """Return the scenario that this case runs, with `changes` to its settings."""
         short = int(self.short_flows_per_s * (_DURATION_S - 0.5))
         values = {
             **self.model_dump(include={"profile", "topo", "tcam_size", *Case.model_fields}),
@@ -94,6 +97,7 @@ class CompareCase(Case):
 
 
 def measure(case: CompareCase, lab: Lab) -> Result:
+    """Run the case's scenario. For `fixed`, try each timeout, and return the best one's result."""
     if case.techniques != "fixed":
         return lab.run(scenario.measure(case.scenario(), lab))
     tried = {
@@ -105,7 +109,7 @@ def measure(case: CompareCase, lab: Lab) -> Result:
         tried, key=lambda t: math.prod(_figure(tried[t].row, c, gap_ms) for c in _MEASURES.values())
     )
     tried[best].row["timeout"] = best
-    # No one timeout need be best at both, and a gain is over whichever is.
+    # Setup and outage may have different best timeouts, and each gain is over its own best.
     for column in _MEASURES.values():
         known = [each.row[column] for each in tried.values() if each.row[column] is not None]
         tried[best].row[f"least_{column}"] = min(known, default=None)
@@ -113,13 +117,16 @@ def measure(case: CompareCase, lab: Lab) -> Result:
 
 
 def _figure(row: Row, column: str, gap_ms: float) -> float:
-    """An outage is known only to within a gap, so none counts as less."""
+    """Return a row's value for comparison: infinite if it is unknown.
+
+    An outage is known only to within the gap between packets, so none counts as less than that.
+    """
     value = row.get(f"least_{column}", row[column])
     return math.inf if value is None else max(value, gap_ms if column == "outage_ms" else 0)
 
 
 def _groups(run: Run) -> dict[str, list[Row]]:
-    """The rows that differ only in their techniques."""
+    """Group the rows that differ only in their techniques."""
     groups: dict[str, list[Row]] = {}
     for row in run.rows:
         groups.setdefault(run.label(row, omit=["techniques"]), []).append(row)
@@ -127,7 +134,7 @@ def _groups(run: Run) -> dict[str, list[Row]]:
 
 
 def conclude(run: Run) -> list[Row]:
-    """The gain of all techniques over the best simple baseline."""
+    """Return the gain of all techniques over the best simple baseline, for each group of rows."""
     if not isinstance(rate := run.settings.get("packets_per_s"), float | int):
         return []
     found, gap_ms = [], 1000 / rate

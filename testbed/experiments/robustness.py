@@ -33,7 +33,7 @@ _PAIRS: dict[str, tuple[Row, Row]] = {
     "steered": ({"timeouts": "static:5s"}, {}),
     "maestro": ({"dispatch": "first-come"}, {}),
 }
-"""The settings without each technique, and with it. The last two are on by default."""
+"""For each technique, the settings without it and with it. The last two are on by default."""
 _HARDWARE = ("bcm-1.0", "bcm-1.3", "intel")
 _FAULTS = ("link", "flap", "switch", "move", "restart")
 _DURATION_S, _FAULT_S, _PACKETS_PER_S = 4, 1.5, 25
@@ -43,18 +43,20 @@ _MEASURES = {
     "outage": ("outage_ms", 1000 / _PACKETS_PER_S),
     "loss": ("lost_fraction", 0.001),
 }
-"""Each one's column, and the least difference that counts."""
+"""For each measure, its column, and the least difference that counts."""
 
 
 class RobustnessCase(Case):
+    """The settings of one row of `robustness`."""
+
     technique: Literal["shadow", "mazu", "fabric", "all", "steered", "maestro"] = "all"
     cases: Annotated[int, Field(ge=1, le=10_000)] = 20
     profile: ProfileName | None = None
-    """Of every switch. By default it is drawn, and a quarter of the networks are mixed."""
+    """Every switch's profile. By default it is drawn, and a quarter of networks are mixed."""
 
 
 def generate(rng: Random, profile: str | None = None) -> tuple[Row, dict[str, Any]]:
-    """A case in a few words, and its scenario's settings."""
+    """Draw a random case, and return a short description of it and its scenario's settings."""
     topo = rng.choice(
         [
             f"ring:{rng.randint(5, 8)},{rng.randint(3, 4)}",
@@ -89,6 +91,8 @@ def generate(rng: Random, profile: str | None = None) -> tuple[Row, dict[str, An
 
 
 def verdict(without: Row, with_it: Row) -> Literal["win", "tie", "loss"]:
+    """Judge a technique by the rows of one case without it and with it."""
+
     def is_worse(a: Row, b: Row) -> bool:
         return any(
             _value(a, column) > max(_MARGIN * _value(b, column), _value(b, column) + least * 1.001)
@@ -99,6 +103,7 @@ def verdict(without: Row, with_it: Row) -> Literal["win", "tie", "loss"]:
 
 
 def measure(case: RobustnessCase, lab: Lab) -> Result:
+    """Run each generated case with and without the technique, and count wins, ties and losses."""
     samples = []
     for number in range(case.cases):
         about, settings = generate(lab.rng(number), case.profile)
@@ -113,7 +118,7 @@ def measure(case: RobustnessCase, lab: Lab) -> Result:
         sample = {"case": number, **about, "verdict": verdict(without, with_it)}
         for name, (column, least) in _MEASURES.items():
             sample |= {f"without_{column}": without[column], column: with_it[column]}
-            # Figures under the least difference that counts would make any ratio.
+            # Round tiny figures up to the least difference, or their ratio could be anything.
             before, after = (max(_value(row, column), least) for row in (without, with_it))
             sample[f"{name}_gain"] = before / after if math.isfinite(before + after) else None
         samples.append(sample)
@@ -131,13 +136,13 @@ def measure(case: RobustnessCase, lab: Lab) -> Result:
 
 
 def _value(row: Row, column: str) -> float:
-    """What is unknown, because flows never got through, is worse than any figure."""
+    """Return a row's figure, or infinity if it is unknown because flows never got through."""
     return math.inf if row[column] is None else float(row[column])
 
 
 @lru_cache(maxsize=10_000)
 def _row(settings: str, seed: int) -> Row:
-    """Kept, since several techniques are set against the same run."""
+    """Run a scenario given as JSON, and return its row. Cached, as techniques share baselines."""
     lab = Lab(seed=seed)
     return lab.run(scenario.measure(Scenario.model_validate_json(settings), lab)).row
 

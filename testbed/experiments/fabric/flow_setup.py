@@ -35,10 +35,12 @@ _PUBLISHED_MS = {
 }
 
 Cores = Annotated[int, Field(ge=1, le=1024)]
-"""On which the controller makes its Writes. Ours has one, and the paper's had 48."""
+"""The number of cores on which the controller makes its Writes. Ours has 1; the paper's had 48."""
 
 
 class BackhaulCase(Case):
+    """The settings that the experiments on the `backhaul` topology share."""
+
     routing: Literal["fabric", "path", "flood", "shortest", "tunnels"] = "fabric"
     k: Annotated[int, Field(ge=4, le=30, multiple_of=2)] = 4
     profile: ProfileName = "software"
@@ -47,6 +49,7 @@ class BackhaulCase(Case):
     cores: Cores = 1
 
     def options(self, lab: Lab, spare_ports: int = 0) -> NetworkOptions:
+        """Return the options of this case's network and controller."""
         controller = ControllerOptions(
             routing=self.routing, timeouts="random:60s", write_cores=self.cores
         )
@@ -57,11 +60,13 @@ class BackhaulCase(Case):
 
 
 class SetupCase(BackhaulCase):
+    """The settings of one row of `flow-setup`."""
+
     flows_per_s: Rate = 1000
 
 
 def distant_pairs(topology: Topology, k: int, count: int, rng: Random) -> list[tuple[str, str]]:
-    """Different pairs of hosts in different pods."""
+    """Draw `count` distinct pairs of hosts, each with its two hosts in different pods."""
     pods = {
         h.name: (topology.switches[h.port.switch] - 1) // (5 * k // 2)
         for h in topology.hosts.values()
@@ -77,7 +82,7 @@ def distant_pairs(topology: Topology, k: int, count: int, rng: Random) -> list[t
 
 
 def totals(network: Network) -> tuple[int, int]:
-    """Updates so far, and packet-ins from switches that have no hosts."""
+    """Return the updates written so far, and the packet-ins from switches that have no hosts."""
     switches, edges = network.controller.stats()["switches"], set(network.topology.edges())
     in_core = sum(each["packet_ins"] for name, each in switches.items() if name not in edges)
     return sum(each["updates"] for each in switches.values()), in_core
@@ -89,6 +94,10 @@ async def time_flows(
     pairs: Sequence[tuple[str, str]],
     published: tuple[float, float] | None,
 ) -> Result:
+    """Start a flow between each pair at its arrival time, and measure the setup times.
+
+    `published` is the paper's median and 99th percentile in milliseconds, if it has them.
+    """
     pinger, delays = Pinger(network), list[float]()
     await network.announce_hosts()
     before = totals(network)
@@ -116,6 +125,7 @@ async def time_flows(
 
 
 async def measure(case: SetupCase, lab: Lab) -> Result:
+    """Time the setup of flows that arrive at random between hosts of different pods."""
     arrivals = list(datagrams.poisson(case.flows_per_s, case.duration_s, rng := lab.rng()))
     published = _PUBLISHED_MS.get((case.routing, case.k)) if case.profile == "software" else None
     async with lab.network(case.options(lab)) as network:

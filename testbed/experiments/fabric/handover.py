@@ -22,11 +22,14 @@ _MOST_TRIES = 1000
 
 
 class HandoverCase(BackhaulCase):
+    """The settings of one row of `handover`."""
+
     handovers_per_s: Rate = 1000
     duration_s: Seconds = 0.35
 
 
 async def measure(case: HandoverCase, lab: Lab) -> Result:
+    """Move hosts to other edges at random times, and time how soon each gets a reply again."""
     rng, delays, time = lab.rng(), list[float](), asyncio.get_running_loop().time
     moves = list(datagrams.poisson(case.handovers_per_s, case.duration_s, rng))
     if 2 * len(moves) > case.hosts:

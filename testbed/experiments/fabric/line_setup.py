@@ -21,20 +21,26 @@ from tcamlab.testbed.topo.model import Topology
 from tcamlab.testbed.traffic import datagrams
 
 _PUBLISHED_MS = {1: (0.75, 2.0), 4: (1.22, 3.7), 8: (1.8, 12.0)}
-"""As measured. From the spread of one switch alone, the paper predicts medians of 1.25 and 1.55."""
+"""The paper's measured median and 99th percentile, by the number of hops.
+
+From the spread of one switch alone, the paper predicts medians of 1.25 and 1.55.
+"""
 
 
 class LineCase(Case):
+    """The settings of one row of `line-setup`."""
+
     hops: Annotated[int, Field(ge=1, le=64)] = 1
     profile: ProfileName = "software"
     hosts: Annotated[int, Field(ge=1, le=120)] = 100
-    """At each end."""
+    """The number of hosts at each end of the line."""
     flows_per_s: Rate = 1000
     duration_s: Seconds = 2
     cores: Cores = 1
 
 
 async def measure(case: LineCase, lab: Lab) -> Result:
+    """Build the line of switches, and time flow setups from one end to the other."""
     topology, rng = Topology(), lab.rng()
     line = [topology.add_switch() for _ in range(case.hops)]
     ends = [[topology.add_host(s).name for _ in range(case.hosts)] for s in (line[0], line[-1])]

@@ -31,6 +31,8 @@ _QUIET_S = 0.001
 
 
 class StateCase(Case):
+    """The settings of one row of `fabric-state`."""
+
     k: Annotated[int, Field(ge=4, le=30, multiple_of=2)] = 12
     locator_bits: Annotated[int, Field(ge=1, le=31)] = 20
     path_changes: Annotated[float, Field(ge=0, le=0.9)] = 0
@@ -38,7 +40,7 @@ class StateCase(Case):
 
 
 def _broken_share(core: Core, cabling: routes.Graph, working: routes.Graph) -> float:
-    """The share of paths between edges that cross a failed link."""
+    """Return the share of paths between edges that cross a failed link."""
     broken = 0
     for tree in core.used.values():
         bad: set[str] = set()
@@ -50,6 +52,7 @@ def _broken_share(core: Core, cabling: routes.Graph, working: routes.Graph) -> f
 
 
 def _fail_links(case: StateCase, core: Core, cabling: routes.Graph, lab: Lab) -> routes.Graph:
+    """Return the graph left when enough core links have failed, without splitting it."""
     working = {switch: dict(ports) for switch, ports in cabling.items()}
     graph = nx.Graph((a, b) for a in cabling for b in cabling[a].values())
     links = [link for link in graph.edges if core.edges.keys().isdisjoint(link)]
@@ -66,7 +69,7 @@ def _fail_links(case: StateCase, core: Core, cabling: routes.Graph, lab: Lab) ->
 
 
 class _PerEdge(BuiltIn):
-    """The baseline: each switch on the way has one rule for each destination edge."""
+    """The baseline app: each switch on the way has one rule for each destination edge."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
@@ -87,7 +90,7 @@ class _PerEdge(BuiltIn):
 async def _repair(
     case: StateCase, lab: Lab, links: Sequence[tuple[str, str]], apps: Sequence[App] | None
 ) -> tuple[int, int, float]:
-    """The rules added and removed when these links fail together, and the ms that it takes."""
+    """Fail these links together, and return the rules added, those removed, and the ms taken."""
     if not links:
         return 0, 0, 0
     controller = ControllerOptions(
@@ -116,6 +119,7 @@ async def _repair(
 
 
 async def measure(case: StateCase, lab: Lab) -> Result:
+    """Count the core's rules, and those written after failures, for the fabric and the baseline."""
     topology = backhaul(case.k)
     cabling = topology.graph()
     core = Core(cabling, topology.edges(), case.locator_bits, 32 - case.locator_bits)

@@ -22,11 +22,14 @@ _SAMPLES_PER_STEP = 100
 
 
 class BatchingCase(LoadCase):
+    """The settings of one row of `batching`."""
+
     batch: Literal["adaptive"] | Annotated[int, Field(ge=1, le=100_000)] = "adaptive"
     steps: bool = False
 
 
 async def measure(case: BatchingCase, lab: Lab) -> Result:
+    """Offer the load, and measure throughput, probe delay and the batching threshold."""
     rng, time = lab.rng(), asyncio.get_running_loop().time
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
     steps = _STEPS if case.steps else (1,)

@@ -18,6 +18,8 @@ from tcamlab.testbed.traffic.loadgen import deviations, spread
 
 
 class FairnessCase(LoadCase):
+    """The settings of one row of `fairness`."""
+
     dispatch: Dispatch = "round-robin"
     weighted: bool = False
     """Whether switches have the weights 1, 2 and 3 in turn."""
@@ -25,12 +27,13 @@ class FairnessCase(LoadCase):
 
 
 async def measure(case: FairnessCase, lab: Lab) -> Result:
+    """Overload the controller, and compare each switch's answers with its fair share."""
     rng = lab.rng()
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
     weights = [1 + index % 3 if case.weighted else 1 for index in range(case.switches)]
     named = {f"s{number}": weight for number, weight in enumerate(weights, 1)}
     async with under_load(case, lab, {"dispatch": case.dispatch, "weights": named}) as (load, ours):
-        await load.offer(rates, case.duration_s / 5, rng)  # until the queues are in their stride
+        await load.offer(rates, case.duration_s / 5, rng)  # warm up, until the queues are steady
         load.reset()
         await load.offer(rates, case.duration_s, rng)
         tallies, stats = load.tallies(), ours.stats()

@@ -1,4 +1,4 @@
-"""What `fairness` and `batching` share: our learning switch, under the load generator."""
+"""The setup that Maestro's experiments share: our learning switch, under the load generator."""
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -26,6 +26,8 @@ _FLOWS = 16  # few, so that a long run measures dispatch and not the growth of t
 
 
 class LoadCase(Case):
+    """The settings of the load and the controller that Maestro's experiments share."""
+
     load: Annotated[float, Field(gt=0, le=100)] = 2
     """The offered rate, as a multiple of the controller's capacity."""
     rates: Literal["uniform", "skewed"] = "skewed"
@@ -34,13 +36,13 @@ class LoadCase(Case):
     batch_cost_ms: Delay = STATED_MS["batch_cost_ms"]
     """A worker's service time for each batch."""
     request_cost_ms: Annotated[float, Field(ge=0.001, le=1000)] = STATED_MS["request_cost_ms"]
-    """And for each request. With `workers`, it sets the capacity."""
+    """A worker's service time for each request. With `workers`, it sets the capacity."""
     delay_bound_ms: Annotated[float, Field(gt=0, le=10_000)] = 3
     duration_s: Seconds = 0.5
 
     @property
     def capacity(self) -> float:
-        """Requests a second, with batches so large that their fixed cost is nothing."""
+        """The most requests a second that the workers serve, ignoring each batch's fixed cost."""
         return self.workers * 1000 / self.request_cost_ms
 
 
@@ -48,6 +50,10 @@ class LoadCase(Case):
 async def under_load(
     case: LoadCase, lab: Lab, chosen: Mapping[str, Any]
 ) -> AsyncIterator[tuple[LoadGenerator, Controller]]:
+    """Start a load generator and a controller connected to it, and yield both.
+
+    `chosen` overrides the controller's options.
+    """
     shared = {"workers", "batch_cost_ms", "request_cost_ms", "delay_bound_ms"}
     values = {"apps": ["learning"], "timeouts": "static:1h", **case.model_dump(include=shared)}
     options = ControllerOptions.check({**values, **chosen}, "bad setting")

@@ -22,12 +22,15 @@ _DESIGNS = [each for each in get_args(Dispatch) if each != "first-come"]
 
 
 class ScalingCase(LoadCase):
+    """The settings of one row of `scaling`."""
+
     dispatch: Dispatch = "round-robin"
     request_cost_ms: Annotated[float, Field(ge=0.001, le=1000)] = 0.5
     duration_s: Seconds = 1
 
 
 async def measure(case: ScalingCase, lab: Lab) -> Result:
+    """Saturate the controller, and measure its throughput and the probe's delay."""
     rng = lab.rng()
     rates = spread(case.load * case.capacity, case.switches, case.rates, rng)
     async with under_load(case, lab, {"dispatch": case.dispatch, "queue_size": 64}) as (load, _):

@@ -19,11 +19,17 @@ _PUBLISHED_MS = {
 
 
 class FailoverCase(wan.WanCase):
+    """The settings of one row of `failover`."""
+
     split: bool = True
     """Whether the flows may take different detours."""
 
 
 def workload(case: FailoverCase, lab: Lab, flows: int | None = None) -> updates.Workload:
+    """Fail a random tunnel, and return the workload of rerouting its flows.
+
+    `flows` overrides how many are rerouted.
+    """
     network, volumes = wan.build(lab.seed, case.end_points, case.core), wan.WORKLOADS[case.workload]
     present = network.present(volumes, rng := lab.rng())
     traffic = network.volumes(volumes.popularity, volumes.flows, rng)
@@ -44,6 +50,7 @@ def workload(case: FailoverCase, lab: Lab, flows: int | None = None) -> updates.
 
 
 async def measure(case: FailoverCase, lab: Lab) -> Result:
+    """Time the rerouting of a failed tunnel's flows, beside the paper's figure if it has one."""
     result = await updates.timed(case, lab, workload(case, lab))
     published = _PUBLISHED_MS.get((case.profile, case.workload, case.technique))
     result.row["published_ms"] = published if case.end_points == 25 else None

@@ -39,6 +39,8 @@ _PUBLISHED = {
 
 
 class InboundCase(Case):
+    """The settings of one row of `inbound-latency`."""
+
     profile: ProfileName = "intel"
     flows_per_s: Rate = 200
     writes: bool = False
@@ -46,12 +48,13 @@ class InboundCase(Case):
     proxy: bool = False
     """Whether misses go through Mazu's proxy, and not the punt channel."""
     flows: Annotated[int, Field(ge=1, le=131_072)] = 12_000
-    """Stalls of the bus are rare and set the mean, so it takes many flows to settle."""
+    """How many flows to time. It takes many, as rare stalls of the bus set the mean."""
     control_delay_ms: Delay | None = 0.03
-    """Virtual or dilated time: one way to the controller. This is the paper's."""
+    """Virtual or dilated time: one way to the controller. The default is the paper's."""
 
 
 async def measure(case: InboundCase, lab: Lab) -> Result:
+    """Send one packet for each new flow, and time its arrival as a packet-in."""
     options = lab.options(
         case, topo="single:2", profile=case.profile, controller=None, proxy=case.proxy
     )

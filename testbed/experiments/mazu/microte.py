@@ -29,14 +29,17 @@ _PUBLISHED_MS = {
 
 
 class MicroTeCase(updates.UpdateCase):
+    """The settings of one row of `microte`."""
+
     workload: Literal["zipf"] = "zipf"
     k: Annotated[int, Field(ge=4, le=16, multiple_of=2)] = 8
-    """Of the fat tree."""
+    """The fat tree's K: its number of pods."""
     heavy: Annotated[float, Field(ge=0.001, le=1)] = 0.1
-    """The share of server pairs that get rules. This one gives the paper's base times."""
+    """The share of server pairs that get rules. The default gives the paper's base times."""
 
 
 def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
+    """Return the fat tree, its default rules, and the heavy flows to steer."""
     topology, rng = fattree(case.k), lab.rng()
     racks, graph = topology.edges(), nx.empty_graph(0)
     ports = {}
@@ -90,6 +93,7 @@ def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
 
 
 async def measure(case: MicroTeCase, lab: Lab) -> Result:
+    """Time the steering of the heavy flows, beside the paper's figure if it has one."""
     result = await updates.timed(case, lab, workload(case, lab))
     result.row["published_ms"] = (
         _PUBLISHED_MS.get((case.profile, case.technique)) if case.k == 8 else None

@@ -1,15 +1,15 @@
-"""Which rule of a burst to send the next packet for, so that each is seen soon after it lands."""
+"""The order in which to probe a burst's rules, so that each is seen soon after it lands."""
 
 from collections import deque
 from collections.abc import Iterator
 from itertools import cycle, islice
 
 _MOST_NEIGHBOURS = 2
-"""The most neighbours that a switch leaves open if it works through runs of rules."""
+"""The most unlanded neighbours of landed rules that still suggest a switch works in order."""
 
 
 def probe_order(burst: int, landed: dict[int, float], first_group: int | None) -> Iterator[int]:
-    """The rules to send packets for, until all are in `landed`, which the caller fills.
+    """Yield the rule to probe next, until all are in `landed`, which the caller fills.
 
     Trying every rule in turn times each only to within a round. So while the switch works in
     some order, most packets go to the neighbours of rules that have landed. A few go to where

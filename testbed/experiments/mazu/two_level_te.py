@@ -11,10 +11,11 @@ from tcamlab.testbed.runner.experiment import Experiment, grid
 from tcamlab.testbed.runner.lab import Lab
 
 _DETOURS = 7
-"""With the direct tunnel, the K candidates of a pair."""
+"""The detours of each pair. With the direct tunnel, they are the paper's K candidate paths."""
 
 
 def workload(case: wan.WanCase, lab: Lab) -> updates.Workload:
+    """Return the WAN with both classes of traffic to route."""
     network, volumes = wan.build(lab.seed, case.end_points, case.core), wan.WORKLOADS[case.workload]
     present = network.present(volumes, rng := lab.rng())
     low = network.volumes(volumes.popularity, volumes.flows, rng)
@@ -39,6 +40,7 @@ def workload(case: wan.WanCase, lab: Lab) -> updates.Workload:
 
 
 async def measure(case: wan.WanCase, lab: Lab) -> Result:
+    """Time the routing of both classes of traffic."""
     return await updates.timed(case, lab, workload(case, lab))
 
 

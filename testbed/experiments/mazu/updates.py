@@ -32,21 +32,26 @@ from tcamlab.testbed.topo.model import Topology
 PROFILES = ("bcm-1.0", "intel")
 TECHNIQUES = ("base", "fe", "fe+ro", "fe+ro+rr")
 PRESENT_PRIORITY = 100
-"""The priority of the rules that new ones displace."""
+"""The priority of the rules installed beforehand, which new ones displace."""
 _UNLIMITED = 131_072
 
 
 class UpdateCase(Case):
+    """The settings that `failover`, `two-level-te` and `microte` share."""
+
     profile: ProfileName = "bcm-1.0"
     technique: Literal["base", "fe", "ro", "rr", "fe+ro", "fe+rr", "ro+rr", "fe+ro+rr"] = "base"
     tcam_size: Annotated[int, Field(ge=1, le=_UNLIMITED)] = _UNLIMITED
-    """The paper's workloads overflow its switches' real TCAMs, so by default there is no limit."""
+    """TCAM entries. By default no limit, since the paper's workloads overflow real TCAMs."""
 
     def app(self) -> TrafficEngineering:
+        """Return a traffic-engineering app that uses this case's techniques."""
         return TrafficEngineering(engineers="fe" in self.technique, offloads="ro" in self.technique)
 
 
 class Workload(NamedTuple):
+    """A network, the rules `present` in it beforehand, and the traffic to steer across it."""
+
     topology: Topology
     present: Sequence[Install]
     bulk: Sequence[Bundle]
@@ -55,19 +60,23 @@ class Workload(NamedTuple):
 
 
 def fields(**match: FieldValue) -> Match:
+    """Return the match on these fields of our program's table."""
     return program.pipeline().schema.tables[program.TABLE].match(match)
 
 
 def ingress_rule(action: Action, priority: int, **match: FieldValue) -> Rule:
+    """Return a rule that matches these fields in packets from hosts, and not in tunnels."""
     return Rule(program.TABLE, labels.at_ingress(fields(**match)), priority, action)
 
 
 def delivery(switch: str, port: int, address: str) -> Install:
+    """Return the install of a rule that delivers packets for `address` to a host's port."""
     return Install(switch, ingress_rule(program.decap(port), priorities.APPS, ipv4_dst=address))
 
 
 @asynccontextmanager
 async def prepared(case: UpdateCase, lab: Lab, workload: Workload) -> AsyncIterator[Network]:
+    """Start the workload's network, install its tunnels and existing rules, and yield it."""
     controller = ControllerOptions(
         routing="tunnels", mazu=("rr",) if "rr" in case.technique else ()
     )
@@ -82,12 +91,14 @@ async def prepared(case: UpdateCase, lab: Lab, workload: Workload) -> AsyncItera
 
 
 def choices(case: UpdateCase, workload: Workload, network: Network) -> Choices:
+    """Return the path choices that the planner has for this workload."""
     app, view = case.app(), network.controller.view
     steer, tunnels = app.steer(*workload[2:]), OwnTunnels(app.owner, view)
     return Choices(steer, view, tunnels, is_reordered="rr" in case.technique)
 
 
 async def timed(case: UpdateCase, lab: Lab, workload: Workload) -> Result:
+    """Steer the workload's traffic, and measure the planning time, update time and rules added."""
     async with prepared(case, lab, workload) as network:
         app, controller, loop = case.app(), network.controller, asyncio.get_running_loop()
         before = {switch: len(table) for switch, table in controller.view.tables.items()}

@@ -33,7 +33,7 @@ Pair = tuple[int, int]
 
 
 class WorkloadSize(NamedTuple):
-    """A row of the paper's table 3."""
+    """The numbers of flows and rules in one workload: a row of the paper's table 3."""
 
     popularity: int
     high_popularity: int
@@ -51,10 +51,12 @@ WORKLOADS = {
 
 
 class WanCase(UpdateCase):
+    """The settings that the experiments on the WAN share."""
+
     workload: Literal["s1", "s2", "s3", "s4", "s5", "s6"] = "s1"
     end_points: Annotated[int, Field(ge=3, le=100)] = 25
     core: Annotated[int, Field(ge=4, le=1000, multiple_of=2)] = 150
-    """Switches."""
+    """The number of core switches."""
 
 
 LIVE_SIZE = {"end_points": 6, "core": 12}
@@ -63,6 +65,8 @@ LIVE_CASES = grid(profile=PROFILES, workload=["s1"], technique=[TECHNIQUES[0], T
 
 @dataclass(frozen=True)
 class Wan:
+    """A generated WAN, with a tunnel and its capacity for each ordered pair of end points."""
+
     nodes: int
     topology: Topology
     deliveries: list[Install]
@@ -70,7 +74,11 @@ class Wan:
     capacity: dict[Hashable, float]
 
     def present(self, volumes: WorkloadSize, rng: Random) -> list[Install]:
-        """With the low-priority rules that new ones displace at each end point."""
+        """Return the rules to install beforehand.
+
+        They are the deliveries, and at each end point, the low-priority rules that new ones
+        displace.
+        """
         return self.deliveries + [
             Install(
                 name(node),
@@ -81,19 +89,23 @@ class Wan:
         ]
 
     def mesh(self, load: Mapping[Hashable, float]) -> Mesh:
-        """Flow engineering may not load the busiest link any more."""
+        """Return the mesh of tunnels under this load.
+
+        It has no slack: flow engineering may not load the busiest link any more.
+        """
         return Mesh(load, self.capacity, list(self.tunnels.values()), slack=0)
 
     def way(self, *nodes: int) -> Way:
-        """Through these end points."""
+        """Return the route through these end points, with a tunnel from each to the next."""
         pairs = tuple(pairwise(nodes))
         return Way(tuple(self.tunnels[pair] for pair in pairs), pairs)
 
     def detours(self, pair: Pair) -> list[Way]:
+        """Return every route between a pair that goes through one other end point."""
         return [self.way(pair[0], via, pair[1]) for via in range(self.nodes) if via not in pair]
 
     def volumes(self, most_popular: int, mean: int, rng: Random) -> dict[Pair, int]:
-        """Flows between each pair, in proportion to the product of their popularities."""
+        """Draw each pair's number of flows, in proportion to the product of their popularities."""
         popularity = [rng.randint(1, most_popular) for _ in range(self.nodes)]
         products = {
             (a, b): popularity[a] * popularity[b] for a, b in permutations(range(self.nodes), 2)
@@ -103,21 +115,27 @@ class Wan:
 
 
 def name(node: int) -> str:
+    """Return the switch name of a node, where nodes count from 0."""
     return f"s{node + 1}"
 
 
 def prefix(node: int) -> str:
+    """Return the IPv4 prefix of the hosts behind an end point."""
     return f"10.{node}.0.0/16"
 
 
 def flow_match(pair: Pair, number: int) -> Match:
-    """Flows are between pairs of hosts, of which an end point has some dozens."""
+    """Return the match of the numbered flow between two end points.
+
+    Flows are between pairs of hosts, of which an end point has some dozens.
+    """
     source, target = divmod(number, 16)
     return fields(ipv4_src=f"10.{pair[0]}.0.{source}", ipv4_dst=f"10.{pair[1]}.0.{target}")
 
 
 @lru_cache(maxsize=2)
 def build(seed: int, nodes: int, core_switches: int) -> Wan:
+    """Generate a WAN of `nodes` end points around a random regular core."""
     rng, topology = Random(f"{seed}/wan"), Topology()
     core = nx.random_regular_graph(_CORE_DEGREE, core_switches, seed=rng)
     while not nx.is_connected(core):

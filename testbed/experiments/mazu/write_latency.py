@@ -35,14 +35,16 @@ _OLD_PORT, _NEW_PORT = 2, 3
 _MIDDLE = 100_000
 _TOO_COARSE = 1.25
 _PROBE_EVERY_S, _DILATED_PROBE_EVERY_S = 0.0002, 0.0015
-"""The most wall time between probes: at 1, and in dilated time, when they cross the relay."""
+"""The most wall time between probes: undilated, and dilated, when they cross the relay."""
 
 
 class WriteCase(Case):
+    """The settings of one row of `write-latency`."""
+
     profile: ProfileName = "bcm-1.3"
     operation: Literal["insert", "modify", "delete"] = "insert"
     order: Literal["same", "increasing", "decreasing"] = "same"
-    """Of the burst's priorities."""
+    """The order of the priorities within the burst."""
     burst: Annotated[int, Field(ge=2, le=50_000)] = 100
     occupancy: Annotated[int, Field(ge=0, le=50_000)] = 0
     """Rules in the table beforehand, counting those to be modified or deleted."""
@@ -51,7 +53,7 @@ class WriteCase(Case):
     polls: Annotated[int, Field(ge=0, le=100)] = 0
     """Reads of all counters during the burst."""
     runs: Annotated[int, Field(ge=1, le=1000)] = 5
-    """Each with another seed."""
+    """How many times to repeat the burst, each with another seed."""
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -112,6 +114,7 @@ _COLUMNS = ("profile", "operation", "order", "burst", "occupancy", "others", "po
 
 
 async def measure(case: WriteCase, lab: Lab) -> Result:
+    """Write the burst `runs` times, and measure the gaps between its rules taking effect."""
     gaps: list[float] = []
     totals, answers, samples = [], [], []
     for repeat in range(case.runs):
@@ -145,7 +148,7 @@ async def measure(case: WriteCase, lab: Lab) -> Result:
 
 
 async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[float], float]:
-    """The milliseconds from the Write to each rule's first packet, in order, and to its answer."""
+    """Write one burst, and return the ms to each rule's first packet, sorted, and to the answer."""
     client = await network.client("s1")
     changes, profile = await _prepare(case, client), network.plan.switches["s1"].profile
     plane = profile.data_plane
@@ -201,7 +204,7 @@ async def _burst(case: WriteCase, network: Network, rng: Random) -> tuple[list[f
 
 
 async def _prepare(case: WriteCase, client: Client) -> list[Change]:
-    """Fill the table, and return a burst after each of whose changes a flow leaves by port 3."""
+    """Fill the table, and return the burst. Each of its changes turns one flow to port 3."""
     step = {"same": 0, "increasing": 1, "decreasing": -1}[case.order]
     other = {"same": _MIDDLE, "lower": 1, "higher": 2 * _MIDDLE}[case.others]
 

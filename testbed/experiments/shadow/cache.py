@@ -35,6 +35,8 @@ def _check_rules_file(rules: int | str) -> int | str:
 
 
 class CacheCase(Case):
+    """The settings of one row of `shadow-cache`."""
+
     rules: Annotated[
         Annotated[int, Field(ge=1, le=100_000)] | str,
         Field(union_mode="left_to_right"),
@@ -47,12 +49,13 @@ class CacheCase(Case):
     zipf: Annotated[float, Field(ge=0, le=5)] = 1.0
     period_s: Seconds = 30
     periods: Annotated[int, Field(ge=1, le=1000)] = 3
-    """Measured ones. Before them is one more, in which the TCAM fills."""
+    """How many periods to measure. Before them is one more, in which the TCAM fills."""
     shift: Annotated[float, Field(ge=0, le=1)] = 0.25
-    """The share of flows that swap places at the start of each."""
+    """The share of flows that swap places in popularity at the start of each period."""
 
 
 async def measure(case: CacheCase, lab: Lab) -> Result:
+    """Install the rules, send Zipf traffic, and measure the share that the TCAM carries."""
     rng = lab.rng()
     if isinstance(case.rules, str):
         rules = classbench.read_rules(Path(case.rules), _PORTS)

@@ -24,16 +24,19 @@ _MIDDLE = 100_000
 
 
 class InstallCase(Case):
+    """The settings of one row of `shadow-install`."""
+
     profile: ProfileName = "shadowswitch-hw"
     shadow: bool = False
     operation: Literal["same", "increasing", "decreasing", "delete", "overlap"] = "same"
     """Inserts in an order of priority, deletes, or one insert over a table of `rules`."""
     rules: Annotated[int, Field(ge=1, le=100_000)] = 200
     overlapping: Annotated[int, Field(ge=0, le=100_000)] = 0
-    """How many of those that one insert overlaps."""
+    """For `overlap`: how many of the table's rules the one insert overlaps."""
 
 
 async def measure(case: InstallCase, lab: Lab) -> Result:
+    """Prepare the table, and time the case's one Write."""
     step = {"increasing": 1, "decreasing": -1}.get(case.operation, 0)
 
     def rule(number: int) -> Rule:

@@ -24,6 +24,8 @@ from tcamlab.testbed.traffic import datagrams
 
 
 class ReactiveCase(Case):
+    """The settings of one row of `shadow-reactive`."""
+
     profile: ProfileName = "shadowswitch-hw"
     shadow: bool = False
     flows_per_s: Rate = 1000
@@ -31,6 +33,7 @@ class ReactiveCase(Case):
 
 
 async def measure(case: ReactiveCase, lab: Lab) -> Result:
+    """Send new flows at a fixed rate, and measure their delays and the share dropped."""
     options = lab.options(
         case, topo="single:2", profile=case.profile, shadow=case.shadow, controller=None
     )
@@ -69,7 +72,10 @@ async def measure(case: ReactiveCase, lab: Lab) -> Result:
 
 
 async def _answer(client: Client, packet: p4r.PacketIn) -> None:
-    """Like the paper's POX, it writes at once, however much the switch has waiting."""
+    """Install a rule for a punted packet, and then send the packet on.
+
+    Like the paper's POX, it writes at once, however much the switch has waiting.
+    """
     if stamp := datagrams.read_stamp(packet.payload):
         new = rule(forward(2), ipv4_dst=datagrams.synthetic_address(stamp[0]))
         try:

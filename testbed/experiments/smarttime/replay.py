@@ -15,6 +15,8 @@ from tcamlab.testbed.traffic.replay.trace import FlowKind, Trace
 
 
 class ReplayCase(PolicyCase):
+    """The settings of one row of `replay`."""
+
     captures: tuple[str, ...] = ()
     """The files that form the trace."""
     flow: FlowKind = "pair"
@@ -22,7 +24,7 @@ class ReplayCase(PolicyCase):
 
 @lru_cache(maxsize=1)
 def read_trace(captures: tuple[str, ...], flow: FlowKind) -> Trace:
-    """Kept for the next case, which will mostly want the same."""
+    """Read captures into a trace. It is cached, since the next case mostly wants the same one."""
     if not captures:
         raise TcamlabError("replay needs a capture: tcamlab replay FILE...")
     trace = Trace()
@@ -32,6 +34,7 @@ def read_trace(captures: tuple[str, ...], flow: FlowKind) -> Trace:
 
 
 async def measure(case: ReplayCase, lab: Lab) -> Result:
+    """Play the case's captures under its timeout policy."""
     return await play(read_trace(case.captures, case.flow), case, lab)
 
 

@@ -30,6 +30,8 @@ def _check_policy(policy: str) -> str:
 
 
 class PolicyCase(Case):
+    """The settings that `timeouts` and `replay` share."""
+
     policy: Annotated[str, AfterValidator(_check_policy)] = "steered"
     tcam_size: Annotated[int, Field(ge=1, le=131_072)] = 250
     profile: ProfileName = "ideal"
@@ -38,6 +40,8 @@ class PolicyCase(Case):
 
 
 class TimeoutsCase(PolicyCase):
+    """The settings of one row of `timeouts`."""
+
     workload: Literal["bursty", "zipf", "periodic", "churn", "scan"] = "bursty"
     scale: Annotated[int, Field(ge=2, le=1_000_000)] = 600
     """About how many flows the workload has at a time."""
@@ -45,6 +49,7 @@ class TimeoutsCase(PolicyCase):
 
 
 async def play(trace: Trace, case: PolicyCase, lab: Lab) -> Result:
+    """Play a trace through one switch under the case's timeout policy, and return its cost."""
     controller = ControllerOptions(timeouts=case.policy, queue_size=10_000)
     options = lab.options(
         case, topo="single:2", profile=case.profile, tcam_size=case.tcam_size, controller=controller
@@ -57,6 +62,7 @@ async def play(trace: Trace, case: PolicyCase, lab: Lab) -> Result:
 
 
 async def measure(case: TimeoutsCase, lab: Lab) -> Result:
+    """Generate the case's workload, and play it under its timeout policy."""
     with Trace() as trace:
         trace.extend(WORKLOADS[case.workload](case.scale, case.duration_s, lab.rng()))
         return await play(trace, case, lab)
