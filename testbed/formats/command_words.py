@@ -1,4 +1,4 @@
-"""The words of BMv2's commands: numbers, keys, actions and rates."""
+"""Parsing the arguments of BMv2's commands: numbers, keys, actions and rates."""
 
 import math
 import re
@@ -10,16 +10,21 @@ from tcamlab.core.p4runtime.schema import Field, FieldValue, Kind, Schema, Table
 from tcamlab.core.rules import Action, Rule
 
 TOP_PRIORITY = 2**31 - 1
-"""In a command the lower priority wins, and in P4Runtime the higher. So 0 stands for this."""
+"""The P4Runtime priority of a command's priority 0.
+
+In a command the lower priority wins, and in P4Runtime the higher.
+"""
 _FORMS = {Kind.LPM: "VALUE/LENGTH", Kind.TERNARY: "VALUE&&&MASK", Kind.RANGE: "LOW->HIGH"}
 _MAC = re.compile(r"[\da-f]{1,2}(:[\da-f]{1,2}){5}", re.IGNORECASE)
 
 
 def split(line: str) -> list[str]:
+    """Split a command into words, dropping any comment. `=>` is always a word of its own."""
     return re.split(r"(?:^|\s)(?:#|//)", line)[0].replace("=>", " => ").split()
 
 
 def number(text: str, width: int) -> int:
+    """Parse a number or an address that must fit in `width` bits."""
     if _MAC.fullmatch(text):
         value = int("".join(part.zfill(2) for part in text.split(":")), 16)
     else:
@@ -34,6 +39,7 @@ def number(text: str, width: int) -> int:
 
 
 def split_at_arrow(given: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
+    """Return the words before `=>` and those after it."""
     cut = given.index("=>") if "=>" in given else len(given)
     return given[:cut], given[cut + 1 :]
 
@@ -41,7 +47,7 @@ def split_at_arrow(given: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
 def call(
     program: Schema, table: TableSchema, name: str, given: Sequence[str]
 ) -> tuple[Action, Sequence[str]]:
-    """One of a table's actions with its arguments, and the words that are left."""
+    """Parse one of a table's actions with its arguments. Return it, and the words left over."""
     names = [program.actions_by_id[each].name for each in table.scopes]
     declared = program.actions[full_name(f"action of {table.name}", name, names)]
     if len(given) < len(declared.params):
@@ -52,6 +58,7 @@ def call(
 
 
 def whole_call(program: Schema, table: TableSchema, name: str, given: Sequence[str]) -> Action:
+    """Parse an action with its arguments, and refuse any words left over."""
     action, rest = call(program, table, name, [word for word in given if word != "=>"])
     if rest:
         raise TcamlabError(f"{action.name} takes {len(action.args)} arguments, and no more")
@@ -59,7 +66,10 @@ def whole_call(program: Schema, table: TableSchema, name: str, given: Sequence[s
 
 
 def rule(table: TableSchema, keys: Sequence[str], action: Action, rest: Sequence[str]) -> Rule:
-    """Keys come in the table's order, or as NAME=KEY, where those left out match anything."""
+    """Build a rule from its keys, its action, and the priority in `rest` if the table takes one.
+
+    Keys come in the table's order, or as NAME=KEY, where those left out match anything.
+    """
     if keys and all("=" in key for key in keys):
         pairs = (key.rpartition("=") for key in keys)
         given = {
@@ -80,7 +90,10 @@ def rule(table: TableSchema, keys: Sequence[str], action: Action, rest: Sequence
 
 
 def _key(text: str, field: Field) -> FieldValue:
-    """A plain value is matched whole, whatever the field's kind."""
+    """Parse one key: VALUE, VALUE/LENGTH, VALUE&&&MASK or LOW->HIGH.
+
+    A plain value is matched whole, whatever the field's kind.
+    """
     if not (found := re.fullmatch(r"(.+?)(/|&&&|->)(.+)", text)):
         return number(text, field.width)
     first, sign, second = found.groups()
@@ -102,13 +115,14 @@ def _key(text: str, field: Field) -> FieldValue:
 
 
 def replicas(instance: int, ports: Sequence[str]) -> tuple[tuple[int, int], ...]:
+    """Parse a multicast node's ports into pairs of a port and `instance`."""
     if "|" in ports[:-1]:
         raise TcamlabError("link aggregation groups are not supported")
     return tuple((number(port, 9), instance) for port in ports if port != "|")
 
 
 def rate(text: str) -> tuple[float, int]:
-    """RATE:BURST, whose rate is for each microsecond. Gives it for each second."""
+    """Parse a meter's RATE:BURST, converting the rate from per microsecond to per second."""
     per_microsecond, _, burst = text.partition(":")
     try:
         per_s = float(per_microsecond) * 1e6
@@ -120,6 +134,7 @@ def rate(text: str) -> tuple[float, int]:
 
 
 def crc(calculation: str, width: int, given: Sequence[str]) -> extras.CrcParameters:
+    """Parse the five parameters of a custom CRC."""
     if len(given) != 5:
         raise TcamlabError(
             "a CRC takes POLYNOMIAL INITIAL FINAL_XOR REFLECT_DATA REFLECT_REMAINDER"

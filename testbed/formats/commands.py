@@ -30,23 +30,28 @@ from tcamlab.testbed.formats.replication_commands import (
 log = logging.getLogger(__name__)
 
 QUERIES = ("table_dump", "table_num_entries", "show_tables", "counter_read", "register_read")
-"""They change nothing, so in a file they are passed over."""
+"""The commands that only read. They change nothing, so in a file they are skipped."""
 _IGNORED = (*QUERIES, "mc_dump", "show_ports", "table_info", "mirroring_get", "help", "EOF")
 _INSERT, _MODIFY = p4r.Update.INSERT, p4r.Update.MODIFY
 
 
 class Translation(NamedTuple):
+    """The P4Runtime updates that one command stands for."""
+
     updates: list[p4r.Update]
     handle: int | None
-    """Of what it has made."""
+    """The handle of what the command created, if it created anything."""
 
 
 class DuplicateEntry(TcamlabError):
-    """The very entry is there already."""
+    """Raised when a command adds an entry identical to one that is already there."""
 
 
 class Interpreter(ReplicationCommands):
-    """A method named `do_NAME` gives the updates of the command NAME."""
+    """Translates BMv2's commands for one switch into P4Runtime updates, and tracks handles.
+
+    A method named `do_NAME` yields the updates of the command NAME.
+    """
 
     def __init__(self, pipeline: Pipeline, handles: Handles | None = None) -> None:
         super().__init__(handles or Handles())
@@ -55,10 +60,11 @@ class Interpreter(ReplicationCommands):
 
     @classmethod
     def commands(cls) -> list[str]:
+        """Return the names of the commands that can be translated."""
         return [name[3:] for name in dir(cls) if name.startswith("do_")]
 
     def read(self, path: Path) -> list[tuple[str, p4r.Update]]:
-        """A file's updates, each with where it comes from."""
+        """Translate a command file, and return each update with the file and line it is from."""
         found = []
         for number, line in enumerate(read_text(path).split("\n"), 1):
             where, given = f"{path}, line {number}", words.split(line)
@@ -72,6 +78,7 @@ class Interpreter(ReplicationCommands):
         return found
 
     def translate(self, given: Sequence[str]) -> Translation:
+        """Translate the words of one command, and record the handles that it changes."""
         name, *arguments = given
         if name not in self.commands():
             raise TcamlabError(unknown("command", name, self.commands()))
@@ -129,12 +136,14 @@ class Interpreter(ReplicationCommands):
         yield from map(self.delete, self._entries_of(self._schema.table_named(table)))
 
     def entry(self, table: str, handle: str) -> Rule:
+        """Return the rule that has this handle in a table."""
         name = self._schema.table_named(table).name
         if (rule := self.handles.entries.get((name, words.number(handle, 32)))) is None:
             raise TcamlabError(f"no command has given {name} an entry with handle {handle}")
         return rule
 
     def delete(self, rule: Rule) -> p4r.Update:
+        """Return the update that deletes a rule, and forget the rule's handle."""
         update = self._change(Op.DELETE, rule)
         if (handle := self.handles.keys.pop(rule.key, None)) is not None:
             del self.handles.entries[rule.table, handle]
@@ -214,7 +223,10 @@ class Interpreter(ReplicationCommands):
         yield extras.wrap(words.crc(calculation, 32, five_parameters))
 
     def cells(self, kind: str, name: str, index: str | None) -> Iterator[p4r.Entity]:
-        """One cell of a counter, meter or register, or all. A direct one's index is a handle."""
+        """Yield an entity for one cell of a counter, meter or register, or for all its cells.
+
+        For a direct counter or meter, `index` is an entry's handle.
+        """
         declared = self._named(f"{kind}s", name, also=f"direct_{kind}s")
         if table_id := getattr(declared, "direct_table_id", 0):
             table = codec.find_table(self._schema, table_id)
@@ -236,11 +248,13 @@ class Interpreter(ReplicationCommands):
         yield entity
 
     def _named(self, part: str, name: str, also: str = "") -> Any:
+        """Look a name up in the P4Info's list `part`, and in its list `also`."""
         info = self._schema.p4info
         known = {x.preamble.name: x for x in (*getattr(info, part), *getattr(info, also, ()))}
         return known[full_name(part.removesuffix("s").replace("_", " "), name, known)]
 
     def _change(self, op: Op, rule: Rule) -> p4r.Update:
+        """Encode a change as an update, and check it by decoding it again."""
         codec.encode_change(self._schema, Change(op, rule), update := p4r.Update())
         codec.decode_change(self._schema, update)
         return update
@@ -274,6 +288,7 @@ class Interpreter(ReplicationCommands):
     def _select(
         self, op: Any, profile_id: int, handle: int, members: tuple[int, ...]
     ) -> p4r.Update:
+        """Return the update that sets an action profile group's members, and record them."""
         self.handles.selections[profile_id, handle] = members
         group = p4r.ActionProfileGroup(action_profile_id=profile_id, group_id=handle + 1)
         for member in members:

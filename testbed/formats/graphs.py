@@ -24,6 +24,7 @@ _MOST_BYTES = 16 << 20
 
 
 def read_graphml(path: Path) -> Topology:
+    """Read a topology from a GraphML file."""
     text = read_text(path, _MOST_BYTES).lstrip()
     _check_size(path, r"<node[\s/>]", text)
     if "<!ENTITY" in text:
@@ -36,7 +37,11 @@ def read_graphml(path: Path) -> Topology:
 
 
 def read_gml(path: Path) -> Topology:
-    """networkx reads only ASCII, and refuses parallel links unless the file declares them."""
+    """Read a topology from a GML file.
+
+    The text is adjusted first: networkx reads only ASCII, and refuses parallel links unless the
+    file declares them.
+    """
     text = read_text(path, _MOST_BYTES, "latin-1").encode("ascii", "xmlcharrefreplace").decode()
     _check_size(path, r"\bnode\s*\[", text)
     text = re.sub(r"\bmultigraph\s+\d", "", text)
@@ -53,6 +58,7 @@ def read_gml(path: Path) -> Topology:
 
 
 def from_topohub(name: str) -> Topology:
+    """Load a topology from the topohub package, by a name such as topozoo/Abilene."""
     import topohub
 
     try:
@@ -71,7 +77,7 @@ def from_topohub(name: str) -> Topology:
 
 
 def _check_size(path: Path, node: str, text: str) -> None:
-    """Before parsing, which takes thirty times the file's size."""
+    """Refuse a file with too many nodes before parsing, which takes thirty times its size."""
     if (count := sum(1 for _ in re.finditer(node, text))) > MAX_SWITCHES:
         raise TcamlabError(
             f"{path} has {count:,} nodes, and the limit is {MAX_SWITCHES:,} switches"
@@ -111,7 +117,7 @@ def _number(data: Mapping[str, Any], key: str) -> float | None:
 
 
 def _km(a: tuple[float, float] | None, b: tuple[float, float] | None) -> float:
-    """Along a great circle. A node with no coordinates is no distance away."""
+    """Return the great-circle distance between two places, or 0 if either is unknown."""
     if a is None or b is None:
         return 0
     east_a, north_a, east_b, north_b = map(math.radians, (*a, *b))

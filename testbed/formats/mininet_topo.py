@@ -1,4 +1,4 @@
-"""A Mininet `Topo`: one of its own, or a class from a user's file."""
+"""Reading a Mininet `Topo`: one of Mininet's built-in ones, or a class from a user's file."""
 
 import logging
 import re
@@ -36,11 +36,11 @@ _END_OPTIONS = {f"{key}{n}" for key in ("node", "port", "params", "intfName", "a
 _LINK_OPTIONS = {*_SHAPE, *_END_OPTIONS, "cls", "use_htb"}
 _SWITCH_OPTIONS = {"isSwitch", "dpid", "cls"}
 _UNSAFE_HOST_OPTIONS = {"cpu", "cores", "sched", "inNamespace"}
-"""Of a host. They would reach outside the run's own namespaces."""
+"""Host options that are ignored, because they would reach outside the run's namespaces."""
 
 
 def from_mininet(spec: str) -> Topology:
-    """As `mn --topo` spells them: `tree,depth=2,fanout=3`."""
+    """Build a built-in Mininet topology, named as for `mn --topo`: `tree,depth=2,fanout=3`."""
     name, args, keywords = splitArgs(spec)
     try:
         return _convert(_bounded(BUILT_IN[name])(*args, **keywords), spec)
@@ -49,7 +49,10 @@ def from_mininet(spec: str) -> Topology:
 
 
 def read_topo(path: Path, choice: str) -> Topology:
-    """`choice` is as for `mn --topo`: a class or a key of `topos`, then any arguments."""
+    """Run a user's Python file, and convert the `Topo` that it defines.
+
+    `choice` is as for `mn --topo`: a class or a key of `topos`, then any arguments.
+    """
     with redirect_stdout(sys.stderr):  # what it prints is not our output
         module = load_module(path)
         name, args, keywords = splitArgs(choice)
@@ -74,6 +77,8 @@ def read_topo(path: Path, choice: str) -> Topology:
 
 
 def _bounded(kind: type) -> Callable[..., Any]:
+    """Return a subclass of a `Topo` class that refuses to grow past our limits."""
+
     def add_node(self: Any, name: str, **options: Any) -> Any:
         if len(self.g.node) >= MAX_SWITCHES + MAX_HOSTS:
             raise TcamlabError(f"the limits are {MAX_SWITCHES} switches and {MAX_HOSTS} hosts")
@@ -118,7 +123,10 @@ def _convert(topo: Any, source: str) -> Topology:
 
 
 def _device_ids(topo: Any) -> dict[str, int]:
-    """Mininet takes a switch's from the first number in its name."""
+    """Return each switch's device id: its dpid, or as in Mininet, the first number in its name.
+
+    If those ids are missing or clash, the switches without a dpid are numbered from 1.
+    """
     given = {}
     for name in topo.switches():
         dpid, number = topo.nodeInfo(name).get("dpid"), re.search(r"\d{1,18}", name)

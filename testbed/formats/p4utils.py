@@ -1,4 +1,4 @@
-"""The p4app.json of p4-utils."""
+"""Reading a p4-utils project's p4app.json as a topology."""
 
 import logging
 import shlex
@@ -30,7 +30,7 @@ from tcamlab.testbed.topo.model import (
 log = logging.getLogger(__name__)
 
 CPU_BRIDGE = "sw-cpu"
-"""What p4-utils cables each CPU interface to. Its name decides that port's number."""
+"""The bridge that p4-utils cables each CPU interface to. Its name decides that port's number."""
 _FIRST_GRPC_PORT, _FIRST_THRIFT_PORT = 9559, 9090
 _SHAPE = ("delay", "bw", "jitter", "loss")
 _END_OPTIONS = {
@@ -86,7 +86,7 @@ class _File(Settings):
     switch_node: dict[str, Any] | None = None
     compiler_module: dict[str, Any] | None = None
     options: str = ""
-    # These choose how p4-utils itself does what we do our own way.
+    # Accepted and ignored: these configure parts of p4-utils that we replace.
     cli: Any = None
     switch: Any = None
     compiler: Any = None
@@ -104,11 +104,14 @@ class _File(Settings):
 
 
 def read_p4app(source: JsonFile) -> Topology:
+    """Return the topology of a p4app.json, with its switches' setups and its project."""
     return _Reader(source, source.check(_File)).read()
 
 
 @dataclass
 class _Reader:
+    """Builds a `Topology` from a p4app.json whose keys have been checked."""
+
     source: JsonFile
     file: _File
 
@@ -161,7 +164,7 @@ class _Reader:
             )
 
     def _in_project(self, name: str | None) -> str | None:
-        """p4-utils is run in the project's folder, wherever we are."""
+        """Return a path under the project's folder, which is where p4-utils is run."""
         return name and str(self.source.path.parent / name)
 
     def _links(self) -> list[PlannedLink]:
@@ -266,6 +269,7 @@ class _Reader:
             topology.hosts[name] = host._replace(neighbours=neighbours)
 
     def _compiling(self) -> Compiling:
+        """Parse p4c's -I, -D and --std from the file's compiler options."""
         module = (self.file.compiler_module or {}).get("options")
         text = module.get("opts", "") if isinstance(module, dict) else self.file.options
         try:
@@ -281,7 +285,7 @@ class _Reader:
 
 
 def _numbered(given: dict[str, int | None], first: int) -> dict[str, int]:
-    """In the order of their names, those with no number get the lowest that is free."""
+    """Give each name that has no number the lowest free one from `first`, in order of name."""
     taken = set(given.values())
     free: Iterator[int] = (number for number in count(first) if number not in taken)
     return {

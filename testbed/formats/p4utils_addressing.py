@@ -24,6 +24,8 @@ _BASE_ADDRESS = int(IPv4Address("10.0.0.0"))
 
 @dataclass(eq=False)
 class LinkEnd:
+    """One end of a link: a node, with its port and addresses once they are known."""
+
     node: str
     is_host: bool = False
     port: int | None = None
@@ -32,7 +34,7 @@ class LinkEnd:
     interface: str = ""
     gateway: str | None = None
     fallback: tuple[Any, Any] = None, None
-    """The address and the MAC that the host has, apart from its links."""
+    """The host's own IP and MAC addresses, for its first link if that gives none."""
 
     @property
     def interface_name(self) -> str:
@@ -41,17 +43,19 @@ class LinkEnd:
 
 @dataclass(eq=False)
 class PlannedLink:
+    """A link of a p4app.json, whose ends an `AddressPlan` completes."""
+
     ends: tuple[LinkEnd, LinkEnd]
     shape: Shape = UNSHAPED
     options: dict[str, Any] = field(default_factory=dict)
     number: int | None = None
-    """Its place in the file."""
+    """The link's index in the file's list of links."""
 
     def is_to(self, node: str) -> bool:
         return any(end.node == node for end in self.ends)
 
     def describe(self) -> dict[str, Any]:
-        """As an edge of topology.json."""
+        """Return the link as an edge of topology.json."""
         edge = {"weight": 1, **self.options}
         for n, role, end in zip("12", ("source", "target"), self.ends, strict=True):
             edge |= {role: end.node, f"node{n}": end.node, f"port{n}": end.port}
@@ -61,12 +65,16 @@ class PlannedLink:
 
 
 class PlannedNic(NamedTuple):
+    """A host's interface: its own end of a link, and the switch's end."""
+
     end: LinkEnd
     far: LinkEnd
     link: PlannedLink
 
 
 class AddressPlan:
+    """Assigns ports, IP addresses and MACs to the ends of links, as p4-utils would."""
+
     def __init__(self, links: list[PlannedLink], switch_ids: Mapping[str, int]) -> None:
         self._ids = switch_ids
         self._nics = [
@@ -81,10 +89,14 @@ class AddressPlan:
         self.links = sorted(links, key=lambda link: [natural_key(end.node) for end in link.ends])
 
     def of_host(self, name: str) -> list[PlannedNic]:
+        """Return a host's interfaces, in order of port number."""
         return sorted(self._of_host[name], key=lambda nic: nic.end.port or 0)
 
     def assign(self, strategy: str | None) -> None:
-        """Fill in whatever the file has left open. A strategy overrides its addresses."""
+        """Fill in the ports and addresses that the file has left out.
+
+        The strategies `l2`, `l3` and `mixed` override the file's own addresses.
+        """
         ends = [end for link in self.links for end in link.ends]
         taken = {(end.node, end.port) for end in ends}
         for end in (each for each in ends if each.port is None):
@@ -124,7 +136,7 @@ class AddressPlan:
                 end.ip = IPv4Interface(f"20.{ids[0]}.{ids[1]}.{last}/24")
 
     def _numbered(self, *, by_switch: bool) -> Iterator[tuple[PlannedNic, int]]:
-        """Host hN has number N, and any other the lowest that is free."""
+        """Yield each host interface with its number: N for host hN, or else the lowest free."""
         named = [re.fullmatch(r"h(\d{1,9})", nic.end.node) for nic in self._nics]
         pools = [nic.far.node if by_switch else "" for nic in self._nics]
         taken = {(pool, int(found[1])) for pool, found in zip(pools, named, strict=True) if found}

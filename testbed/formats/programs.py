@@ -1,4 +1,4 @@
-"""A program from a user's files: p4c's output, or source for p4c to compile."""
+"""Loading a user's P4 program: p4c's output, or source for p4c to compile."""
 
 import re
 import shutil
@@ -27,6 +27,11 @@ _DEFINE = re.compile(r"([A-Za-z_]\w*)(?:=([^\r\n]*[^\r\n\\])?)?", re.ASCII)
 def load_program(
     path: Path, p4info: Path | None = None, compiling: Compiling | None = None
 ) -> Pipeline:
+    """Load a program from BMv2's JSON and a P4Info, or compile it from a .p4 file.
+
+    Without p4c, up-to-date JSON beside the source is used. By default, the P4Info is looked for
+    beside the JSON.
+    """
     if path.suffix.lower() == ".p4":
         built = path.with_suffix(".json")
         if shutil.which(P4C) or not (built.exists() and path.exists()) or _is_newer(path, built):
@@ -46,7 +51,10 @@ def load_program(
 
 
 def compile_program(source: Path, compiling: Compiling) -> Pipeline:
-    """p4c hands its arguments to a shell unquoted, so it is shown only names of our making."""
+    """Compile P4 source with p4c, in a temporary folder.
+
+    p4c hands its arguments to a shell unquoted, so it is given only links that we have named.
+    """
     if not source.is_file():
         raise TcamlabError(f"there is no file {source}")
     if shutil.which(P4C) is None:

@@ -1,4 +1,4 @@
-"""BMv2's commands for multicast and mirroring, and the record of what commands have made."""
+"""BMv2's commands for multicast and mirroring, and the handles that all commands create."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -17,17 +17,21 @@ Updates = Iterator[p4r.Update]
 
 @dataclass
 class Handles:
-    """What commands have made. No value here is ever changed in place, so a copy can be shallow."""
+    """The entries, nodes, groups and sessions that commands have created, by handle or id.
+
+    No value in these dictionaries is ever changed in place, so a copy can be shallow.
+    """
 
     counts: dict[object, int] = field(default_factory=dict)
-    """The next one, for each table and each other kind of thing."""
+    """The next handle, for each table and each other kind of object."""
     entries: dict[tuple[str, int], Rule] = field(default_factory=dict)
     keys: dict[RuleKey, int] = field(default_factory=dict)
     nodes: dict[int, tuple[tuple[int, int], ...]] = field(default_factory=dict)
     groups: dict[int, tuple[int, ...]] = field(default_factory=dict)
     mirrors: dict[int, int | None] = field(default_factory=dict)
-    """Each session's multicast group, if it has one."""
+    """Each mirroring session's multicast group, if it has one."""
     selections: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
+    """The members of each action profile group, by the profile's id and the group's handle."""
     value_sets: dict[int, tuple[int, ...]] = field(default_factory=dict)
 
     def copy(self) -> "Handles":
@@ -35,7 +39,10 @@ class Handles:
 
 
 class ReplicationCommands:
-    """P4Runtime has no nodes, so a group is written again whenever one of its nodes changes."""
+    """Translates BMv2's multicast and mirroring commands into P4Runtime updates.
+
+    P4Runtime has no multicast nodes, so a group is written again whenever one of its nodes changes.
+    """
 
     def __init__(self, handles: Handles) -> None:
         self.handles = handles
@@ -106,6 +113,7 @@ class ReplicationCommands:
         return list(dict.fromkeys(each for node in nodes for each in self.handles.nodes[node]))
 
     def _regroup(self, group: int, nodes: tuple[int, ...], op: Any = _MODIFY) -> Updates:
+        """Set a group's nodes, and yield the updates of it and of the sessions that use it."""
         self.handles.groups[group], update = nodes, p4r.Update(type=op)
         entry = update.entity.packet_replication_engine_entry.multicast_group_entry
         entry.multicast_group_id, replicas = group, self._replicas(group)
@@ -131,6 +139,7 @@ def _id(text: str) -> int:
 
 
 def look_up(created: dict[Any, Any], key: object, what: str) -> Any:
+    """Return `created[key]`, or raise an error that says no command has made `what`."""
     if key not in created:
         raise TcamlabError(f"no command has made a {what}")
     return created[key]

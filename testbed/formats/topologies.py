@@ -1,4 +1,4 @@
-"""Topologies, from the names that users give them. Each reader is imported only when needed."""
+"""Loading a topology from the name or file that a user gives. Readers are imported on demand."""
 
 import inspect
 import re
@@ -17,6 +17,7 @@ _FILES = (
 
 
 def load_topology(spec: str) -> Topology:
+    """Build or read the topology that a `--topo` value names, and check it."""
     topology = _shape(spec) if _is_shape(spec) else _read(spec)
     try:
         topology.check()
@@ -52,6 +53,7 @@ def _read(spec: str) -> Topology:
 
 
 def _read_project(source: JsonFile) -> Topology:
+    """Read a JSON topology of p4-utils or of the P4 tutorials, telling them apart by keys."""
     keys = source.document.keys()
     if "topology" in keys:
         from tcamlab.testbed.formats.p4utils import read_p4app

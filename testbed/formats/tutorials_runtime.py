@@ -1,4 +1,4 @@
-"""The sN-runtime.json of the P4 tutorials: what one switch starts with."""
+"""Reading the P4 tutorials' sN-runtime.json: the program and entries that a switch starts with."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -52,13 +52,15 @@ class _File(Settings):
 
 
 class Runtime:
+    """The contents of one sN-runtime.json. With no path, it is empty."""
+
     def __init__(self, path: Path | None) -> None:
         self._source = source = JsonFile(path) if path else None
         self._file = source.check(_File, strict_inside=_LISTS) if source else _File()
         self.p4info, self.bmv2_json = self._file.p4info, self._file.bmv2_json
 
     def updates(self, schema: Schema) -> list[tuple[str, p4r.Update]]:
-        """Each with where in the file it comes from."""
+        """Return the file's entries as updates, each with its place in the file."""
         found = []
         for key in _LISTS:
             for index, entry in enumerate(getattr(self._file, key)):

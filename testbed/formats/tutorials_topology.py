@@ -1,4 +1,4 @@
-"""The topology.json of the P4 tutorials, as it is now and as it was before 2019."""
+"""Reading the P4 tutorials' topology.json, in its current format and the one before 2019."""
 
 import re
 from typing import Annotated, Any
@@ -37,6 +37,7 @@ class _File(Settings):
 
 
 def read_tutorial(source: JsonFile) -> Topology:
+    """Return the topology of a tutorial's topology.json, with each switch's setup."""
     hosts = source.document.get("hosts")
     if is_old := isinstance(hosts, list):
         source.document["hosts"] = {str(name): {} for name in hosts}
@@ -54,7 +55,7 @@ def read_tutorial(source: JsonFile) -> Topology:
             switch.priority_queues,
         )
     links = list(enumerate(file.links))
-    if is_old:  # ports went by the links' names, hosts' first
+    if is_old:  # the old format numbers ports by the links' names, host links first
         links.sort(
             key=lambda x: (_is_between_switches(x[1], file), "".join(sorted(map(str, x[1][:2]))))
         )
@@ -99,7 +100,10 @@ def _add_host(topology: Topology, name: str, given: _Host, links: list[tuple[Por
 
 
 def _address_by_name(topology: Topology, name: str) -> None:
-    """Host N on switch S was 10.0.S.N, behind a gateway 10.0.N.254 that the switch stood for."""
+    """Address a host as the old format does: host N on switch S is 10.0.S.N.
+
+    Its gateway is 10.0.N.254, which the switch stands for.
+    """
     host = topology.hosts[name]
     numbers = [re.fullmatch(r"[a-z](\d{1,3})", each) for each in (host.port.switch, name)]
     if not (numbers[0] and numbers[1]):
