@@ -1,4 +1,4 @@
-"""Measuring a P4Runtime switch, as the constants of a profile."""
+"""Measuring a P4Runtime switch, to find the constants of its profile."""
 
 import json
 
@@ -9,6 +9,7 @@ __all__ = ["Constants", "Probe", "ProbedTable", "as_profile"]
 
 
 def as_profile(constants: Constants, description: str) -> str:
+    """Return the TOML text of a profile with these constants, each marked as fitted."""
     lines = ["format = 1", f"description = {json.dumps(description, ensure_ascii=False)}"]
     for section, values in constants.items():
         lines += ["", f"[{section}]"]

@@ -16,9 +16,16 @@ _SLOWER = 1.4
 _NEGLIGIBLE_MS, _TOO_SHORT_MS = 0.05, 25
 
 Constants: TypeAlias = dict[str, dict[str, float | str]]
+"""The values of a profile, by section and key."""
 
 
 class Probe:
+    """Measures a switch's write costs, TCAM size and data-plane lag, through a P4Runtime client.
+
+    It fills `probed` with at most `most` entries, and reports its progress through `say`. `others`
+    are further tables to time, or to compare key widths with.
+    """
+
     def __init__(
         self,
         client: Client,
@@ -35,6 +42,7 @@ class Probe:
         self._cpu_port = cpu_port
 
     async def run(self) -> Constants:
+        """Make every measurement, remove the probe's entries, and return the constants found."""
         present = [each.rule for each in await self._client.read(defaults=True)]
         rules = [rule for rule in present if not rule.is_default]
         first, *rest = tables = [
@@ -66,7 +74,10 @@ class Probe:
     async def _time_requests(
         self, tables: Sequence[ProbeEntries], present: Sequence[Rule]
     ) -> dict[str, float | str]:
-        """A Write's own cost is what is left of a lone insert's, after its share of a burst's."""
+        """Measure the constants of `write`, and set each table's `overhead_ms`.
+
+        A Write's own cost is what a lone insert takes beyond an insert within a burst.
+        """
         self._say("timing Writes of several sizes")
         first, schema = tables[0], self._client.schema
         first.overhead_ms = median([await first.write(Op.INSERT, []) for _ in range(9)])
@@ -97,7 +108,10 @@ class Probe:
         return found
 
     async def _time_plain_insert(self, table: ProbeEntries) -> tuple[float, int]:
-        """Quick inserts are timed in a longer burst, if there is room. Gives its length too."""
+        """Return the ms per insert in a burst of one priority, and the burst's length.
+
+        Quick inserts are timed in a longer burst, if there is room.
+        """
         count = _burst_for(table)
         if count * await table.time_inserts([MIDDLE] * count) < _TOO_SHORT_MS:
             longer = _burst_for(table, 10 * _LONG_BURST)
@@ -106,6 +120,7 @@ class Probe:
         return median([await table.time_inserts([MIDDLE] * count) for _ in range(5)]), count
 
     async def _time_tcam(self, table: ProbeEntries) -> Constants:
+        """Measure the costs of inserts, modifies and deletes as the TCAM fills."""
         self._say(f"timing inserts into {table.probed.table.name}")
         (least, _), count, others = (
             await self._time_plain_insert(table),
@@ -151,7 +166,11 @@ class Probe:
     async def _size(
         self, table: ProbeEntries, second: ProbeEntries | None
     ) -> dict[str, float | str]:
-        """A second table shows what a key's width costs, by what it fits in the first's place."""
+        """Fill the table to find the TCAM's size, and with a second table, its entry width.
+
+        The second table shows what a key's width costs, by how many of its entries fit in the room
+        that the first gives up.
+        """
         self._say("filling the table")
         if await table.fill(self._most):
             return {}
@@ -179,14 +198,14 @@ class Probe:
 
 
 def _burst_for(table: ProbeEntries, most: int = _LONG_BURST) -> int:
-    """No more than half of what is free."""
+    """Return a burst length for a table: up to `most`, and no more than half its free room."""
     declared = table.probed.table.size or 2 * most + len(table.theirs)
     room = min(declared, table.probed.field.ones) - len(table.theirs)
     return max(2, min(most, room // 2))
 
 
 def _fit_line(points: dict[float, float] | dict[int, float]) -> dict[str, float | str]:
-    """A cost that grows with the rules, or a constant one if it hardly does."""
+    """Fit a cost that grows linearly with the rules, or a constant one if it hardly grows."""
     costs = list(points.values())
     if len(costs) > 1 and costs[-1] > 1.2 * costs[0]:
         slope, base = linear_regression(list(points), costs)

@@ -1,4 +1,4 @@
-"""Seeing when a rule really takes effect, by packet-outs that it turns into packet-ins.
+"""Timing when a rule really takes effect, by packet-outs that it turns into packet-ins.
 
 The engine runs the switch's program first, to find a packet-out that meets the table, an action
 that sends it back, and one that drops it. So no packet of ours leaves by a port.
@@ -30,11 +30,11 @@ _RULES, _BURSTS = 24, 3
 
 
 class NotObservable(Exception):
-    """Why it cannot be seen."""
+    """Raised when the time at which rules take effect cannot be seen. The message says why."""
 
 
 class _DryRun:
-    """The switch's program and entries, on the engine."""
+    """A copy of the switch's program and entries on the engine, for trying packets safely."""
 
     def __init__(
         self, pipeline: Pipeline, rules: Sequence[Rule], table: str, cpu_port: int
@@ -51,7 +51,7 @@ class _DryRun:
         self._target.loaded.intercept(table, self._lookup)
 
     def send(self, packet: p4r.PacketOut, *rules: Rule) -> tuple[set[str], list[int]]:
-        """With these rules in: what becomes of it, and the keys that it looks up."""
+        """Send a packet with these rules added, and return its outcomes and the keys looked up."""
         self._outcome, self._keys = set(), []
         added = [rule for rule in rules if not self._target.try_now(Change(Op.INSERT, rule))]
         self._target.packet_out(packet)
@@ -65,6 +65,11 @@ class _DryRun:
 
 
 class LandingTimer:
+    """Measures how long after its acknowledgement a rule takes effect in the data plane.
+
+    The `dropping` rules drop flow N's packets, until the rule `returning[N]` sends them back.
+    """
+
     def __init__(
         self,
         client: Client,
@@ -73,7 +78,6 @@ class LandingTimer:
         returning: list[Rule],
         dropping: list[Rule],
     ) -> None:
-        """Under `dropping`, flow N's packets are dropped until `returning[N]` sends them back."""
         self._client = client
         self._table = table
         self._template = template
@@ -82,15 +86,16 @@ class LandingTimer:
         self._time = asyncio.get_running_loop().time
         self._sent: list[float] = []
         self._returned: dict[int, float] = {}
-        """When each flow's first packet to come back was sent."""
+        """For each flow, the send time of its first packet that came back."""
         self._heard_at = 0.0
         self._first = 0
-        """Of the packets that still count."""
+        """The number of the first packet that still counts. Earlier ones are ignored."""
 
     @classmethod
     async def prepare(
         cls, client: Client, table: ProbeEntries, present: Sequence[Rule], cpu_port: int
     ) -> Self:
+        """Find a packet-out and rules that suit the switch's program, or raise `NotObservable`."""
         request = p4r.GetForwardingPipelineConfigRequest(device_id=client.device_id)
         try:
             pipeline = Pipeline.from_config((await client.device.get_pipeline(request)).config)
@@ -115,7 +120,7 @@ class LandingTimer:
         raise NotObservable(f"no packet-out meets {name} and can come back by port {cpu_port}")
 
     async def measure(self) -> dict[str, float | str]:
-        """The constants of `data_plane`: none, if the acknowledgements are honest."""
+        """Return the constants of `data_plane`: none, if rules land when acknowledged."""
         self._client.on_packet = self._heard
         await self._table.write(Op.INSERT, self._dropping)
         singles: list[float] = []
@@ -139,7 +144,7 @@ class LandingTimer:
         return found | {"order": "any" if is_reordered else "kept"}
 
     async def _lags(self, flows: Sequence[int]) -> list[float]:
-        """Insert their rules in one Write. The seconds from its answer to each one's effect."""
+        """Insert these flows' rules in one Write; return each one's lag after its answer, in s."""
         await self._table.write(Op.INSERT, [self._returning[flow] for flow in flows])
         self._returned.clear()
         self._first, answered = len(self._sent), self._time()
@@ -152,6 +157,7 @@ class LandingTimer:
         return [self._returned[flow] - answered for flow in flows]
 
     async def _until_silent(self) -> None:
+        """Keep sending until no packet has come back for `_QUIET_S`."""
         self._first, self._heard_at = len(self._sent), (start := self._time())
         for turn in count():
             if self._time() > self._heard_at + _QUIET_S:
@@ -176,7 +182,10 @@ class LandingTimer:
 
 
 def _templates(client: Client, cpu_port: int) -> Iterator[p4r.PacketOut]:
-    """With all its metadata 0, and with each field in turn at what might mean the tables."""
+    """Yield packet-outs to try, in search of one that the program sends through its tables.
+
+    The first has all its metadata 0. The others set each field in turn to a likely value.
+    """
     header = client.schema.packet_out
     choices = [(p, v) for p in header for v in (1, LAST_PORT, cpu_port) if not v >> p.width]
     for chosen, value in [(None, 0), *choices]:
@@ -193,7 +202,7 @@ def _packet(template: p4r.PacketOut, flow: int, number: int) -> p4r.PacketOut:
 
 
 def _rules(dry_run: _DryRun, entries: ProbeEntries, packet: p4r.PacketOut, cpu: int) -> list[Rule]:
-    """One that sends this packet back, and unless a miss drops it, one below that does."""
+    """Return a rule that sends this packet back, and if a miss would too, a lower drop rule."""
     table, (missed, keys) = entries.probed.table, dry_run.send(packet)
     if len(keys) != 1 or "leaks" in missed:
         raise NotObservable

@@ -17,10 +17,12 @@ _FILL_STEP, _IN_FLIGHT = 200, 16
 
 
 class ProbedTable:
-    """A table to measure, and entries for it that no ordinary packet matches."""
+    """A table to measure, and a maker of entries for it that no ordinary packet matches.
+
+    With no `name`, it is the first of `ProbedTable.all`.
+    """
 
     def __init__(self, schema: Schema, name: str | None) -> None:
-        """By default, the first of `ProbedTable.all`."""
         table = schema.table_named(name) if name else ProbedTable.all(schema)[0].table
         if table.is_const or table.is_indirect or not table.fields:
             raise TcamlabError(f"{table.name} is const, has no key, or has an action profile")
@@ -42,7 +44,10 @@ class ProbedTable:
 
     @classmethod
     def all(cls, schema: Schema) -> list["ProbedTable"]:
-        """A table of each kind, the TCAM's first, then the TCAM's with the narrowest key."""
+        """Return the tables to measure: one for each kind of memory, the TCAM first.
+
+        Last comes the narrowest of the TCAM's tables with another key width, if there is one.
+        """
         found: dict[tuple[Memory, int], ProbedTable] = {}
         for name in schema.tables:
             with suppress(TcamlabError):
@@ -58,6 +63,7 @@ class ProbedTable:
         return [*tcams[:1], *(each for each in found.values() if each not in tcams), *narrowest]
 
     def rule(self, number: int, priority: int) -> Rule:
+        """Return the probe's entry with this number. The priority is dropped if unsupported."""
         match: dict[str, FieldValue] = {name: f.ones for name, f in self.table.named.items()}
         match[self.field.name] = self.field.ones - number
         if not self.table.prioritised:
@@ -66,26 +72,29 @@ class ProbedTable:
 
 
 class ProbeEntries:
-    """Those that the probe has in one table. Times are in milliseconds."""
+    """Writes, times and removes the probe's entries in one table. Times are in milliseconds."""
 
     def __init__(self, client: Client, probed: ProbedTable, present: Iterable[Rule]) -> None:
         self.probed = probed
         self.ours: dict[RuleKey, Rule] = {}
         self.theirs = {rule.key for rule in present if rule.table == probed.table.name}
         self.overhead_ms = 0.0
-        """Of a Write, which is taken off every time."""
+        """The fixed cost of a Write, which is subtracted from every measured time."""
         self._client = client
         self._made = 0
 
     async def time_inserts(self, priorities: Sequence[int]) -> float:
-        """What each of these inserts takes. They are deleted again."""
+        """Insert rules of these priorities in one Write, delete them, and return the ms each."""
         rules = self._new(priorities)
         took = await self.write(Op.INSERT, rules)
         await self.write(Op.DELETE, rules)
         return took / len(rules)
 
     async def time_single_writes(self, count: int) -> float:
-        """What each takes in a Write of its own, with enough in flight to keep the switch busy."""
+        """Return the ms per insert when each is a Write of its own.
+
+        Enough Writes are in flight to keep the switch busy. The rules are deleted again.
+        """
 
         async def send() -> None:
             for rule in waiting:
@@ -99,7 +108,7 @@ class ProbeEntries:
         return took / len(rules)
 
     async def fill(self, count: int) -> bool:
-        """False if the table is full first."""
+        """Insert until the probe has `count` entries. Return False if the table fills first."""
         while len(self.ours) < count:
             rules = self._new([MIDDLE] * min(_FILL_STEP, count - len(self.ours)))
             await self.write(Op.INSERT, rules, may_fail=True)
@@ -108,11 +117,13 @@ class ProbeEntries:
         return True
 
     async def clear(self) -> None:
+        """Delete the probe's own entries, and no others."""
         rules = list(self.ours.values())
         for start in range(0, len(rules), 10 * _FILL_STEP):
             await self.write(Op.DELETE, rules[start : start + 10 * _FILL_STEP], may_fail=True)
 
     async def write(self, op: Op, rules: Sequence[Rule], *, may_fail: bool = False) -> float:
+        """Send these rules in one Write, and return its time less `overhead_ms`."""
         request = self._client.write_request(Change(op, rule) for rule in rules)
         if op is Op.INSERT:  # noted first: an interrupted Write is carried out all the same
             self.ours.update((rule.key, rule) for rule in rules)
