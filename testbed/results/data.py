@@ -1,4 +1,4 @@
-"""What a run has measured."""
+"""The data of a run: its rows and samples, and simple statistics over them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 FORMAT = 1
 
 Row: TypeAlias = dict[str, Any]
-"""Flat. A column's unit ends its name."""
+"""A flat mapping from column to value. A column's name ends with its unit."""
 
 
 @dataclass
@@ -23,6 +23,8 @@ class Result:
 
 @dataclass
 class Run:
+    """All the results of one run of an experiment, with the settings that produced them."""
+
     experiment: str
     settings: dict[str, Any]
     varied: list[str]
@@ -31,17 +33,17 @@ class Run:
     status: str = "unfinished"
     rows: list[Row] = field(default_factory=list)
     samples: dict[str, list[Row]] = field(default_factory=dict)
-    """Each sample's `row` is the index of the row that it belongs to."""
+    """Raw measurements by table. Each sample's `row` is the index of the row it belongs to."""
     warnings: list[str] = field(default_factory=list)
     conclusions: list[Row] = field(default_factory=list)
-    """Worked out from the rows whenever a report is made, and not stored."""
+    """A short table derived from the rows whenever a report is made. It is not stored."""
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
 
     def unspoiled(self) -> "Run":
-        """Without the rows that the machine spoiled, which must not be drawn as good ones."""
+        """Return the run without the rows that lag spoiled, which must not be drawn as good."""
         kept = [index for index, row in enumerate(self.rows) if not row.get("spoiled")]
         if len(kept) == len(self.rows):
             return self
@@ -53,7 +55,7 @@ class Run:
         return replace(self, rows=[self.rows[index] for index in kept], samples=samples)
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return the data that `--json` prints."""
         return {
             "format": FORMAT,
             "experiment": self.experiment,
@@ -64,7 +66,7 @@ class Run:
         }
 
     def label(self, row: Row, among: Iterable[Row] | None = None, omit: Sequence[str] = ()) -> str:
-        """A short name for a row: the values that set it apart from the others."""
+        """Return a short name for a row: the values that set it apart from the others."""
         others = list(self.rows if among is None else among)
         columns = [c for c in self.varied if c not in omit]
         telling = [c for c in columns if any(other.get(c) != row.get(c) for other in others)]
@@ -76,7 +78,7 @@ class Run:
     def series(
         self, table: str, *columns: str, **wanted: object
     ) -> dict[str, list[tuple[float, ...]]]:
-        """Some columns of a table of samples, for each row that has the `wanted` values."""
+        """Return columns of a table of samples, by label, for the rows with `wanted` values."""
         chosen = {
             index: row
             for index, row in enumerate(self.rows)
@@ -93,7 +95,7 @@ class Run:
     def bars(
         self, column: str, group: str, rows: Sequence[Row] | None = None
     ) -> dict[str, list[tuple[Any, float]]]:
-        """A column of the rows against another, with a series for all else that varies."""
+        """Return (`group`, `column`) points, in a series for each mix of the other settings."""
         rows = self.rows if rows is None else rows
         found: dict[str, list[tuple[Any, float]]] = {}
         for row in rows:
@@ -104,7 +106,7 @@ class Run:
 
 
 def quantile(values: Iterable[float], fraction: float) -> float | None:
-    """Interpolated between ranks. None if there are no values."""
+    """Return a quantile, interpolated between ranks, or None if there are no values."""
     ordered = sorted(values)
     if not ordered:
         return None
@@ -114,11 +116,12 @@ def quantile(values: Iterable[float], fraction: float) -> float | None:
 
 
 def average(values: Sequence[float]) -> float | None:
+    """Return the mean, or None if there are no values."""
     return math.fsum(values) / len(values) if values else None
 
 
 def tidy(row: Row) -> Row:
-    """Drop the digits that only rounding made."""
+    """Round a row's floats to six decimals, to drop floating-point noise."""
     return {
         key: round(value, 6) if isinstance(value, float) else value for key, value in row.items()
     }

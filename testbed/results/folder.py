@@ -1,4 +1,4 @@
-"""Run folders. docs/experiments.md describes the format.
+"""Writing and reading run folders. docs/experiments.md describes the format.
 
 The folder is brought up to date after every row, so an interrupted run keeps what it finished.
 """
@@ -21,13 +21,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 class RunFolder:
+    """A `Run`, and the folder in which it is stored."""
+
     def __init__(self, path: Path, run: Run) -> None:
         self.path = path
         self.run = run
 
     @classmethod
     def create(cls, run: Run, out: Path | None) -> "RunFolder":
-        """Use `out` if it is new or empty, and otherwise a new folder inside it or in runs/."""
+        """Make a run's folder: `out` if it is new or empty, or else one inside it or in runs/."""
         parent = out or Path("runs")
         with _writing(parent):
             for path in _candidates(parent, Path(run.experiment).stem, use_parent=out is not None):
@@ -41,6 +43,7 @@ class RunFolder:
 
     @classmethod
     def open(cls, path: Path) -> "RunFolder":
+        """Read a stored run and its samples."""
         try:
             stored = json.loads((path / "run.json").read_text(encoding="utf-8-sig"))
             if stored["format"] != FORMAT:
@@ -56,6 +59,7 @@ class RunFolder:
         return cls(path, run)
 
     def add(self, result: Result) -> None:
+        """Append a result's row, samples and warnings to the run, and save it."""
         run = self.run
         for table, samples in result.samples.items():
             rows = [tidy({"row": len(run.rows), **sample}) for sample in samples]
@@ -75,6 +79,7 @@ class RunFolder:
         self.run.rows, self.run.samples, self.run.warnings = [], {}, []
 
     def save(self) -> None:
+        """Rewrite rows.csv and run.json, each atomically."""
         run = self.run
         stored = {"format": FORMAT, **{key: getattr(run, key) for key in _STORED}}
         with _writing(self.path):
@@ -86,10 +91,11 @@ class RunFolder:
             draft.replace(self.path / "run.json")
 
     def trace(self, row: int) -> Path:
-        """Where that row's record of events goes."""
+        """Return the folder for a row's record of events."""
         return self.path.absolute() / "traces" / str(row)
 
     def write(self, name: str, text: str) -> Path:
+        """Write a text file in the folder, and return its path."""
         with _writing(self.path):
             (self.path / name).write_text(text, encoding="utf-8")
         return self.path / name
@@ -122,7 +128,7 @@ def _append_csv(path: Path, columns: Sequence[str], rows: Iterable[Row]) -> None
 
 
 def _cell(value: object) -> object:
-    """A leading quote keeps a spreadsheet from running someone's text as a formula."""
+    """Convert a value for CSV, quoting text that a spreadsheet would run as a formula."""
     if isinstance(value, bool):
         return str(value).lower()
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

@@ -1,4 +1,4 @@
-"""A sweep's rows: the mean over seeds, and its confidence interval."""
+"""Summarising a sweep's rows: the mean over seeds, and its confidence interval."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ _MOST_PLOTS = 4
 
 
 def summarise(rows: Sequence[Row]) -> Row:
-    """Beside each column that was measured is half the width of its 95% interval."""
+    """Merge one case's rows into their means, each with the half-width of its 95% interval."""
     summary: Row = {}
     for column in dict.fromkeys(column for row in rows for column in row):
         values = [row[column] for row in rows if row.get(column) is not None]
@@ -24,7 +24,8 @@ def summarise(rows: Sequence[Row]) -> Row:
             summary[column] = values[0] if values else None
             continue
         if column.startswith("setup_") and len(values) < len(rows):
-            summary[column] = summary[column + INTERVAL] = None  # it is the worst that are unknown
+            # The unknown values are the worst ones, so a mean of the rest would mislead.
+            summary[column] = summary[column + INTERVAL] = None
             continue
         summary[column], count = fmean(values), len(values)
         spread = _t_quantile(count - 1) * stdev(values) / math.sqrt(count) if count > 1 else None
@@ -33,7 +34,7 @@ def summarise(rows: Sequence[Row]) -> Row:
 
 
 def _t_quantile(freedom: int) -> float:
-    """The 97.5th percentile of Student's t. The series is good to 0.1% past the table."""
+    """Return the 97.5th percentile of Student's t, from a table or a series good to 0.1%."""
     z = NormalDist().inv_cdf(0.975)
     terms = (
         (z**3 + z) / 4,
@@ -44,6 +45,7 @@ def _t_quantile(freedom: int) -> float:
 
 
 def plots(run: Run) -> Iterator[Plot]:
+    """Yield bar charts, with intervals, of the first few measured columns."""
     measured = [column for column in run.columns if column + INTERVAL in run.columns]
     for column in measured[:_MOST_PLOTS]:
         rows = [row for row in run.rows if row.get(column) is not None]

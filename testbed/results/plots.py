@@ -12,12 +12,14 @@ _STYLES = ("-", "--", ":", "-.")
 
 @dataclass(frozen=True)
 class Plot:
+    """The description of one chart: its kind, data and labels."""
+
     name: str
-    """Of its file."""
+    """The name of its SVG file, without the suffix."""
     title: str
     kind: Literal["cdf", "lines", "steps", "marks", "parity", "bars"]
     series: Mapping[str, Sequence[Sequence[Any]]]
-    """By label: (value,) for a CDF, (group, [error,] height) for bars, or else (x, y)."""
+    """Points by label: (value,) for a CDF, (group, [error,] height) for bars, or else (x, y)."""
     x_label: str = ""
     y_label: str = ""
     log_x: bool = False
@@ -25,6 +27,7 @@ class Plot:
 
 
 def to_svg(plot: Plot) -> str:
+    """Draw a plot, and return it as SVG text."""
     # Imported here: it takes most of a second, and only the end of a run needs it.
     import matplotlib
     from matplotlib.figure import Figure
@@ -54,7 +57,10 @@ def to_svg(plot: Plot) -> str:
 
 
 def _printable(plot: Plot) -> Plot:
-    """XML has no place for a control character, and a legend none for a leading underscore."""
+    """Return the plot with labels that can be drawn.
+
+    XML has no place for a control character, and a legend none for a leading underscore.
+    """
 
     def clean(text: str) -> str:
         prefix = "\u200b" if text.startswith("_") else ""

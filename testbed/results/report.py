@@ -13,6 +13,7 @@ from tcamlab.testbed.results.terminal import cell
 
 
 def write_report(folder: RunFolder, description: str, plots: Iterable[Plot]) -> Path:
+    """Write report.html and an SVG file for each plot that has data. Return the report's path."""
     pictures = []
     for plot in plots:
         if plot.series:

@@ -8,11 +8,11 @@ from tcamlab.testbed.results.data import Row, Run
 from tcamlab.testbed.results.intervals import INTERVAL
 
 _SIGNIFICANT_RATIO = 1.1
-"""A smaller ratio neither moves a result nor ranks two."""
+"""The ratio above which a result counts as moved, or two results count as ranked."""
 
 
 def conclude(run: Run, headline: Sequence[str]) -> list[Row]:
-    """A row for each constant, those that matter most first."""
+    """Return a row on each assumed constant's effect, with those that matter most first."""
     measured = [column for column in run.columns if column + INTERVAL in run.columns]
     columns = [each for each in headline if each in measured] or measured[:1]
     apart = [column for column in run.varied if column not in ("constant", "factor")]
@@ -52,7 +52,7 @@ def conclude(run: Run, headline: Sequence[str]) -> list[Row]:
 
 
 def _swaps(before: dict[str, Row], after: dict[str, Row], columns: Sequence[str]) -> Iterator[str]:
-    """Pairs that were clearly in one order, and are clearly in the other."""
+    """Describe each pair of rows that were clearly in one order, and are clearly in the other."""
     for a, b in combinations(before, 2):
         for column in columns if before[a].get("profile") == before[b].get("profile") else ():
             ratios = [_ratio(rows[a].get(column), rows[b].get(column)) for rows in (before, after)]
@@ -61,7 +61,7 @@ def _swaps(before: dict[str, Row], after: dict[str, Row], columns: Sequence[str]
 
 
 def _ratio(before: float | None, after: float | None) -> float:
-    """Within a thousandfold. A figure that is unknown counts as larger than any."""
+    """Return `after / before`, limited to a thousandfold. An unknown figure counts as infinite."""
     if before == after:
         return 1
     first, second = (math.inf if each is None else abs(each) for each in (before, after))

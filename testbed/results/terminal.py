@@ -10,6 +10,7 @@ from rich.text import Text
 
 
 def cell(value: object) -> str:
+    """Format a value for a table's cell."""
     if value is None:
         return "-"
     if isinstance(value, bool):
@@ -20,13 +21,14 @@ def cell(value: object) -> str:
 
 
 def typed(value: object) -> str:
-    """As `--set` takes it."""
+    """Format a value as a user would type it for `--set`."""
     if isinstance(value, list | tuple):
         return ",".join(map(typed, value))
     return f"{value:.12g}" if isinstance(value, float) else "" if value is None else cell(value)
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> Table:
+    """Return a table to print, with text aligned left and numbers right."""
     rows = list(rows)
     result = Table(title=Text(title) if title else None, title_justify="left", pad_edge=False)
     result.box = box.SIMPLE_HEAD
@@ -40,6 +42,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], title: str =
 
 
 def show(*items: RenderableType) -> None:
+    """Print text or tables to standard output, without interpreting markup."""
     # Into a pipe or a file, nothing is wrapped.
     console = Console(width=None if sys.stdout.isatty() else 1000, markup=False, highlight=False)
     for item in items:
@@ -47,5 +50,6 @@ def show(*items: RenderableType) -> None:
 
 
 def say(*lines: str) -> None:
+    """Print lines to standard error."""
     for line in lines:
-        print(line, file=sys.stderr)  # which a progress bar redirects to above itself
+        print(line, file=sys.stderr)  # a progress bar redirects stderr to above itself
