@@ -1,4 +1,4 @@
-"""A topology as a picture."""
+"""Drawing a topology as an SVG, PDF or PNG picture."""
 
 from collections import Counter
 from pathlib import Path
@@ -15,7 +15,10 @@ _MOST_NAMED = 80
 
 
 def draw(topology: Topology, path: Path) -> None:
-    """Switches that have coordinates are put there. Parallel links make a thicker line."""
+    """Draw a topology's switches and links into a new file.
+
+    Switches that have coordinates are put there. Parallel links make a thicker line.
+    """
     if path.suffix.lower() not in (".svg", ".pdf", ".png"):
         raise TcamlabError(f"a drawing is an .svg, .pdf or .png file, not {path.name}")
     graph: Any = nx.Graph(topology.as_networkx())

@@ -19,12 +19,12 @@ MAX_HOSTS = 50_000
 
 
 class Shape(NamedTuple):
-    """What a cable does to traffic."""
+    """A link's traffic shaping: its delay, bandwidth, jitter and loss."""
 
     delay_ms: float = 0
     bandwidth_mbps: float | None = None
     jitter_ms: float = 0
-    """Each frame's delay is off by up to this, either way, so frames may change places."""
+    """The most that a frame's delay varies, either way. Frames may be reordered."""
     loss_percent: float = 0
 
 
@@ -34,7 +34,10 @@ UNSHAPED = Shape()
 def parse_shape(
     delay: object = None, bandwidth_mbps: object = None, jitter: object = None, loss: object = None
 ) -> Shape:
-    """A delay or a jitter is milliseconds, or a string as for `tc`. A loss is a percentage."""
+    """Parse and check a link's delay, bandwidth, jitter and loss.
+
+    A delay or a jitter is milliseconds, or a string as for `tc`. A loss is a percentage.
+    """
     bandwidth = None if bandwidth_mbps is None else _number(bandwidth_mbps)
     if bandwidth is not None and not 0 < bandwidth < math.inf:
         raise TcamlabError(f"a bandwidth is a number of Mbit/s above 0, not {bandwidth_mbps!r}")
@@ -44,30 +47,34 @@ def parse_shape(
 
 
 def mininet_shape(delay: object, bandwidth: object, jitter: object, loss: object) -> Shape:
-    """Mininet hands its times to `tc`, for which a bare number is microseconds."""
+    """Parse a Mininet link's options, in which a bare time is microseconds, as for `tc`."""
     delay, jitter = (x if math.isnan(_number(x)) else f"{x}us" for x in (delay, jitter))
     return parse_shape(delay, bandwidth, jitter, loss)
 
 
 def natural_key(name: str) -> list[str]:
-    """Mininet's order of names."""
+    """Return a key that sorts names as Mininet does, with s2 before s10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
 def checked_mac(mac: object) -> str:
+    """Return a MAC address in lower case, or raise an error if it is not one."""
     if not re.fullmatch(r"[\da-f]{2}(:[\da-f]{2}){5}", str(mac), re.IGNORECASE):
         raise TcamlabError(f"{mac!r} is not a MAC address")
     return str(mac).lower()
 
 
 def interface(port: Port, kind: str = "eth") -> str:
-    """Linux allows 15 bytes, so a long or accented name gives way to a checksum of it."""
+    """Return the name of a port's Linux interface, such as s1-eth2.
+
+    Linux allows 15 bytes, so a long or non-ASCII node name is replaced by its checksum.
+    """
     fits = port.switch.isascii() and len(port.switch + kind) <= 11
     return f"{port.switch if fits else f'{crc32(port.switch.encode()):08x}'}-{kind}{port.number}"
 
 
 def cpu_interface_names(port: Port) -> tuple[str, str]:
-    """What p4-utils calls the two ends of a switch's CPU link: the switch's, and the machine's."""
+    """Return p4-utils' names for the ends of a CPU link: the switch's, and the machine's."""
     fits = port.switch.isascii() and len(port.switch) <= 6
     name = port.switch if fits else f"{crc32(port.switch.encode()) >> 8:06x}"
     return f"{name}-cpu-eth0", f"{name}-cpu-eth1"
@@ -88,7 +95,7 @@ def _milliseconds(what: str, given: object) -> float:
 
 
 class SwitchSetup(NamedTuple):
-    """What a project says of a switch."""
+    """A switch's program, initial entries and ports, as a tutorial or p4-utils file gives them."""
 
     folder: Path
     runtime_json: str | None = None
@@ -96,37 +103,41 @@ class SwitchSetup(NamedTuple):
     cpu_port: int = CPU_PORT
     cli_input: str | None = None
     priorities: int = 1
-    """Queues at each port."""
+    """The number of priority queues at each port."""
     grpc_port: int | None = None
 
 
 class Compiling(NamedTuple):
-    """p4c's options."""
+    """The options with which p4c compiles a program."""
 
     includes: tuple[Path, ...] = ()
     defines: tuple[str, ...] = ()
-    """Each is NAME, or NAME=VALUE."""
+    """Preprocessor definitions, each NAME or NAME=VALUE."""
     is_p4_14: bool = False
 
 
 class Project(NamedTuple):
-    """What a p4-utils project has besides."""
+    """The parts of a p4-utils project besides its topology."""
 
     folder: Path
     compiling: Compiling
     scripts: tuple[str, ...]
     thrift_ports: dict[str, int]
     links: list[dict[str, Any]]
-    """As they go into topology.json."""
+    """The links, in the form that they take in topology.json."""
 
 
 class Link(NamedTuple):
+    """A link between the ports of two switches."""
+
     a: Port
     b: Port
     shape: Shape = UNSHAPED
 
 
 class HostSpec(NamedTuple):
+    """One interface of a host: its addresses, its switch port, and how it is configured."""
+
     name: str
     ip: str
     mac: str
@@ -137,9 +148,9 @@ class HostSpec(NamedTuple):
     commands: tuple[str, ...] = ()
     gateway: str | None = None
     neighbours: tuple[tuple[str, str], ...] = ()
-    """Its static ARP entries."""
+    """Static ARP entries, each an IP address and a MAC."""
     number: int = 0
-    """Of this interface, among its host's."""
+    """The index of this interface among its host's."""
 
     @property
     def interface_name(self) -> str:
@@ -150,6 +161,7 @@ class HostSpec(NamedTuple):
         return f"{self.ip}/{self.prefix_length}"
 
     def addressed(self, cidr: str | None, mac: str | None) -> "HostSpec":
+        """Return a copy with this IP address and MAC. Either is kept if None is given."""
         try:
             text = str(cidr or self.ip)
             address = IPv4Interface(text if "/" in text else f"{text}/{self.prefix_length}")
@@ -163,25 +175,28 @@ class HostSpec(NamedTuple):
 
 @dataclass
 class Topology:
-    """Names follow Mininet: switch s1 has device id 1, host h1 is 10.0.0.1, ports count from 1."""
+    """The switches, hosts and links of a network.
+
+    Names follow Mininet: switch s1 has device id 1, host h1 is 10.0.0.1, ports count from 1.
+    """
 
     switches: dict[str, int] = field(default_factory=dict)
     """Each switch's device id."""
     hosts: dict[str, HostSpec] = field(default_factory=dict)
     links: list[Link] = field(default_factory=list)
-    """Between switches."""
+    """The links between switches. A host's link is in its `HostSpec`."""
     ports: dict[str, list[int]] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
-    """What a file calls each switch."""
+    """Each switch's label in the graph that it was read from."""
     places: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Longitude and latitude."""
+    """Each switch's longitude and latitude, where known."""
     setups: dict[str, SwitchSetup] = field(default_factory=dict)
     base_port: int | None = None
-    """Where its project expects the first switch to serve."""
+    """The TCP port on which its project expects the first switch to serve."""
     extra_nics: list[HostSpec] = field(default_factory=list)
-    """The interfaces of hosts that have several, but for each one's first."""
+    """The second and later interfaces of hosts that have several."""
     host_options: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """For Mininet's `addHost`: a class of the user's, and whatever it takes."""
+    """Each host's options for Mininet's `addHost`: a user's class, and whatever it takes."""
     port_macs: dict[Port, str] = field(default_factory=dict)
     cpu_interfaces: list[Port] = field(default_factory=list)
     """Ports that lead to an interface of the machine's, where a controller can listen."""
@@ -189,10 +204,14 @@ class Topology:
 
     @property
     def nics(self) -> list[HostSpec]:
+        """Every interface of every host."""
         return [*self.hosts.values(), *self.extra_nics]
 
     def check(self) -> None:
-        """Names become those of interfaces, and go into commands."""
+        """Raise an error if there is no switch, or a name, address or port is unusable.
+
+        Names are restricted because they become those of interfaces, and go into commands.
+        """
         if not self.switches:
             raise TcamlabError("it has no switch")
         for name in (*self.switches, *self.hosts):
@@ -217,6 +236,7 @@ class Topology:
         return self.setups[switch].cpu_port if switch in self.setups else CPU_PORT
 
     def as_networkx(self, links: Iterable[Link] | None = None) -> Any:
+        """Return the switches as a networkx multigraph, with all the links or only `links`."""
         import networkx as nx  # a quarter of a second, which starting a network does not need
 
         graph = nx.empty_graph(self.switches, nx.MultiGraph)
@@ -226,6 +246,7 @@ class Topology:
         return graph
 
     def add_switch(self, name: str | None = None, device_id: int | None = None) -> str:
+        """Add a switch, by default with the next name and device id, and return its name."""
         if len(self.switches) >= MAX_SWITCHES:
             raise TcamlabError(f"a topology may have at most {MAX_SWITCHES} switches")
         number = len(self.switches) + 1
@@ -235,6 +256,7 @@ class Topology:
         return name
 
     def add_port(self, switch: str, number: int | None = None) -> Port:
+        """Add a port to a switch, by default numbered after its highest."""
         taken = self.ports[self.switch(switch)]
         if number is None:
             number = max(taken, default=0) + 1
@@ -246,10 +268,11 @@ class Topology:
         return Port(switch, number)
 
     def add_host(self, switch: str, name: str | None = None) -> HostSpec:
+        """Add a host on a new port of a switch."""
         return self.plug_host(self.add_port(switch), name)
 
     def plug_host(self, port: Port, name: str | None = None) -> HostSpec:
-        """Into a port that has been added."""
+        """Add a host, with the next default addresses, on a port that has been added."""
         if len(self.hosts) >= MAX_HOSTS:
             raise TcamlabError(f"a topology may have at most {MAX_HOSTS} hosts")
         number = len(self.hosts) + 1
@@ -271,38 +294,41 @@ class Topology:
         cidr: str | None = None,
         mac: str | None = None,
     ) -> None:
-        """Another interface for a host. It need have no address."""
+        """Add another interface to a host. It need not have an IP address."""
         number = 1 + sum(nic.name == host for nic in self.extra_nics)
         mac = checked_mac(mac or (0x0201 << 32 | len(self.extra_nics)).to_bytes(6).hex(":"))
         nic = HostSpec(host, "", mac, port, shape=shape, interface=name, number=number)
         self.extra_nics.append(nic.addressed(cidr, mac) if cidr else nic)
 
     def add_link(self, a: str, b: str, shape: Shape = UNSHAPED) -> Link:
+        """Link two switches, on a new port of each."""
         return self.join(self.add_port(a), self.add_port(b), shape=shape)
 
     def join(self, *ends: Port, shape: Shape = UNSHAPED) -> Link:
-        """Two ports that have been added."""
+        """Link two ports that have been added."""
         self.links.append(Link(ends[0], ends[1], shape))
         return self.links[-1]
 
     def rates_mbps(self) -> dict[Port, float]:
-        """Of the switches' ports whose links have a bandwidth."""
+        """Return the bandwidth of each switch port whose link has one."""
         shapes = {end: link.shape for link in self.links for end in (link.a, link.b)}
         shapes |= {nic.port: nic.shape for nic in self.nics}
         return {port: rate for port, shape in shapes.items() if (rate := shape.bandwidth_mbps)}
 
     def switch(self, name: str) -> str:
+        """Return `name` if it is a switch's, or raise an error that suggests the nearest."""
         if name not in self.switches:
             raise TcamlabError(unknown("switch", name, self.switches))
         return name
 
     def host(self, name: str) -> HostSpec:
+        """Return the host of this name, or raise an error that suggests the nearest."""
         if name not in self.hosts:
             raise TcamlabError(unknown("host", name, self.hosts))
         return self.hosts[name]
 
     def described(self) -> dict[str, Any]:
-        """Its hosts and links, as plain data."""
+        """Return the hosts and links as plain data, for JSON."""
         hosts = {
             name: {"ip": h.ip, "mac": h.mac, "switch": h.port.switch, "port": h.port.number}
             for name, h in self.hosts.items()
@@ -310,17 +336,18 @@ class Topology:
         return {"hosts": hosts, "links": [[*link.a, *link.b] for link in self.links]}
 
     def edges(self) -> list[str]:
-        """The switches that have hosts."""
+        """Return the edge switches: those that have hosts."""
         return list(dict.fromkeys(nic.port.switch for nic in self.nics))
 
     def graph(self) -> dict[str, dict[int, str]]:
-        """For each switch, the switch behind each port."""
+        """Return each switch's neighbouring switches, by port number."""
         found: dict[str, dict[int, str]] = {name: {} for name in self.switches}
         for a, b, _ in self.links:
             found[a.switch][a.number], found[b.switch][b.number] = b.switch, a.switch
         return found
 
     def links_between(self, a: str, b: str) -> list[Link]:
+        """Return the links between two switches, or raise an error if there are none."""
         ends = {self.switch(a), self.switch(b)}
         found = [link for link in self.links if {link.a.switch, link.b.switch} == ends]
         if not found:

@@ -8,12 +8,14 @@ from tcamlab.testbed.topo.model import Topology
 
 
 def single(hosts: int) -> Topology:
+    """Return one switch with this many hosts."""
     topology = Topology()
     _edges(topology, 1, hosts)
     return topology
 
 
 def linear(switches: int, hosts_each: int = 1) -> Topology:
+    """Return a line of switches, each with its own hosts."""
     topology = Topology()
     for a, b in pairwise(_edges(topology, switches, hosts_each)):
         topology.add_link(a, b)
@@ -21,6 +23,7 @@ def linear(switches: int, hosts_each: int = 1) -> Topology:
 
 
 def ring(switches: int, hosts_each: int = 1) -> Topology:
+    """Return a ring of switches, each with its own hosts."""
     if switches < 3:
         raise TcamlabError("a ring needs at least 3 switches")
     topology = linear(switches, hosts_each)
@@ -29,7 +32,7 @@ def ring(switches: int, hosts_each: int = 1) -> Topology:
 
 
 def leafspine(leaves: int, spines: int, hosts_each: int = 2) -> Topology:
-    """Leaves are numbered first, then spines."""
+    """Return a network with every leaf linked to every spine. Leaves are numbered first."""
     topology = Topology()
     for leaf, spine in product(_edges(topology, leaves, hosts_each), _layer(topology, spines)):
         topology.add_link(leaf, spine)
@@ -37,7 +40,7 @@ def leafspine(leaves: int, spines: int, hosts_each: int = 2) -> Topology:
 
 
 def fattree(k: int, hosts_each: int | None = None) -> Topology:
-    """Edge switches are numbered first, then aggregation, then core."""
+    """Return a fat tree of `k` pods, numbered edge switches first, then aggregation, then core."""
     if k % 2:
         raise TcamlabError(f"a fat tree needs an even K, not {k}")
     topology, half = Topology(), k // 2
@@ -51,7 +54,7 @@ def fattree(k: int, hosts_each: int | None = None) -> Topology:
 
 
 def backhaul(k: int, hosts: int | None = None) -> Topology:
-    """The fabric paper's carrier network. Access switches come first, then the pods, then the core.
+    """Return the fabric paper's carrier network: access switches, then the pods, then the core.
 
     Half of a pod's switches have five access switches each, and the others two links to the core.
     Within a pod and within the core, each switch has three neighbours. There is one host for each
@@ -84,6 +87,7 @@ def _layer(topology: Topology, switches: int) -> list[str]:
 
 
 def _edges(topology: Topology, switches: int, hosts_each: int) -> list[str]:
+    """Add edge switches with their hosts, and return the switches' names."""
     names = _layer(topology, switches)
     for name in names:
         for _ in range(hosts_each):
