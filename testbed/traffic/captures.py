@@ -20,7 +20,7 @@ from tcamlab.core.errors import TcamlabError
 MAX_RECORD_BYTES = 16 << 20
 MOST_EXPANSION, _ALWAYS_ALLOWED_BYTES = 200, 20 << 20
 CapturedPacket = tuple[int, int, bytes]
-"""Nanoseconds since the epoch, the link type, and what was captured."""
+"""A packet's time in nanoseconds since the epoch, its link type, and its captured bytes."""
 
 _PCAP = {  # byte order, and nanoseconds a tick
     b"\xd4\xc3\xb2\xa1": ("<", 1000),
@@ -41,11 +41,11 @@ class _Interface(NamedTuple):
 
 
 class _Damaged(Exception):
-    pass
+    """Raised when a capture's structure is invalid."""
 
 
 class _Unzipped(io.BufferedIOBase):
-    """It refuses a file that expands as no capture does, before that fills the disk."""
+    """A gzip reader that refuses a file that expands implausibly, before that fills the disk."""
 
     def __init__(self, file: io.BufferedReader, name: str) -> None:
         self._name = name
@@ -75,7 +75,10 @@ class _Unzipped(io.BufferedIOBase):
 
 
 def read_capture(name: str, warn: Callable[[str], None]) -> Iterator[CapturedPacket]:
-    """The packets of a file, or of standard input if `name` is `-`."""
+    """Yield the packets of a capture file, or of standard input if `name` is `-`.
+
+    If the capture is cut off, `warn` is called, and its whole packets are used.
+    """
     shown, count = "standard input" if name == "-" else name, 0
     try:
         with ExitStack() as stack:
@@ -114,7 +117,10 @@ def _read_exactly(read: Callable[[int], bytes], size: int) -> bytes:
 
 
 def _pcap(file: io.BufferedIOBase, magic: bytes) -> Iterator[CapturedPacket]:
-    """In chunks, since two reads for each packet would be most of the cost."""
+    """Yield the packets of a pcap file.
+
+    It reads in chunks, since two reads for each packet would be most of the cost.
+    """
     order, tick_ns = _PCAP[magic]
     link_type = struct.unpack(f"{order}16xI", _read_exactly(file.read, 20))[0] & 0xFFFF
     unpack, data, at = struct.Struct(f"{order}III4x").unpack_from, b"", 0

@@ -25,11 +25,15 @@ _LINE = re.compile(rf"@(\S+)\s+(\S+){_RANGE}{_RANGE}{_MASKED}(?:{_MASKED})?", re
 
 
 def read_rules(path: Path, ports: int) -> list[Rule]:
-    """Highest priority first. Rule n forwards to a port from 2 to `ports`, in turn."""
+    """Read a ClassBench file as rules, highest priority first.
+
+    The rules forward to the ports from 2 to `ports`, in turn.
+    """
     return parse_rules(read_text(path), str(path), ports)
 
 
 def parse_rules(text: str, source: str, ports: int) -> list[Rule]:
+    """Parse ClassBench text as `read_rules` does. `source` names it in errors."""
     lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     if not lines:
         raise TcamlabError(f"{source} has no rules")
@@ -49,7 +53,7 @@ def parse_rules(text: str, source: str, ports: int) -> list[Rule]:
 
 
 def generate(count: int, rng: Random) -> str:
-    """An access list in ClassBench's format: mostly specific rules, above a few wide ones."""
+    """Generate an access list in ClassBench's format: mostly specific rules, above a few wide."""
     sites = [rng.getrandbits(32) for _ in range(max(2, count // 20))]
 
     def prefix(lengths: tuple[int, ...]) -> str:
@@ -70,7 +74,10 @@ def generate(count: int, rng: Random) -> str:
 
 
 def packet_for(match: Match, rng: Random) -> tuple[int, bytes]:
-    """A random frame for port 1 that the match takes, if any frame can, and its packed key."""
+    """Return the packed key and the bytes of a random frame for port 1 that fits `match`.
+
+    If no frame can fit it, this one does not either.
+    """
     bits = rng.getrandbits(field("ingress_port").shift) & ~match.mask | match.value
 
     def value(name: str) -> int:
@@ -93,7 +100,7 @@ def packet_for(match: Match, rng: Random) -> tuple[int, bytes]:
 
 
 def _parse(line: str) -> tuple[Match, Ports, Ports]:
-    """The match on all but the ports, and then their prefixes."""
+    """Parse a line into its match on all but the L4 ports, and the prefixes of each port range."""
     if (found := _LINE.fullmatch(line)) is None:
         raise ValueError(
             f"expected @SRC/LEN DST/LEN LOW : HIGH LOW : HIGH PROTO/MASK, not {line[:60]!r}"
@@ -118,7 +125,7 @@ def _matches(rest: Match, sources: Ports, targets: Ports) -> Iterator[Match]:
 
 
 def _prefixes(low: int, high: int) -> list[tuple[int, int]]:
-    """A range of ports, as the values and masks of the fewest ternary entries."""
+    """Return the values and masks of the fewest ternary entries that cover a range of ports."""
     if not low <= high <= 0xFFFF:
         raise ValueError(f"{low} : {high} is not a range of ports")
     found = []

@@ -1,4 +1,4 @@
-"""Test traffic: datagrams that say which they are, sent on a schedule."""
+"""Test traffic: UDP datagrams stamped with a flow and sequence number, sent on a schedule."""
 
 import asyncio
 import struct
@@ -21,26 +21,29 @@ _FIRST_SYNTHETIC = int(IPv4Address("198.18.0.0"))  # RFC 2544's range for benchm
 
 
 def synthetic_address(number: int) -> str:
+    """Return the numbered address in the benchmarking range, which no host has."""
     return str(IPv4Address(_FIRST_SYNTHETIC + number))
 
 
 def headers_between(source: HostSpec, target: HostSpec) -> bytes:
+    """Return the Ethernet, IPv4 and UDP headers of a datagram from one host to another."""
     return frames.udp_headers(
         source.ip, target.ip, _STAMP.size, source_mac=source.mac, target_mac=target.mac
     )
 
 
 def synthetic_headers(number: int) -> bytes:
-    """For a flow to an address that no host has, where only a switch is under test."""
+    """Return the headers of a datagram to a synthetic address, for testing a lone switch."""
     return frames.udp_headers("10.0.0.1", synthetic_address(number), _STAMP.size)
 
 
 def stamped(headers: bytes, flow: int, sequence: int = 0) -> bytes:
+    """Return a frame of these headers, with the flow and sequence number as its payload."""
     return headers + _STAMP.pack(_MARK, flow, sequence)
 
 
 def read_stamp(frame: bytes) -> tuple[int, int] | None:
-    """The flow and sequence number of one of our datagrams."""
+    """Return the flow and sequence number of one of our datagrams, or None for another frame."""
     if len(frame) == frames.UDP_PAYLOAD_AT + _STAMP.size:
         mark, flow, sequence = _STAMP.unpack_from(frame, frames.UDP_PAYLOAD_AT)
         if mark == _MARK:
@@ -49,15 +52,17 @@ def read_stamp(frame: bytes) -> tuple[int, int] | None:
 
 
 def find_stamp(frame: bytes) -> tuple[int, int] | None:
-    """The same, whatever headers a switch has put in front, or taken off."""
+    """Read the stamp at a frame's end, whatever headers a switch has added or removed."""
     return read_stamp(frame[-_STAMP.size :].rjust(frames.UDP_PAYLOAD_AT + _STAMP.size))
 
 
 def evenly(rate: float, duration_s: float) -> Iterator[tuple[float, int]]:
+    """Return a schedule of (time, number) pairs, evenly spaced at `rate` a second."""
     return ((number / rate, number) for number in range(max(1, round(rate * duration_s))))
 
 
 def poisson(rate: float, duration_s: float, rng: Random) -> Iterator[tuple[float, int]]:
+    """Yield a schedule of (time, number) pairs that arrive as a Poisson process."""
     at = 0.0
     for number in count():
         at += rng.expovariate(rate)
@@ -67,7 +72,7 @@ def poisson(rate: float, duration_s: float, rng: Random) -> Iterator[tuple[float
 
 
 async def play(schedule: Iterable[tuple[float, T]], act: Callable[[T], object]) -> float:
-    """Act on each item at its time from now. Returns the most seconds that any was late."""
+    """Call `act` on each item at its time from now. Return the most seconds that any was late."""
     loop = asyncio.get_running_loop()
     start, worst, behind = loop.time(), 0.0, 0
     for at, item in schedule:
@@ -82,7 +87,7 @@ async def play(schedule: Iterable[tuple[float, T]], act: Callable[[T], object]) 
 
 
 async def until_quiet(progress: Callable[[], object], quiet_s: float, limit_s: float = 600) -> None:
-    """Wait until `progress` has given the same answer for `quiet_s`."""
+    """Wait until `progress` has given the same answer for `quiet_s`, or `limit_s` has passed."""
     for _ in range(int(limit_s / quiet_s)):
         before = progress()
         await asyncio.sleep(quiet_s)

@@ -41,7 +41,7 @@ class Tally:
     sent: int = 0
     answered: int = 0
     delay_s: float = 0
-    """Summed over the answers."""
+    """The sum of the answered requests' delays."""
     updates: int = 0
 
 
@@ -55,10 +55,13 @@ class _Switch:
 
 
 class LoadGenerator:
-    """Implements `Device`, for device ids from 1 to `switches + 1`."""
+    """A `Device` that stands for many switches, raising packet-ins and timing the answers.
+
+    Its device ids are from 1 to `switches + 1`, and the last is the probe. Each switch cycles
+    through about `flows` different pairs of hosts.
+    """
 
     def __init__(self, switches: int, flows: int) -> None:
-        """Each switch goes round about `flows` different pairs of hosts."""
         self.device_ids = range(1, switches + 2)
         self._switches = {n: _Switch(Arbiter(n, lambda then: then())) for n in self.device_ids}
         self._probe = self._switches[switches + 1]
@@ -71,26 +74,30 @@ class LoadGenerator:
 
     @property
     def controlled(self) -> int:
-        """How many switches have a primary and a program."""
+        """The number of switches that have a primary controller and a program."""
         return sum(bool(s.arbiter.primary and s.config) for s in self._switches.values())
 
     def tallies(self) -> list[Tally]:
-        """Of every switch but the probe."""
+        """Return the tally of every switch but the probe."""
         return [switch.tally for switch in self._loaded]
 
     def probe_delay_ms(self) -> float | None:
-        """The mean. A probe that is still unanswered counts for as long as it has waited."""
+        """Return the mean delay of the probe's requests, or None if it has made none.
+
+        One that is still unanswered counts for as long as it has waited.
+        """
         delays = [*self._probe_delays, *(self._time() - at for at in self._open_probes.values())]
         return 1000 * sum(delays) / len(delays) if delays else None
 
     def reset(self) -> None:
+        """Zero the tallies, and forget the probe's requests."""
         for switch in self._switches.values():
             switch.tally = Tally()
         self._open_probes.clear()
         self._probe_delays.clear()
 
     async def offer(self, rates: Sequence[float], duration_s: float, rng: Random) -> None:
-        """Send evenly at each switch's rate, whether or not answers come."""
+        """Send requests evenly at each switch's rate, whether or not answers come."""
 
         def times(index: int, rate: float) -> Iterator[tuple[float, int]]:
             at = rng.random() / rate
@@ -155,7 +162,10 @@ class LoadGenerator:
         return Session(listener, switch.arbiter, lambda packet: self._answered(switch, packet))
 
     def _request(self, switch: _Switch) -> None:
-        """Each target host speaks once, so that it can be learned, and then hears from the rest."""
+        """Raise a switch's next packet-in.
+
+        Each target host first broadcasts, so that it can be learned, and then hears from the rest.
+        """
         now, primary = self._time(), switch.arbiter.primary
         target, source = divmod(switch.flow % self._hosts**2, self._hosts)
         target_mac = (_TARGETS + target).to_bytes(6)
@@ -175,7 +185,7 @@ class LoadGenerator:
 
     def _answered(self, switch: _Switch, packet: p4r.PacketOut) -> None:
         if (stamp := datagrams.read_stamp(packet.payload)) is None:
-            return  # LLDP, for one
+            return  # not one of our requests: LLDP, for example
         delay = (int(self._time() * 1e6) - stamp[1]) % _STAMP_MODULUS / 1e6
         switch.tally.answered += 1
         switch.tally.delay_s += delay
@@ -187,14 +197,17 @@ class LoadGenerator:
 
 
 def spread(total: float, switches: int, shape: str, rng: Random) -> list[float]:
-    """Divide a rate evenly, or `skewed`: the nth busiest switch gets 1/n of the busiest's."""
+    """Divide a total rate among switches, evenly or `skewed`, in random order.
+
+    When it is skewed, the nth busiest switch gets 1/n of the busiest's rate.
+    """
     parts = [1 / rank if shape == "skewed" else 1 for rank in range(1, switches + 1)]
     rng.shuffle(parts)
     return [total * part / sum(parts) for part in parts]
 
 
 def deviations(tallies: Sequence[Tally], weights: Sequence[float]) -> list[float]:
-    """How far each switch's answers are from its weighted max-min share, as a fraction of it."""
+    """Return how far each switch's answers are from its weighted max-min share, as a fraction."""
     left, weight_left = float(sum(tally.answered for tally in tallies)), sum(weights)
     found = [0.0] * len(tallies)
     for index in sorted(range(len(tallies)), key=lambda n: tallies[n].sent / weights[n]):

@@ -8,6 +8,8 @@ from tcamlab.testbed.traffic import datagrams
 
 
 class Pinger:
+    """Pings between a network's hosts. It listens at every host, and sends the replies too."""
+
     def __init__(self, network: Network) -> None:
         self._network = network
         self._loop = asyncio.get_running_loop()
@@ -17,7 +19,7 @@ class Pinger:
             network.nic(name).listen(partial(self._heard, name))
 
     async def ping(self, source: str, target: str, timeout_s: float = 5) -> float | None:
-        """The round trip in milliseconds, or None if no reply came."""
+        """Return the round-trip time in milliseconds, or None if no reply came."""
         self._sent += 1
         number, reply = self._sent, self._loop.create_future()
         self._open[number] = source, target, reply

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 
 
 def fewest_misses(flows: Iterable[int], capacity: int) -> int:
-    """A miss always installs its rule. This holds the whole trace: 12 bytes a packet."""
+    """Return the fewest misses for this sequence of flows, with room for `capacity` rules.
+
+    A miss always installs its rule. This holds the whole trace in memory: 12 bytes a packet.
+    """
     order = array("I", flows)
     next_use, seen = array("q", bytes(8 * len(order))), dict[int, int]()
     for index in reversed(range(len(order))):

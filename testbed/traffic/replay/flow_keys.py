@@ -1,4 +1,4 @@
-"""From a captured packet to the flow that it belongs to."""
+"""Finding a captured packet's IP header, and the key of the flow that it belongs to."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ _HEADER_SIZES = {
     b"\x88\xe7": 18,  # 802.1ah
     b"\x88\xb5": 10,  # our own tunnels
 }
-"""Of those that end with the next one's EtherType."""
+"""By EtherType, the size of each header that ends with the next header's EtherType."""
 _MPLS_TYPES = (b"\x88\x47", b"\x88\x48")
 _PPPOE, _PPP_IP, _SNAP = b"\x88\x64", (b"\x00\x21", b"\x00\x57"), b"\xaa\xaa\x03"
 _MOST_LAYERS = 24
@@ -18,6 +18,8 @@ _IPV6_EXTENSIONS = (0, 43, 60)
 
 
 def _ip_finder(type_at: int, payload_at: int) -> Callable[[bytes], int]:
+    """Return a function that finds the IP header, for a link type with an EtherType field."""
+
     def find(data: bytes) -> int:
         kind, at = data[type_at : type_at + 2], payload_at
         for _ in range(_MOST_LAYERS):
@@ -30,7 +32,7 @@ def _ip_finder(type_at: int, payload_at: int) -> Callable[[bytes], int]:
 
 
 def _unwrap(data: bytes, kind: bytes, at: int) -> tuple[bytes, int]:
-    """The type and place of what a header that begins at `at` carries."""
+    """Skip the header that begins at `at`, and return the EtherType and offset of its payload."""
     if kind in _MPLS_TYPES:
         if not int.from_bytes(data[at + 2 : at + 3]) & 1:  # not the bottom of the stack
             return kind, at + 4
@@ -55,7 +57,10 @@ def _ppp(data: bytes) -> int:
 
 
 def _loopback(data: bytes) -> int:
-    """The address family is in the capturing machine's byte order, and IPv6's number varies."""
+    """Return the offset of the IP header in a loopback capture.
+
+    The address family is in the capturing machine's byte order, and IPv6's number varies.
+    """
     return 4 if sum(data[:4]) in (2, 10, 23, 24, 28, 30) else len(data)
 
 
@@ -68,12 +73,15 @@ LINK_TYPES: dict[int, Callable[[bytes], int]] = {
     **dict.fromkeys((0, 108), _loopback),
     **dict.fromkeys((12, 14, 101, 228, 229), lambda data: 0),
 }
-"""For each link type, where a packet's IP header begins: past its end if it has none."""
+"""For each link type, a function that gives the IP header's offset: past the end if none."""
 LINK_NAMES = "Ethernet, Linux cooked v1 and v2, PPP, Cisco HDLC, raw IP and loopback"
 
 
 def ip_pair(data: bytes, at: int) -> bytes | None:
-    """None if the packet is not IP, or was cut before the end of its addresses."""
+    """Return the source and destination addresses of the IP header at `at`.
+
+    Return None if the packet is not IP, or was cut before the end of its addresses.
+    """
     if len(data) >= at + 20 and data[at] >> 4 == 4:
         return data[at + 12 : at + 20]
     if len(data) >= at + 40 and data[at] >> 4 == 6:
@@ -82,7 +90,10 @@ def ip_pair(data: bytes, at: int) -> bytes | None:
 
 
 def five_tuple(data: bytes, at: int) -> bytes | None:
-    """A later fragment has no ports, and so is a flow of its own, as it is to a switch."""
+    """Return the addresses, protocol and ports of the IP packet at `at`, or None as `ip_pair`.
+
+    A later fragment has no ports, and so is a flow of its own, as it is to a switch.
+    """
     pair = ip_pair(data, at)
     if pair is None:
         return None

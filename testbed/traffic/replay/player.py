@@ -30,7 +30,7 @@ _TEMPLATE = frames.udp_headers("10.0.0.0", "198.18.0.0", 18) + bytes(18)
 
 
 class PerFlow(App):
-    """A rule for each flow, to port 2."""
+    """An app that installs a cached rule for each flow, which forwards it to port 2."""
 
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
         for switch, _, frame, headers in packets:
@@ -41,7 +41,7 @@ class PerFlow(App):
 
 @lru_cache(maxsize=1 << 14)
 def _frame(flow: int) -> bytes:
-    """The table matches IPv4, so every flow, whatever it was, stands in as an IPv4 pair."""
+    """Return the frame that stands for a flow: an IPv4 pair, since the table matches IPv4."""
     return (
         _TEMPLATE[:27]
         + (flow >> 16).to_bytes(3)
@@ -52,7 +52,7 @@ def _frame(flow: int) -> bytes:
 
 
 class _Occupancy:
-    """Samples that thin out as the trace goes on, so that they stay few."""
+    """Samples of the table's size, thinned out as the trace goes on so that they stay few."""
 
     def __init__(self, network: Network) -> None:
         self.samples: list[Row] = []
@@ -69,7 +69,10 @@ class _Occupancy:
 
 
 async def play(trace: Trace, network: Network) -> Result:
-    """`network` is `single:2`, with `PerFlow` as its app."""
+    """Play a trace into a network, and count its misses, drops and evictions.
+
+    `network` must be `single:2`, with `PerFlow` as its app.
+    """
     occupancy = _Occupancy(network)
     if isinstance(network, VirtualNetwork):
         await _play_virtual(trace, network, occupancy)
@@ -102,7 +105,7 @@ async def play(trace: Trace, network: Network) -> Result:
 
 
 async def _play_virtual(trace: Trace, network: VirtualNetwork, occupancy: _Occupancy) -> None:
-    """A packet that hits needs no turn of the loop: it goes straight into the engine."""
+    """Play a trace straight into the engine, so a packet that hits needs no turn of the loop."""
     loop = asyncio.get_running_loop()
     assert isinstance(loop, VirtualLoop)
     receive, start = network.tap("s1"), loop.time()

@@ -22,12 +22,17 @@ _PACKET = struct.Struct("=dI")
 _CHUNK = 4096
 _SORT_WINDOW = 2048
 _STEP_BACK_NS = 10 * 10**9
-"""A larger step back in time is a clock that was reset, and not packets out of order."""
+"""The largest step back in time that counts as reordering. A larger one is a clock reset."""
 _LONGEST_GAP_NS = 2 * 10**15
-"""Longer than any timeout. Closing gaps to it changes no result, and keeps the clock precise."""
+"""The length to which longer gaps between packets are cut, to keep the clock precise.
+
+It is longer than any timeout, so this changes no result.
+"""
 
 
 class Trace:
+    """The time and flow number of each packet, in a temporary file that `with` closes."""
+
     def __init__(self) -> None:
         self.packets = self.skipped = self.flows = 0
         self.warnings: list[str] = []
@@ -40,12 +45,13 @@ class Trace:
         self._file.close()
 
     def __iter__(self) -> Iterator[tuple[float, int]]:
-        """Seconds from the start, and the flow's number."""
+        """Yield each packet's seconds from the start, and its flow's number."""
         size = _CHUNK * _PACKET.size
         for offset in range(0, self.packets * _PACKET.size, size):
             yield from _PACKET.iter_unpack(os.pread(self._file.fileno(), size, offset))
 
     def extend(self, packets: Iterable[tuple[float, object]]) -> None:
+        """Store (seconds, flow key) pairs, numbering this call's flows as they first appear."""
         numbers: dict[object, int] = {}
         pack, stream = _PACKET.pack, iter(packets)
         while chunk := [
@@ -57,7 +63,7 @@ class Trace:
         self.flows = len(numbers)
 
     def read(self, captures: Sequence[str], kind: FlowKind) -> None:
-        """Merge captures by time, in whatever order they are named."""
+        """Read captures into the trace, merged by time, in whatever order they are named."""
         if list(captures).count("-") > 1:
             raise TcamlabError("standard input can be read only once")
         key = ip_pair if kind == "pair" else five_tuple
@@ -72,6 +78,7 @@ class Trace:
     def _keyed(
         self, name: str, key: Callable[[bytes, int], bytes | None]
     ) -> Iterator[tuple[int, int, bytes]]:
+        """Yield each IP packet's time, index and flow key, undoing resets of the clock."""
         shift = resets = 0
         latest = None
         for index, (at, link_type, data) in enumerate(read_capture(name, self.warnings.append)):
@@ -91,7 +98,7 @@ class Trace:
 
 
 def _sorted(packets: Iterator[tuple[int, int, bytes]]) -> Iterator[tuple[int, int, bytes]]:
-    """A packet is put in its place if it is no further from it than the window."""
+    """Sort a stream of packets, provided none is more than `_SORT_WINDOW` from its place."""
     waiting: list[tuple[int, int, bytes]] = []
     while chunk := list(islice(packets, _SORT_WINDOW)):
         waiting = sorted(waiting + chunk)
@@ -101,6 +108,7 @@ def _sorted(packets: Iterator[tuple[int, int, bytes]]) -> Iterator[tuple[int, in
 
 
 def _from_zero(packets: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[float, bytes]]:
+    """Convert times to seconds from the first packet, never going back, and cut long gaps."""
     elapsed, latest = 0, None
     for at, _, flow in packets:
         if latest is None:

@@ -11,7 +11,7 @@ Packets = Iterator[tuple[float, int]]
 
 
 def _bursty(flows: int, duration_s: float, rng: Random) -> Packets:
-    """Bursts of packets, with heavy-tailed pauses whose scale differs from flow to flow."""
+    """Generate bursts of packets, with heavy-tailed pauses whose scale differs by flow."""
 
     def one(flow: int) -> Packets:
         pause_s = rng.lognormvariate(1.5, 1.5)
@@ -27,14 +27,14 @@ def _bursty(flows: int, duration_s: float, rng: Random) -> Packets:
 
 
 def _zipf(flows: int, duration_s: float, rng: Random) -> Packets:
-    """Independent packets, from flows of Zipf popularity."""
+    """Generate independent packets, from flows of Zipf popularity."""
     weights = list(accumulate(1 / rank for rank in range(1, flows + 1)))
     for at, _ in poisson(flows / 2, duration_s, rng):
         yield at, rng.choices(range(flows), cum_weights=weights)[0]
 
 
 def _periodic(flows: int, duration_s: float, rng: Random) -> Packets:
-    """Heartbeats, each with a period of its own."""
+    """Generate heartbeats, each flow with a period of its own."""
 
     def one(flow: int) -> Packets:
         period = rng.choice((0.5, 1, 2, 5, 15, 30))
@@ -47,7 +47,7 @@ def _periodic(flows: int, duration_s: float, rng: Random) -> Packets:
 
 
 def _churn(flows: int, duration_s: float, rng: Random) -> Packets:
-    """Sessions that last a few seconds and never return."""
+    """Generate sessions that last a few seconds and never return."""
 
     def one(start: float, flow: int) -> Packets:
         end = min(duration_s, start + rng.lognormvariate(0.5, 1.2))
@@ -60,7 +60,7 @@ def _churn(flows: int, duration_s: float, rng: Random) -> Packets:
 
 
 def _scan(flows: int, duration_s: float, rng: Random) -> Packets:
-    """`bursty`, and in the middle third, a flood of flows of one packet each."""
+    """Generate `bursty` traffic, and in the middle third, a flood of one-packet flows."""
     flood = poisson(flows / 5, duration_s / 3, rng)
     probes = ((at + duration_s / 3, flows + number) for at, number in flood)
     return heapq.merge(_bursty(flows // 2, duration_s, rng), probes)
@@ -73,4 +73,4 @@ WORKLOADS: dict[str, Callable[[int, float, Random], Packets]] = {
     "churn": _churn,
     "scan": _scan,
 }
-"""Each takes its scale in flows, and a duration."""
+"""The generators by name. Each takes its scale in flows, a duration and a random source."""
