@@ -1,4 +1,4 @@
-"""Where a network's switches serve."""
+"""Choosing and reserving the addresses on which a network's switches serve P4Runtime."""
 
 import socket
 from contextlib import AsyncExitStack
@@ -8,7 +8,11 @@ from tcamlab.testbed.topo.model import Topology
 
 
 def reserve(topology: Topology, base_port: int | None, index: int, holding: AsyncExitStack) -> str:
-    """An address that stays ours for the whole run, even while its switch is down."""
+    """Return an address for the switch at `index`, which it keeps even while it is down.
+
+    It has the port that `base_port` or the project asks for. Otherwise it has a free port, which
+    stays reserved until `holding` closes.
+    """
     if port := _usual_port(topology, base_port, index):
         address = f"127.0.0.1:{port}"
         check_address(address)

@@ -8,12 +8,17 @@ from tcamlab.core.drops import Drops
 from tcamlab.testbed.topo.model import Shape
 
 _BUFFER_S = 0.05
-"""How much a link with a bandwidth can queue, as `tbf` does for us."""
+"""The seconds of traffic that a link with a bandwidth can queue, as with our `tbf`."""
 _LEAST_S = 1e-9
-"""Never no time at all, so that a forwarding loop cannot stop the virtual clock."""
+"""The shortest delay. It is above 0 so that a forwarding loop cannot stop the virtual clock."""
 
 
 class Cable:
+    """One direction of a link: it shapes frames, and calls `deliver` when each arrives.
+
+    `extra_s` is the stated delay that every link has, on top of its shape's.
+    """
+
     __slots__ = (
         "_busy_until",
         "_call_at",
@@ -35,7 +40,6 @@ class Cable:
         rng: Random,
         drops: Drops,
     ) -> None:
-        """`extra_s` is the stated delay that every link has."""
         self.is_up = True
         self.carried = 0
         self._deliver = deliver
@@ -48,6 +52,7 @@ class Cable:
         self._call_at = asyncio.get_running_loop().call_at
 
     def send(self, frame: bytes, at: float) -> None:
+        """Schedule the delivery of a frame that entered at loop time `at`, or count its drop."""
         if not self.is_up:
             self._drops.add("failed_link", frame)
             return

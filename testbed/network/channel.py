@@ -1,5 +1,7 @@
-"""A control channel with a stated delay each way: all of one on the virtual clock, and live, what
-is left of that delay after gRPC's own."""
+"""A control channel between a client and a switch, with a stated delay each way.
+
+On the virtual clock it adds the whole delay. Live, it adds what is left after gRPC's own.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -19,12 +21,15 @@ T = TypeVar("T")
 
 
 class DelayedChannel:
-    """Implements `Device`. It answers UNAVAILABLE while no device is plugged in."""
+    """A `Device` that passes calls and messages to another, with a delay each way.
+
+    It answers UNAVAILABLE while no device is plugged in. With `is_stamped`, the device is a live
+    one that adds and heeds the timestamps of `stamps`.
+    """
 
     def __init__(self, delay_s: float, *, is_stamped: bool = False) -> None:
-        """With `is_stamped`, the device is a live one that adds and heeds `stamps`."""
         self.lag = LagMeter()
-        """What stamped messages took beyond the stated delay."""
+        """How much longer than the stated delay the stamped messages took."""
         self._stated_s = self._delay_s = delay_s
         self._is_stamped = is_stamped
         self._loop = asyncio.get_running_loop()
@@ -32,10 +37,11 @@ class DelayedChannel:
         self._streams: dict[_DelayedStream, None] = {}
 
     def allow_for(self, transport_s: float) -> None:
-        """Take off what the device's own channel takes, one way, for what bears no stamp."""
+        """Shorten the delay of unstamped messages by the real transport's one-way time."""
         self._delay_s = max(0, self._stated_s - transport_s)
 
     def arrival(self, message: Message) -> float:
+        """Return when a message from the device is due at the client, and record its lag."""
         now = self._loop.time()
         if self._is_stamped and (sent := stamps.time_of(message)) is not None:
             self.lag.record(now - sent - self._stated_s)
@@ -43,6 +49,7 @@ class DelayedChannel:
         return now + self._delay_s
 
     def send_down(self, stream: Stream, message: p4r.StreamMessageRequest) -> None:
+        """Send a stream message to the device, to take effect after the delay."""
         if self._is_stamped and self._stated_s:
             stamps.stamp(message, self._loop.time() + self._stated_s)
             stream.send(message)
@@ -50,14 +57,17 @@ class DelayedChannel:
             self.later(stream.send, message)
 
     def plug(self, device: Device | None) -> None:
+        """Connect a device, or with None disconnect it. All open streams end."""
         self._device = device
         for stream in list(self._streams):
             stream.on_end(_unavailable())
 
     def later(self, callback: Callable[..., object], *args: Any) -> None:
+        """Call `callback` after the one-way delay."""
         self.at(self._loop.time() + self._delay_s, callback, *args)
 
     def at(self, when: float, callback: Callable[..., object], *args: Any) -> None:
+        """Call `callback` at loop time `when`, or as soon as possible if no delay is stated."""
         if self._stated_s:
             self._loop.call_at(when, callback, *args)
         else:
@@ -112,6 +122,7 @@ class DelayedChannel:
         return result
 
     async def _return(self, device: Device) -> None:
+        """Wait out an answer's delay, and fail if the device was unplugged meanwhile."""
         if self._delay_s:
             await asyncio.sleep(self._delay_s)
         if self._device is not device:
@@ -119,7 +130,7 @@ class DelayedChannel:
 
 
 class _DelayedStream:
-    """The client's `Stream` and the device's `Listener`."""
+    """A stream through a `DelayedChannel`: the client's `Stream` and the device's `Listener`."""
 
     def __init__(
         self,
@@ -175,6 +186,7 @@ def _unavailable() -> RpcError:
 
 
 async def delayed(remote: GrpcDevice, delay_s: float) -> DelayedChannel:
+    """Wrap a gRPC device in a channel whose one-way delay, with gRPC's own, is `delay_s`."""
     channel = DelayedChannel(delay_s)
     channel.plug(remote)
     channel.allow_for(await remote.one_way_delay())

@@ -50,15 +50,19 @@ def publish(
             node |= {"cpu_intf": near, "cpu_ctl_intf": far}
         nodes.append(node)
     graph = {"directed": False, "multigraph": False, "graph": {}, "nodes": nodes}
-    graph |= dict.fromkeys(("links", "edges"), project.links)  # NetworkX has renamed the one
+    graph |= dict.fromkeys(("links", "edges"), project.links)  # NetworkX versions differ in key
     _replace(project.folder / "topology.json", json.dumps(graph), _has_key("nodes"))
 
 
 async def start_scripts(
     project: Project, logs: Path, stack: AsyncExitStack
 ) -> list[SupervisedCommand]:
+    """Start a project's `exec_scripts`, except those that need Thrift, and return them.
+
+    The Thrift ports answer with an error that explains this. All of it stops when `stack` closes.
+    """
     for port in project.thrift_ports.values():
-        with suppress(OSError):  # it is only there to explain
+        with suppress(OSError):  # a busy port is no matter: this server only explains
             stack.callback((await asyncio.start_server(_refuse_thrift, "127.0.0.1", port)).close)
     scripts = []
     for number, command in enumerate(project.scripts):
@@ -98,7 +102,7 @@ def _has_key(key: str) -> Callable[[Path], bool]:
 
 
 def _replace(path: Path, text: str, is_generated: Callable[[Path], bool]) -> None:
-    """Never a file of the user's own that happens to have the name."""
+    """Write a generated file, but only warn if a file of the user's own has that name."""
     try:
         if path.is_symlink() or (path.exists() and not is_generated(path)):
             raise TcamlabError("it is not one that p4-utils wrote")

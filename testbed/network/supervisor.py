@@ -26,14 +26,14 @@ _TAIL_BYTES, _TAIL_LINES = 2000, 8
 
 
 class SupervisedCommand:
-    """A command under a supervisor. Its output is appended to `log`."""
+    """A user's command, running under a supervisor. Its output is appended to `log`."""
 
     def __init__(
         self, words: Sequence[str], folder: Path, log: Path, variables: Mapping[str, str]
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[str] = self._loop.create_future()
-        """How the command itself ended: empty if it was with status 0."""
+        """Resolves to how the command itself ended, in words: empty for status 0."""
         self._log = log
         self._socket, theirs = socket.socketpair()
         with theirs, log.open("ab") as output:
@@ -49,7 +49,7 @@ class SupervisedCommand:
         self._loop.add_reader(self._socket.fileno(), self._read)
 
     def tail(self) -> str:
-        """The end of its output, as one line of plain text."""
+        """Return the end of the command's output, as one line for a message."""
         with self._log.open("rb") as file:
             file.seek(max(self._start, self._log.stat().st_size - _TAIL_BYTES))
             text = file.read(_TAIL_BYTES).decode(errors="replace")
@@ -58,6 +58,7 @@ class SupervisedCommand:
         return f"its output ends: {said}" if said else "it printed nothing"
 
     async def close(self) -> None:
+        """End the command and all that it started, and wait for the supervisor to exit."""
         if self._socket.fileno() >= 0:
             self._loop.remove_reader(self._socket.fileno())
             self._socket.close()
@@ -69,6 +70,7 @@ class SupervisedCommand:
 
 
 def _serve(folder: str, words: list[str]) -> None:
+    """Be the supervisor: run the command, and end it when the testbed's socket closes."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # or the command might ignore it
@@ -88,7 +90,10 @@ def _serve(folder: str, words: list[str]) -> None:
 
 
 def _report(pid: int, testbed: socket.socket) -> None:
-    """It is not reaped here, so its id stays its own."""
+    """Wait for the command to end, and tell the testbed how.
+
+    It is not reaped here, so its process id cannot be reused.
+    """
     with suppress(OSError):
         info = os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
         status = info.si_status if info else 0
@@ -97,6 +102,7 @@ def _report(pid: int, testbed: socket.socket) -> None:
 
 
 def _end_all(pid: int) -> None:
+    """Terminate the command's process group, and then kill every remaining descendant."""
     with suppress(OSError):
         os.killpg(pid, signal.SIGTERM)
         deadline = time.monotonic() + _GRACE_S
@@ -105,7 +111,7 @@ def _end_all(pid: int) -> None:
                 break
             time.sleep(0.005)
         os.killpg(pid, signal.SIGKILL)
-    while children := _children():  # each that dies leaves its own to us
+    while children := _children():  # a killed child's children become ours
         for child in children:
             with suppress(OSError):
                 os.kill(child, signal.SIGKILL)

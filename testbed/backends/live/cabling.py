@@ -47,10 +47,10 @@ with warnings.catch_warnings():
 log = logging.getLogger(__name__)
 
 SWITCH_MTU = 65_535
-"""The most that a veth takes, so that a host's own MTU alone decides."""
+"""The largest MTU that a veth takes, so that only a host's own MTU limits its frames."""
 _LEAST_BURST = 3200
 _EVERY_FRAME = "u32 match u32 0 0 at -4"
-"""It looks into the Ethernet header, since some frames have nothing after that."""
+"""A `tc` filter for every frame. It reads the Ethernet header, since some frames end there."""
 
 PANEL = "patch-panel"
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _IFF_UP = 0x8913, 0x8914, 1
@@ -58,6 +58,8 @@ _IFREQ = struct.Struct("16sH22x")
 
 
 class _Mininet(Mininet):  # type: ignore[misc]
+    """Mininet without the parts that would affect the whole machine or block BMv2."""
+
     def __init__(self) -> None:
         Mininet.inited = True  # or it would raise sysctls for the whole machine
         super().__init__(controller=None, switch=Switch, link=_ExistingLink, build=False)
@@ -72,13 +74,18 @@ class _Mininet(Mininet):  # type: ignore[misc]
 
 
 class _ExistingLink(MininetLink):  # type: ignore[misc]
+    """A Mininet link over a veth pair that exists already."""
+
     @classmethod
     def makeIntfPair(cls, *_: object, **__: object) -> None:
-        """`Cabling` has made the pair already."""
+        """Do nothing, since `Cabling` has made the pair already."""
 
 
 class Cabling:
-    """Switches have namespaces too, so a run puts nothing in the machine's own."""
+    """The namespaces and veth links of a live network, and the means to cut and move them.
+
+    Switches have namespaces too, so a run puts nothing in the machine's own.
+    """
 
     def __init__(
         self, topology: Topology, watchdog: CleanupWatchdog, *, relays_all: bool, has_ipv6: bool
@@ -91,12 +98,16 @@ class Cabling:
         self._has_netem = False
         self.relays_hosts = False
         self.relayed: list[tuple[str, str, Shape]] = []
-        """The panel's ends of each link that is a relay's, and the shape that it has to give."""
+        """The links that a `Relay` must carry: their two ends in the panel, and their shape."""
         self._host_ends = {(x.name, x.number): f"host{n}" for n, x in enumerate(topology.nics)}
         self._nodes: dict[str, Any] = {}
         self._settings: dict[HostSpec, list[str]] = {}
 
     def build(self, spare_ports: list[Port], proxy_ports: list[Port]) -> None:
+        """Create the namespaces and links, and configure the hosts.
+
+        `spare_ports` are for hosts to move to, and `proxy_ports` lead to the proxy.
+        """
         topology, mininet = self._topology, self.mininet
         self._isolate(PANEL, Node(PANEL))
         for number, name in enumerate(topology.switches, 1):
@@ -135,10 +146,14 @@ class Cabling:
             self._configure(host, number)
 
     def pid(self, node: str) -> int:
+        """Return the id of a process in a node's namespace."""
         return int(self._nodes[node].pid)
 
     def run(self, node: str | None, *command: str, stdin: str = "") -> str:
-        """Run a command in a node's namespace, or the machine's. Say when it fails."""
+        """Run a command in a node's namespace, or with None the machine's, and return its output.
+
+        Raise `TcamlabError` if it fails.
+        """
         # A file and not a pipe, which a command that leaves a daemon behind would hold open.
         with netns.entered(self.pid(node) if node else None), tempfile.TemporaryFile() as errors:
             status = subprocess.run(
@@ -152,10 +167,14 @@ class Cabling:
         return "\n".join(lines)
 
     def set_link(self, link: Link, up: bool) -> None:
+        """Cut or restore a link between switches, at the patch panel."""
         self._set_ends([interface(link.a), interface(link.b)], up)
 
     def set_host_link(self, host: HostSpec, up: bool) -> None:
-        """Linux forgets an interface's routes and neighbours when it goes down. We do not."""
+        """Take a host's interface down or up, keeping its routes and neighbours.
+
+        Linux forgets them when an interface goes down, so they are saved and restored.
+        """
         if not up and host not in self._settings:
             self._settings[host] = self._save_settings(host)
         self.run(host.name, "ip", "link", "set", host.interface_name, "up" if up else "down")
@@ -165,13 +184,13 @@ class Cabling:
             self._set_ends([interface(host.port)], up)
 
     def repatch(self, host: HostSpec, port: Port) -> tuple[str, str, Shape]:
-        """Move a host that is cabled through the panel. Gives what the relay must now join."""
+        """Move a host that is cabled through the panel, and return what the relay must join."""
         self._set_ends([interface(host.port)], False)
         self._set_ends([interface(port)], True)
         return self._host_ends[host.name, host.number], interface(port), host.shape
 
     def replug(self, host: HostSpec, port: Port) -> None:
-        """Swap a host's end of its cable for the loose end of a spare port's."""
+        """Move a directly cabled host, by swapping its veth end for a spare port's loose end."""
         name, old, new = host.interface_name, host.port, _loose_end(port)
         settings = self._save_settings(host)
         self.run(port.switch, "ip", "link", "set", new, "netns", str(self.pid(host.name)))
@@ -188,12 +207,12 @@ class Cabling:
         self._restore_settings(host, settings)
 
     def unsent(self) -> int:
-        """Frames that switches sent into a dead cable, as the kernel has counted them."""
+        """Return the kernel's count of the frames that switches sent into a dead link."""
         tables = (read_counters(self.pid(name)) for name in self._topology.switches)
         return sum(each["out-discards"] for table in tables for each in table.values())
 
     def close(self) -> None:
-        """Reap the shells, once the watchdog has ended them."""
+        """Reap the nodes' shells, once the watchdog has ended them."""
         for node in self._nodes.values():
             if node.shell:
                 node.shell.kill()
@@ -215,16 +234,19 @@ class Cabling:
         for command in host.commands:
             try:
                 self.run(host.name, "sh", "-c", command)
-            except TcamlabError as error:  # the tutorials carry on too, in silence
+            except TcamlabError as error:  # only warn: the P4 tutorials ignore such failures
                 log.warning("warning: %s", error)
 
     def _bring_up(self, port: Port) -> str:
+        """Return the `ip` command that brings a switch's port up."""
         mac = self._topology.port_macs.get(port)
         return f"link set {interface(port)} {f'address {mac}' if mac else ''} mtu {SWITCH_MTU} up"
 
     def _add_cpu_interface(self, port: Port) -> None:
-        """Its far end is the machine's, as in p4-utils, and goes when the switch's namespace does.
-        It has no address and answers nothing."""
+        """Add a veth from a switch's port to the machine's own namespace, as p4-utils does.
+
+        The far end goes when the switch's namespace does. It has no address and answers nothing.
+        """
         name, near = (
             cpu_interface_names(port)[1],
             f"{interface(port)} netns {self.pid(port.switch)}",
@@ -241,7 +263,7 @@ class Cabling:
         self._batch(None, "ip", [f"link set {name} arp off mtu {SWITCH_MTU} up"])
 
     def _save_settings(self, host: HostSpec) -> list[str]:
-        """The commands that would give an interface its addresses, routes and neighbours again."""
+        """Return the `ip` commands that restore an interface's addresses, routes and neighbours."""
         device = f"dev {host.interface_name}"
 
         def show(words: str) -> list[str]:
@@ -262,11 +284,14 @@ class Cabling:
         ]
 
     def _restore_settings(self, host: HostSpec, settings: list[str]) -> None:
-        with suppress(TcamlabError):  # it goes on past a route that no longer applies
+        with suppress(TcamlabError):  # -force goes on past a route that no longer applies
             self.run(host.name, "ip", "-force", "-batch", "-", stdin="\n".join(settings))
 
     def _set_ends(self, names: Iterable[str], up: bool) -> None:
-        """Of the panel. Directly, since a command's milliseconds would blur a failure's time."""
+        """Bring interfaces of the patch panel up or down.
+
+        It uses ioctl, since a command's milliseconds would blur a failure's time.
+        """
         with netns.entered(self.pid(PANEL)), socket.socket() as control:
             for each in names:
                 request = _IFREQ.pack(each.encode(), 0)
@@ -289,6 +314,7 @@ class Cabling:
         return self._relays_all or (_needs_netem(shape) and not self._has_netem)
 
     def _isolate(self, name: str, node: Any, *, has_ipv6: bool = False) -> None:
+        """Register a node's namespace with the watchdog, and turn IPv6 off unless it is wanted."""
         self._nodes[name] = node
         self._watchdog.watch_namespace(node.pid)
         # Or every interface would chatter to the controller about IPv6 as it comes up.
@@ -372,7 +398,7 @@ class Cabling:
 
 @contextmanager
 def _blamed_on(host: str) -> Iterator[None]:
-    """Its class may be the user's."""
+    """Report any exception as this host's failure to start, since its class may be the user's."""
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""Leaving nothing behind, however the testbed ends.
+"""A watchdog that removes a live run's processes and namespaces, however the testbed ends.
 
 The watchdog is a small process in a session of its own. The testbed hands it a descriptor for each
 process and namespace that it makes. When the testbed's end of the socket closes, which `kill -9`
@@ -24,8 +24,9 @@ _KILL_TIMEOUT_S = 10
 
 
 class CleanupWatchdog:
+    """Starts the watchdog process, and tells it what to clean up. It also removes `folder`."""
+
     def __init__(self, folder: Path) -> None:
-        """`folder` is removed at the end."""
         self._socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:
             self._process = subprocess.Popen(
@@ -36,6 +37,7 @@ class CleanupWatchdog:
             )
 
     def watch_process(self, pid: int) -> None:
+        """Have this process killed when the run ends."""
         self._hand_over(_PROCESS, os.pidfd_open(pid))
 
     def watch_namespace(self, pid: int) -> None:
@@ -46,6 +48,7 @@ class CleanupWatchdog:
         self._hand_over(_NAMESPACE, namespace)
 
     def clean_up(self) -> None:
+        """Make the watchdog clean up now, and wait until it has."""
         self._socket.close()
         self._process.wait()
 
@@ -57,6 +60,7 @@ class CleanupWatchdog:
 
 
 def _serve(folder: str) -> None:
+    """Be the watchdog: collect descriptors until the testbed's socket closes, then clean up."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     processes, namespaces = [], set()
@@ -77,6 +81,7 @@ def _serve(folder: str) -> None:
 
 
 def _kill_inside(namespaces: set[int]) -> bool:
+    """Kill every process in these network namespaces. Return True if there were any."""
     found = False
     for entry in Path("/proc").iterdir():
         with suppress(OSError, ValueError):

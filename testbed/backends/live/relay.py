@@ -13,17 +13,21 @@ from tcamlab.testbed.topo.model import Shape
 
 
 class Relay:
+    """Copies frames between interfaces of the patch panel, through `Cable`s that shape them.
+
+    `panel` is the id of a process in the panel's namespace.
+    """
+
     def __init__(
         self, panel: int, new_cable: Callable[[Callable[[bytes], None], Shape], Cable], drops: Drops
     ) -> None:
-        """`panel` is a process in the panel's namespace."""
         self._panel = panel
         self._new_cable = new_cable
         self._drops = drops
         self._wires: dict[str, Wire] = {}
 
     def join(self, a: str, b: str, shape: Shape) -> None:
-        """Two interfaces of the panel, in place of whatever they were joined to."""
+        """Connect two interfaces of the panel, in place of whatever they were connected to."""
         for name in {a, b} - self._wires.keys():
             self._wires[name] = Wire(name, self._panel)
         for here, there in ((a, b), (b, a)):
@@ -31,6 +35,7 @@ class Relay:
             self._wires[here].listen(cable.send)
 
     def overruns(self) -> int:
+        """Count the frames that the kernel dropped because the relay read them too late."""
         return sum(wire.overruns for wire in self._wires.values())
 
     def close(self) -> None:

@@ -20,7 +20,7 @@ TOOLS = {
     "ethtool": "ethtool",
     "ping": "iputils-ping",
 }
-"""Each command, and the Debian package that has it."""
+"""Each command that a live network needs, and the Debian package that has it."""
 
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13, "CAP_SYS_ADMIN": 21}
 _CONTAINER = "start the container with --privileged, or use the virtual or the wall clock"
@@ -30,11 +30,12 @@ RUN_PREFIX = "tcamlab-"
 
 
 def find_tool(name: str) -> str | None:
-    """Where a command is, even if only root would have it on PATH."""
+    """Return a command's path, even if only root would have it on PATH, or None."""
     return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
 
 
 def live_obstacle() -> str | None:
+    """Return the reason why a live network cannot run here, or None if it can."""
     if sys.platform != "linux":
         return "a live network needs Linux; the virtual clock runs anywhere"
     if os.geteuid() != 0:
@@ -46,7 +47,7 @@ def live_obstacle() -> str | None:
 
 @cache
 def root_obstacle() -> str | None:
-    """In a container, root may lack what it has elsewhere."""
+    """Return the reason why even root cannot make a network, as in a container, or None."""
     held = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
     if missing := [
         n for n, bit in _CAPABILITIES.items() if held and not int(held[1], 16) >> bit & 1
@@ -60,12 +61,13 @@ def root_obstacle() -> str | None:
 
 
 def check_live() -> None:
+    """Raise an error with the reason if a live network cannot run here."""
     if obstacle := live_obstacle():
         raise TcamlabError(obstacle)
 
 
 def running_testbeds() -> dict[int, dict[str, Any]]:
-    """The address and device id of each switch, by the process id of its testbed."""
+    """Return each running testbed's switch addresses and device ids, by its process id."""
     found = {}
     for path in sorted(RUN_FOLDERS.glob(f"{RUN_PREFIX}*/switches.json")):
         try:
