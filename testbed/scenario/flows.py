@@ -19,7 +19,7 @@ _DOWN_AFTER_GAPS = 1.5
 
 
 class Outage(NamedTuple):
-    """A time for which a flow delivered nothing, from when its next packet was due."""
+    """A stretch in which a flow delivered nothing, counted from when its next packet was due."""
 
     start: float
     end: float
@@ -30,7 +30,10 @@ _NO_OUTAGE = Outage(0, 0)
 
 @dataclass(slots=True)
 class TimedFlow:
-    """Its times are seconds from the start of the scenario."""
+    """One flow's schedule, and what became of its packets.
+
+    Its times are seconds from the start of the scenario.
+    """
 
     source: str
     target: str
@@ -40,7 +43,7 @@ class TimedFlow:
     packets: int
     started: float | None = None
     ended: float = 0
-    """When its last packet was sent."""
+    """The time at which its latest packet was sent."""
     sent: int = 0
     missing: dict[int, str] = field(default_factory=dict)
     """The packets that have not arrived, each with the last cause given for it."""
@@ -48,20 +51,22 @@ class TimedFlow:
     latest: float = 0
     longest: Outage = _NO_OUTAGE
     outages: list[Outage] = field(default_factory=list)
-    """Those that are too long to be jitter."""
+    """The gaps in delivery that are too long to be jitter."""
     cut_off_at: float | None = None
-    """Since when there has been no path between its hosts."""
+    """The time since which its hosts have had no path between them, or None."""
 
     @property
     def received(self) -> int:
         return self.sent - len(self.missing)
 
     def is_active(self, now: float) -> bool:
+        """True if the flow has started, and its schedule has not yet ended."""
         return self.started is not None and now < self.start + self.period * self.packets
 
     def heard(self, sequence: int, at: float) -> None:
+        """Note a packet's arrival, and any outage that it ends."""
         if self.missing.pop(sequence, None) is None:
-            return  # a copy
+            return  # a duplicate
         if self.first is None:
             self.first = at
         else:
@@ -69,7 +74,10 @@ class TimedFlow:
         self.latest = at
 
     def finish(self) -> None:
-        """A flow that never came back was silent until its last packet, or until it was cut off."""
+        """Add the final outage of a flow that never recovered.
+
+        It lasts until the flow's last packet, or until its hosts were cut off from each other.
+        """
         end = (
             self.ended
             if self.cut_off_at is None
@@ -87,6 +95,8 @@ class TimedFlow:
 
 
 class Flows:
+    """Sends all of a scenario's flows through a network, and tracks their arrivals and drops."""
+
     def __init__(self, network: Network) -> None:
         self.all: list[TimedFlow] = []
         self.arrivals = 0
@@ -98,6 +108,7 @@ class Flows:
             network.nic(name).listen(partial(self._heard, name))
 
     def add(self, given: Traffic, offset_s: float, end_s: float, rng: Random) -> None:
+        """Schedule the flows of one `Traffic`, delayed by `offset_s`, and stopping at `end_s`."""
         hosts, pairs = self._network.topology.hosts, given.pairs(self._network.topology)
         at, period = offset_s + given.start_s, 1 / given.packets_per_s
         for source, target in rng.sample(pairs, given.flows or len(pairs)):
@@ -111,7 +122,7 @@ class Flows:
             at += rng.expovariate(given.arrivals_per_s)
 
     async def play(self) -> float:
-        """Returns the most seconds by which a packet was sent late."""
+        """Send every flow's packets on time. Return the most seconds by which one was late."""
 
         def times(number: int, flow: TimedFlow) -> Iterator[tuple[float, int]]:
             return ((flow.start + n * flow.period, number) for n in range(flow.packets))
@@ -123,7 +134,7 @@ class Flows:
         )
 
     def update_reachability(self) -> None:
-        """Call it when a link, a switch or a host has changed."""
+        """Note which flows have no path. Call it when a link, a switch or a host has changed."""
         parts, now = self._network.host_components(), self._time() - self.start
         for flow in self.all:
             if flow.source in parts and parts[flow.source] == parts.get(flow.target):
@@ -132,7 +143,7 @@ class Flows:
                 flow.cut_off_at = now
 
     def record(self) -> None:
-        """Each flow, and each run of its packets that were lost."""
+        """Write each flow, and each run of its lost packets, to the record of events."""
         for number, flow in enumerate(self.all):
             self._network.record(
                 "flow",
@@ -152,7 +163,7 @@ class Flows:
                 )
 
     def causes(self) -> Counter[str]:
-        """Of the packets that are missing."""
+        """Count the missing packets by the cause of their loss."""
         return Counter(cause for flow in self.all for cause in flow.missing.values())
 
     def _send(self, number: int) -> None:

@@ -1,4 +1,4 @@
-"""From a scenario's flows to its row, its samples and its warnings."""
+"""Summarising a scenario's flows as its row, its samples and its warnings."""
 
 import math
 from collections import Counter
@@ -14,10 +14,14 @@ _STILL_DOWN_S, _STILL_DOWN_GAPS = 0.5, 3
 def summarise(
     flows: Sequence[TimedFlow], causes: Counter[str], peak_entries: int, fault_s: float
 ) -> Result:
+    """Return a scenario's result: its flows' setup times, outages and losses.
+
+    `causes` counts the lost packets by cause, and `fault_s` is the time of the first fault.
+    """
     for flow in flows:
         flow.finish()
     samples = [_sample(flow, fault_s) for flow in flows]
-    # One that had no path is no fault of the controller's. Any other took for ever.
+    # A flow that never arrived has an infinite setup time, or is left out if it had no path.
     setups = [
         math.inf if sample["setup_ms"] is None else sample["setup_ms"]
         for flow, sample in zip(flows, samples, strict=True)

@@ -1,4 +1,4 @@
-"""Making a scenario's events happen."""
+"""Carrying out a scenario's events: failures, repairs, host moves and controller restarts."""
 
 import asyncio
 from collections import Counter
@@ -14,7 +14,10 @@ from tcamlab.testbed.scenario.model import Event
 
 
 async def play_events(events: Sequence[Event], network: Network, flows: Flows) -> None:
-    """In order. A controller's downtime holds up nothing but its own next restart."""
+    """Carry out each event at its time, in order.
+
+    A controller's downtime holds up nothing but its own next restart.
+    """
     loop, restarting = asyncio.get_running_loop(), asyncio.Lock()
 
     async def restart(downtime_s: float) -> None:
@@ -52,6 +55,7 @@ async def play_events(events: Sequence[Event], network: Network, flows: Flows) -
 
 
 def _frames_per_link(network: Network) -> Counter[tuple[str, ...]]:
+    """Count the frames carried so far between each pair of switches, on working links."""
     frames: Counter[tuple[str, ...]] = Counter()
     for a, b, _ in filter(network.is_up, network.topology.links):
         frames[tuple(sorted((a.switch, b.switch)))] += network.sent_by(a) + network.sent_by(b)
@@ -59,7 +63,10 @@ def _frames_per_link(network: Network) -> Counter[tuple[str, ...]]:
 
 
 def _flows_per_link(network: Network, flows: Iterable[TimedFlow]) -> Counter[tuple[str, ...]]:
-    """By the controller's rules, so that it is a fair blow to any kind of routing."""
+    """Count the flows that cross each link, by following the controller's rules.
+
+    Going by the rules makes the choice of a link to fail fair to any kind of routing.
+    """
     view, hosts = network.controller.view, network.topology.hosts
     crossings: Counter[tuple[str, ...]] = Counter()
     for source, target in ((each.source, each.target) for each in flows):
@@ -72,6 +79,7 @@ def _flows_per_link(network: Network, flows: Iterable[TimedFlow]) -> Counter[tup
 
 
 def _busiest(crossings: Counter[tuple[str, ...]], network: Network, where: str) -> tuple[str, ...]:
+    """Return the busiest link, preferring those `where` asks for: in the core, or at an edge."""
     edges = set(network.topology.edges())
     if not crossings:
         raise TcamlabError("link-down names no nodes, and no flow crosses any link at that time")
