@@ -50,7 +50,7 @@ ProgramListener = Callable[[Mapping[str, Any]], None]
 
 @dataclass(frozen=True)
 class _Loaded:
-    """What exists only while a program does."""
+    """The parts of an agent that exist only while a program is loaded."""
 
     config: p4r.ForwardingPipelineConfig
     store: Store
@@ -68,7 +68,10 @@ _TOGETHER_S = 5e-6
 
 
 class Agent:
-    """Implements `Device`. It knows no transport, and reads time only from the running loop."""
+    """One switch as a `Device`: arbitration, writes that cost time, and the punt channel.
+
+    It knows no transport, and reads time only from the running loop.
+    """
 
     def __init__(
         self,
@@ -210,6 +213,7 @@ class Agent:
         return lambda: self._watchers.remove(callback)
 
     def set_port(self, port: int, up: bool) -> None:
+        """Tell the data plane and any watchers that a port has gone up or down."""
         if self._ports.get(port) != up:
             self._ports[port] = up
             self._target.set_port(port, up)
@@ -217,6 +221,7 @@ class Agent:
                 callback(port, up)
 
     def set_transport_delay(self, seconds: float) -> None:
+        """Count the emulator's own gRPC delay as part of each punt's latency."""
         self._channel.transport_s = seconds
 
     async def stats(self) -> Mapping[str, Any]:
@@ -240,6 +245,7 @@ class Agent:
         }
 
     async def places(self) -> Mapping[str, Any]:
+        """Return which rules the TCAM holds, if there is a software layer."""
         store = self._loaded and self._loaded.store
         return store.places() if isinstance(store, ShadowStore) else {}
 
@@ -249,7 +255,7 @@ class Agent:
         return self._loaded
 
     def _check(self, pipeline: Pipeline) -> tuple[list[str], caching.Caching | None]:
-        """Which tables are the TCAM, and how a software layer would cache them."""
+        """Return which tables are the TCAM, and how a software layer would cache them."""
         schema = pipeline.schema
         named = []
         for name in self._named_tables:

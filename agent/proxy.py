@@ -23,7 +23,7 @@ _HEADER_SIZE = len(_HEADER) + 2  # then the port
 
 
 class Proxy:
-    """Implements `Device` for all its switches at once: a stream's first bid picks one."""
+    """One `Device` for all the switches that it serves. A stream's first bid picks the switch."""
 
     def __init__(self, on_drop: DropListener | None = None) -> None:
         self._schema = program.pipeline().schema
@@ -32,9 +32,11 @@ class Proxy:
         self._punts = 0
 
     def attach(self, device_id: int, transmit: Callable[[bytes], object]) -> None:
+        """Serve a switch. `transmit` sends a frame down the cable to it."""
         self._switches[device_id] = Arbiter(device_id, lambda then: then()), transmit
 
     def receive(self, device_id: int, frame: bytes, _: float = 0) -> None:
+        """Turn a frame from a switch into a packet-in for that switch's primary."""
         primary = self._switches[device_id][0].primary
         if not frame.startswith(_HEADER):
             self._drops.add("not_for_the_proxy", frame)

@@ -1,4 +1,4 @@
-"""Networks on either clock, experiments and the `tcamlab` command. docs/api.md describes the API.
+"""Networks on any clock, experiments and the `tcamlab` command. docs/api.md describes the API.
 
 The names below are imported when first used, since every switch's process passes through here.
 """

@@ -16,7 +16,7 @@ from tcamlab.testbed.scenario.model import Scenario
 
 PROFILES = ("bcm-1.3", "tofino", "hp-5406zl")
 _TOLERANCE_MS = 10
-"""A tenth of the least saving that is a finding."""
+"""The lag that does not spoil a check: a tenth of the least saving that is a finding."""
 
 
 def plan_check(
@@ -27,7 +27,10 @@ def plan_check(
     target: TargetName,
     dilate: Dilate | None,
 ) -> Plan:
-    """Each profile is every switch's, whatever the scenario says. `ideal` has no `tcam_size`."""
+    """Return the plan that runs a scenario on `ideal`, and then on each profile.
+
+    Each profile is every switch's, whatever the scenario says. `ideal` has no `tcam_size`.
+    """
     given, names = Scenario.read(path), list(dict.fromkeys(["ideal", *(profiles or PROFILES)]))
     for name in names:
         load_profile(name)
@@ -47,7 +50,7 @@ def plan_check(
 
 
 async def _measure(case: Scenario, lab: Lab) -> Result:
-    """A controller that survives `ideal` and crashes on hardware has a record worth explaining."""
+    """Measure a scenario. A crash on hardware becomes a row, so that it can be explained."""
     lab.tolerance_ms = _TOLERANCE_MS
     try:
         result = await scenario.measure(case, lab)

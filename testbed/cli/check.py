@@ -1,3 +1,5 @@
+"""`tcamlab check`: running a scenario on hardware profiles, and giving a verdict."""
+
 import json
 import signal
 from contextlib import ExitStack

@@ -1,3 +1,5 @@
+"""`tcamlab controller`: our controller alone, on switches that are already running."""
+
 import asyncio
 import json
 import os

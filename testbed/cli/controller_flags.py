@@ -29,6 +29,7 @@ def _default(name: str) -> object:
 
 
 def controller_flags(command: F) -> F:
+    """Add a flag for each of our controller's options."""
     flags = [
         click.option(
             f"--{name.replace('_', '-')}",

@@ -1,3 +1,5 @@
+"""`tcamlab doctor`: what this machine has and lacks."""
+
 import os
 import platform
 import shutil

@@ -1,3 +1,5 @@
+"""`tcamlab explain`: the findings of a run that has been recorded."""
+
 import json
 import sys
 from contextlib import ExitStack
@@ -32,6 +34,7 @@ def command(folder: Path, perfetto: Path | None, as_json: bool) -> None:
 
 
 def tell(verdict: Verdict, page: Path, as_json: bool) -> None:
+    """Print a verdict with its findings and warnings, and write its page."""
     if as_json:
         click.echo(json.dumps(verdict.summary()))
     else:

@@ -1,3 +1,5 @@
+"""`tcamlab load`: emulated switches that load a controller with packet-ins."""
+
 import asyncio
 import json
 from random import Random

@@ -1,3 +1,5 @@
+"""`tcamlab probe`: measuring a running switch, and writing its profile."""
+
 from contextlib import closing
 from functools import partial
 from pathlib import Path

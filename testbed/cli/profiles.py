@@ -1,3 +1,5 @@
+"""`tcamlab profiles`: listing, showing and checking profiles."""
+
 import click
 
 from tcamlab.core import program

@@ -1,3 +1,5 @@
+"""`tcamlab replay`: playing captures through timeout policies and TCAM sizes."""
+
 from pathlib import Path
 from typing import get_args
 

@@ -1,3 +1,5 @@
+"""`tcamlab report`: printing a run folder, and drawing its report again."""
+
 from contextlib import ExitStack
 from pathlib import Path
 

@@ -52,6 +52,7 @@ _WITH_COMMAS = ("topo", "mazu")
 
 
 def chosen_values(given: Iterable[str]) -> dict[str, list[str]]:
+    """Return the values that repeated `--set KEY=VALUE,...` flags give each key."""
     chosen: dict[str, list[str]] = {}
     for item in given:
         key, has_value, value = (part.strip() for part in item.partition("="))
@@ -67,7 +68,7 @@ def chosen_values(given: Iterable[str]) -> dict[str, list[str]]:
 
 @contextmanager
 def progress(total: int) -> Iterator[Callable[[Row], None]]:
-    """On standard error: a bar on a terminal, and otherwise a line for each row."""
+    """Give a function to call as each row starts. It draws a bar, or off a terminal, a line."""
     started = 0
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Progress(
@@ -94,6 +95,7 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
 def run_and_print(
     plan: Plan, out: Path | None, as_json: bool, jobs: int | None, warnings: Iterable[str] = ()
 ) -> int:
+    """Run a plan with a progress bar, print its result, and return the exit status."""
     say(*plan.forecast())
     with progress(len(plan.cases)) as starting:
         folder = plan.run(out, starting, warnings, jobs or default_jobs(), say)
@@ -101,7 +103,7 @@ def run_and_print(
 
 
 def print_run(folder: RunFolder, as_json: bool) -> int:
-    """Returns the exit status."""
+    """Print a run's rows, warnings and report, and return the exit status."""
     run = folder.run
     if as_json:
         click.echo(json.dumps(run.summary()))

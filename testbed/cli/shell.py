@@ -1,3 +1,5 @@
+"""`tcamlab shell`: p4runtime-shell on a switch of a running network."""
+
 import os
 import sys
 import time

@@ -1,3 +1,5 @@
+"""`tcamlab sweep`: an experiment over a grid of settings and seeds."""
+
 from functools import partial
 from pathlib import Path
 from typing import Any

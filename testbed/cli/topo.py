@@ -1,3 +1,5 @@
+"""`tcamlab topo`: describing or drawing a topology without starting it."""
+
 import json
 from pathlib import Path
 

@@ -30,7 +30,7 @@ MODULES = {
 
 
 def find_experiment(name: str) -> Experiment[Any]:
-    """By its name, or from a scenario file."""
+    """Return the experiment of this name, or the one that a scenario file describes."""
     if not name.lower().endswith(".toml"):
         return experiment_kind(name)
     from tcamlab.testbed.scenario.experiment import from_scenario
@@ -40,7 +40,7 @@ def find_experiment(name: str) -> Experiment[Any]:
 
 
 def experiment_kind(name: str) -> Experiment[Any]:
-    """What measures and plots it. A scenario's file need no longer exist."""
+    """Return the code that measures and plots an experiment, without reading a scenario file."""
     if name == "scenario" or name.lower().endswith(".toml"):
         from tcamlab.testbed.scenario.experiment import EXPERIMENT
 

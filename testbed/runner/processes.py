@@ -14,6 +14,7 @@ _MOST_BY_DEFAULT = 16
 
 
 def default_jobs() -> int:
+    """Return the usual number of workers: one for each core, up to a limit."""
     return min(os.cpu_count() or 1, _MOST_BY_DEFAULT)
 
 
@@ -21,7 +22,7 @@ def default_jobs() -> int:
 def process_pool(
     size: int, start: str, prepare: Callable[..., object] | None = None, *args: Any
 ) -> Iterator[ProcessPoolExecutor]:
-    """On the way out, it does not wait for work in progress."""
+    """Give a pool whose workers each call `prepare` first, and are killed on the way out."""
     before = set(multiprocessing.active_children())
     context = multiprocessing.get_context(start)
     pool = ProcessPoolExecutor(size, context, partial(_begin, prepare, *args))

@@ -1,1 +1,1 @@
-"""Scenarios: a network, its traffic and a timeline of events, on either clock."""
+"""Scenarios: a network, its traffic and a timeline of events, on any clock."""

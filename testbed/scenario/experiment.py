@@ -23,10 +23,11 @@ from tcamlab.testbed.scenario.timeline import play_events
 
 _QUIET_S, _LONGEST_WAIT_S = 0.5, 120
 _HELD = {UNEXPLAINED, "control_channel", "controller_stopped", "not_forwarded"}
-"""The causes of packets that may yet be passed on."""
+"""The causes of loss that a packet has while it is held, and may yet be passed on."""
 
 
 async def measure(case: Scenario, lab: Lab) -> Result:
+    """Run a scenario, and return its row, its samples and its warnings."""
     scenario, rng = case.chosen(), lab.rng()
     async with lab.network(scenario.options(lab)) as network:
         if network.options.controller:
@@ -55,7 +56,7 @@ async def measure(case: Scenario, lab: Lab) -> Result:
 
 
 async def _play(scenario: Scenario, flows: Flows, network: Network) -> None:
-    """A controller that crashes ends it at once."""
+    """Play the traffic and the events to their end, or until an external controller crashes."""
     work: asyncio.Future[Any] = asyncio.gather(
         flows.play(), play_events(scenario.events, network, flows)
     )
@@ -114,5 +115,6 @@ EXPERIMENT = Experiment(
 
 
 def from_scenario(scenario: Scenario, name: str = "scenario") -> Experiment[Scenario]:
+    """Return a scenario as an experiment, with a row for each variant."""
     cases = grid(variant=scenario.variants) or [{}]
     return replace(EXPERIMENT, name=name, cases=cases, defaults=scenario.model_dump())

@@ -1,4 +1,4 @@
-"""Does the conclusion rest on an assumption? Each assumed constant is halved and doubled."""
+"""Halving and doubling each assumed constant, to see whether a conclusion rests on it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +12,8 @@ FACTORS = (0.5, 2)
 
 
 class ScaledConstant(NamedTuple):
+    """One constant of a profile, multiplied by a factor. The default changes nothing."""
+
     profile: str = ""
     key: str = ""
     factor: float = 1
@@ -21,7 +23,7 @@ class ScaledConstant(NamedTuple):
         return {"constant": f"{self.profile} {self.key}".strip() or "none", "factor": self.factor}
 
     def applied(self, settings: Any, key: str = "") -> Any:
-        """A case's settings, with the changed profile wherever they name this one."""
+        """Return a case's settings, with the scaled profile wherever they name this one."""
         if isinstance(settings, dict):
             return {
                 k: self.applied(v, key if key == "profiles" else k) for k, v in settings.items()
@@ -31,7 +33,7 @@ class ScaledConstant(NamedTuple):
 
 
 def scaled_constants(settings: dict[str, Any]) -> Iterator[ScaledConstant]:
-    """About the profiles that a case names."""
+    """Yield each assumed constant of the profiles that a case names, halved and doubled."""
     for name in dict.fromkeys(_profiles(settings)):
         for key, value, basis in load_profile(name).constants():
             is_number = isinstance(value, int | float) and not key.endswith(".ether_type")
