@@ -358,10 +358,12 @@ class Agent:
         primaries = list(self._arbiter.primaries(lambda role: role.may_use(digests.digest_id)))
         for primary in primaries:
             primary.on_message(p4r.StreamMessageResponse(digest=digests))
-        for _ in () if primaries else digests.data:
-            self._drops.add("no_primary", b"")
-        self._punts += len(digests.data) * bool(primaries)
-        self._digests += len(digests.data) * bool(primaries)
+        if primaries:
+            self._punts += len(digests.data)
+            self._digests += len(digests.data)
+        else:
+            for _ in digests.data:
+                self._drops.add("no_primary", b"")
 
     def _acknowledge(self, ack: p4r.DigestListAck) -> None:
         declared = self._program().store.tables.schema.p4info.digests

@@ -129,7 +129,7 @@ def updates_for(pipeline, frames, rng, rounds=8):
 
     def lookup(name, key):
         entry = engine.tables[name].lookup(key)
-        missed.extend([(name, key)] * (entry is None or rng.random() < 0.05))
+        missed.extend([(name, key)] if entry is None or rng.random() < 0.05 else [])
         return entry
 
     for name, table in schema.tables.items():
@@ -195,7 +195,7 @@ async def outputs(network, pipeline, cases, pause_s):
                     await client.device.write(request)
                 for number, frame in enumerate(frames):
                     network.nic("h1").send(frame)
-                    await asyncio.sleep(pause_s * (number % 8 == 7))
+                    await asyncio.sleep(pause_s if number % 8 == 7 else 0)
                 before = None
                 while before != (before := len(found[-1])):
                     await asyncio.sleep(20 * pause_s)

@@ -241,7 +241,8 @@ class Hosts:
         def silences():
             heard = {self.frame(*pair, b"steady"): [start] for pair in pairs}
             for _, frame, at in self.steady:
-                heard[frame] += [at] * (at > start)
+                if at > start:
+                    heard[frame].append(at)
             gaps = (max(b - a for a, b in pairwise([*each, now()])) for each in heard.values())
             return dict(zip(pairs, gaps, strict=True))
 

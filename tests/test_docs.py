@@ -25,7 +25,7 @@ def blocks(text, language):
 @pytest.mark.parametrize(
     "command",
     [
-        pytest.param(line, marks=[pytest.mark.mininet] * line.startswith("sudo"))
+        pytest.param(line, marks=[pytest.mark.mininet] if line.startswith("sudo") else [])
         for block in blocks(WALKTHROUGH, "sh")
         for line in block.splitlines()
     ],

@@ -26,8 +26,11 @@ def _burst(row: Row) -> str:
     order = {"same": "of one priority", "increasing": "rising", "decreasing": "falling"}
     place = {"same": "into", "lower": "over", "higher": "under"}[row["others"]]
     words = [f"{row['burst']} {order[row['order']]}"]
-    words += [f"{place} {row['occupancy']}"] * bool(row["occupancy"])
-    return ", ".join(words + ["with two polls"] * bool(row["polls"]))
+    if row["occupancy"]:
+        words.append(f"{place} {row['occupancy']}")
+    if row["polls"]:
+        words.append("with two polls")
+    return ", ".join(words)
 
 
 def _is_fitted(row: Row) -> bool:

@@ -46,7 +46,7 @@ def plan_check(
         ]
     experiment = replace(scenario.from_scenario(given, str(path)), cases=cases, measure=_measure)
     plan = Plan.make(experiment, {}, clock, seed, target, dilate)
-    return replace(plan, varied=["variant"] * bool(given.variants) + ["profile"])
+    return replace(plan, varied=["variant", "profile"] if given.variants else ["profile"])
 
 
 async def _measure(case: Scenario, lab: Lab) -> Result:

@@ -71,7 +71,7 @@ def dilate(default: str | None) -> Callable[[F], F]:
         metavar="N|auto",
         callback=lambda context, option, value: value and dilation.parse(value),
         help="Run the live clock N times slower than the wall's, so that the machine keeps up."
-        + "  [default: auto]" * (default is None),
+        + ("  [default: auto]" if default is None else ""),
     )
 
 

@@ -39,7 +39,7 @@ def draw(seed):
         network["tcam_size"] = rng.choice([24, 40] if routing == "fabric" else [12, 24])
     controller = {
         "routing": routing,
-        "timeouts": rng.choice(EVICTING + ["static:60s"] * 2 * (not is_small)),
+        "timeouts": rng.choice(EVICTING + ([] if is_small else ["static:60s"] * 2)),
         "dispatch": rng.choice(["round-robin", "shared-queue", "static-partition", "first-come"]),
         "workers": rng.choice([0, 2]),
     }

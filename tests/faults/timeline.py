@@ -123,7 +123,7 @@ async def check(case):
             finally:
                 talking.cancel()
         assert not watch.violations, watch.violations[0]
-        assert lost == [BLOCKED] * (BLOCKED in connected), f"{lost} cannot communicate"
+        assert lost == ([BLOCKED] if BLOCKED in connected else []), f"{lost} cannot communicate"
         await network.settle(0.5)
         carried = network.frames_carried
         await asyncio.sleep(0.1)

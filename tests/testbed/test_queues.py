@@ -74,7 +74,7 @@ async def test_commands_set_a_queues_rate_and_depth(tmp_path):
 @pytest.mark.mininet
 @pytest.mark.parametrize("priorities", [1, 8])
 async def test_the_same_under_mininet(target, tmp_path, priorities):
-    commands = "table_add ranks rank 10.0.0.2 => 7" * (priorities > 1)
+    commands = "table_add ranks rank 10.0.0.2 => 7" if priorities > 1 else ""
     options = {"mode": live(target), "priority_queues": priorities}
     async with bottleneck(tmp_path, commands, mbps=0.5, **options) as hosts:
         for _ in range(40):
