@@ -56,7 +56,9 @@ async def running_bmv2(
         log, path = folder / "log", folder / "grpc"
         # The kernel ends BMv2 when its agent ends, however that happens.
         command = ["setpriv", "--pdeathsig", "KILL"] if shutil.which("setpriv") else []
-        command += [BINARY, "--no-p4", *_build_flags(folder)]
+        # A build that logs formats every message even with nowhere to write it, and throws at a
+        # negative argument of an action.
+        command += [BINARY, "--no-p4", "--log-level", "off", *_build_flags(folder)]
         for port, interface in interfaces.items():
             command += ["-i", f"{port}@{interface}"]
         command += ["--", "--grpc-server-addr", f"unix:{path}", "--cpu-port", str(cpu_port)]
