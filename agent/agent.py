@@ -114,10 +114,9 @@ class Agent:
             self._drops,
             self._packet_in,
             target.packet_out,
+            journal.punt if journal else None,
         )
         self._journal = journal
-        if journal:
-            self._channel.on_punt = journal.punt
         target.on_packet = self._channel.packet_in
         target.on_digest = self._digest
         self._arbiter = Arbiter(device_id, self._after_writes, taken)

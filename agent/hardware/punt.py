@@ -54,10 +54,11 @@ class PuntChannel:
         drops: Drops,
         deliver: Callable[[p4r.PacketIn], None],
         inject: Callable[[p4r.PacketOut], bool],
+        on_punt: Callable[[str, float], None] | None = None,
     ) -> None:
+        """`on_punt` takes the class and arrival time of each punt as it leaves its queue."""
         self.lag = LagMeter()
-        self.on_punt: Callable[[str, float], None] | None = None
-        """Called with the class and arrival time of each punt as it leaves its queue."""
+        self._on_punt = on_punt
         self.transport_s = 0.0
         """The delay that the emulator's own gRPC hops add, counted in the modelled latency."""
         self._default_lane = _Lane(profile)
@@ -138,8 +139,8 @@ class PuntChannel:
                 lane.timer = self._loop.call_at(start, self._serve, lane, start)
                 return
             punt = lane.waiting.popleft()
-            if self.on_punt:
-                self.on_punt(lane.name, arrived)
+            if self._on_punt:
+                self._on_punt(lane.name, arrived)
             lane.bucket.take(start)
             self._bus.send_up(start)
             due = start + max(0, self._latency_s * self._spread() - self.transport_s)
