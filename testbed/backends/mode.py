@@ -93,7 +93,7 @@ class RunMode:
 
     def factor(self) -> float:
         """Return the dilation as a number. For `auto`, measure this machine's latency."""
-        return dilation.choose(self.dilate, self.target)
+        return dilation.choose("auto", self.target) if self.dilate == "auto" else self.dilate
 
 
 VIRTUAL = RunMode()
