@@ -28,7 +28,7 @@ def random_update(schema, table, shape, rng):
         table.match(match),
         rng.randint(1, shape.choice([100, 2**31 - 1])) * table.prioritised,
         Action(action.name, tuple(rng.getrandbits(param.width) for param in action.params)),
-        rng.getrandbits(shape.choice([0, 34, 63])) * table.has_idle_timeout,
+        rng.getrandbits(shape.choice([0, 34, 63])) if table.has_idle_timeout else 0,
         shape.choice([b"", b"mine"]),
     )
     codec.encode_change(schema, Change(shape.choice(list(Op)), rule), update := p4r.Update())

@@ -30,9 +30,8 @@ def warnings(earlier_ms, later_ms, dilation=1, finest_ms=0):
     ],
 )
 def test_lag_is_reported_only_past_its_limits(lags_ms, dilation, is_spoiled):
-    assert ["the data plane" in each for each in warnings([], lags_ms, dilation)] == [
-        True
-    ] * is_spoiled
+    said = ["the data plane" in each for each in warnings([], lags_ms, dilation)]
+    assert said == ([True] if is_spoiled else [])
 
 
 def test_what_spoils_a_short_time_is_harmless_to_a_long_one():
