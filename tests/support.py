@@ -1,10 +1,11 @@
 """Helpers that several test modules use."""
 
 import asyncio
+import inspect
 import subprocess
 import sys
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from ipaddress import IPv4Address
 from itertools import pairwise
 from pathlib import Path
@@ -73,10 +74,13 @@ def now():
 
 
 async def until(condition, timeout=10):
+    """Wait for a function, plain or async, to return something true, and return that."""
     async with asyncio.timeout(timeout):
-        while not (result := condition()):
+        while True:
+            result = condition()
+            if result := await result if inspect.iscoroutine(result) else result:
+                return result
             await asyncio.sleep(0.002)
-    return result
 
 
 def wait_for(condition, timeout=15):
@@ -85,6 +89,13 @@ def wait_for(condition, timeout=15):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
     return result
+
+
+def prompt_waits(folder, condition):
+    """Return a command for the prompt, which waits until a shell condition holds in `folder`."""
+    script = folder / f"wait-{len(list(folder.glob('wait-*')))}"
+    script.write_text(f"cd {folder}; until {condition}; do sleep 0.02; done")
+    return f"sh timeout 30 sh {script}"
 
 
 def address(number):
@@ -170,6 +181,9 @@ class Bench:
     async def stats(self):
         return await self.client.device.stats()
 
+    async def is_writing(self):
+        return (await self.stats())["writes_waiting"] > 0
+
 
 def live(target="auto"):
     return RunMode.resolve("live", target)
@@ -218,13 +232,30 @@ class Hosts:
         return [(a, b) for a in names for b in names if a != b]
 
     async def unreachable(self, pairs=None, wait_s=2.0, gap_s=0.001):
-        """Send one datagram for each pair. Returns those that did not arrive once, unchanged."""
+        """Send one datagram for each pair, and let `wait_s` of virtual time pass.
+
+        Returns the pairs whose datagram did not arrive once, unchanged.
+        """
+        pairs = await self._send_each(pairs, gap_s)
+        await asyncio.sleep(wait_s)
+        return self._missing(pairs)
+
+    async def undelivered(self, pairs=None, timeout=10):
+        """As `unreachable`, for real time: it waits only until every datagram has arrived."""
+        pairs = await self._send_each(pairs, 0.001)
+        with suppress(TimeoutError):
+            await until(lambda: not self._missing(pairs), timeout)
+        return self._missing(pairs)
+
+    async def _send_each(self, pairs, gap_s):
         pairs = self.pairs() if pairs is None else pairs
         self.received.clear()
         for pair in pairs:
             self.send(*pair)
             await asyncio.sleep(gap_s)
-        await asyncio.sleep(wait_s)
+        return pairs
+
+    def _missing(self, pairs):
         arrived = [(name, frame) for name, frame, _ in self.received]
         return [(a, b) for a, b in pairs if arrived.count((b, self.frame(a, b))) != 1]
 

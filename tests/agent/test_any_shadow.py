@@ -1,10 +1,13 @@
 """The software layer under programs that meet no contract: in place, and by a patch."""
 
 import asyncio
+from collections import Counter
 from random import Random
 
 import pytest
 
+from tcamlab.core.clock.live_loop import run_live
+from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
 from tests.agent.text_session import session
@@ -36,9 +39,12 @@ def random_rule(rng, priority):
     )
 
 
-async def forwarded(seed, rounds, settle, **options):
-    """What reaches h2 after each of some random Writes, and the switch's statistics."""
-    rng, present, seen = Random(seed), {}, []
+async def forwarded(seed, rounds, pace_s, counts=None, **options):
+    """What reaches h2 after each of some random Writes, and the switch's statistics.
+
+    In real time, `counts` says how many frames to wait for after each Write.
+    """
+    rng, present = Random(seed), {}
     async with bench(pipeline=PIPELINE, **options) as switch:
         for step in range(rounds):
             rule = random_rule(rng, 1 + step)
@@ -50,8 +56,10 @@ async def forwarded(seed, rounds, settle, **options):
             await switch.client.write([change])
             for number in range(16):
                 switch.send(nth_frame(number, bytes([step]) * 20))
-            await asyncio.sleep(settle)
-        await asyncio.sleep(10 * settle)
+            await asyncio.sleep(pace_s)
+            if counts:
+                due = sum(counts[earlier] for earlier in range(step + 1))
+                await until(lambda due=due: len(switch.forwarded) >= due)
         seen = sorted(frame for _, frame in switch.forwarded)
         return seen, await switch.stats()
 
@@ -72,13 +80,13 @@ async def test_it_forwards_as_without_under_random_writes_and_a_tiny_tcam(seed, 
 
 @pytest.mark.mininet
 @pytest.mark.bmv2
-async def test_a_patch_does_the_same_on_bmv2():
-    options = {"mode": live("bmv2"), "control_delay_ms": None}
-    plain, _ = await forwarded(1, 40, 0.04, **options)
-    named = ("acl", "routes", "hops")
-    shadowed, stats = await forwarded(
-        1, 40, 0.04, shadow=True, tcam_size=6, tcam_tables=named, **options
-    )
+def test_a_patch_does_the_same_on_bmv2():
+    on_engine, _ = run_virtual(forwarded(1, 40, 0.04))
+    counts = Counter(frame[-1] for frame in on_engine)
+    options = {"counts": counts, "mode": live("bmv2"), "control_delay_ms": None}
+    plain, _ = run_live(forwarded(1, 40, 0.04, **options))
+    options |= {"shadow": True, "tcam_size": 6, "tcam_tables": ("acl", "routes", "hops")}
+    shadowed, stats = run_live(forwarded(1, 40, 0.04, **options))
     assert shadowed == plain
     assert len(plain) > 100
     assert stats["shadow"]["promotions"] > 0

@@ -1,7 +1,5 @@
 """BMv2's sweep for idle entries can crash it, so a BMv2 of our own makes none."""
 
-import asyncio
-
 import pytest
 
 from tcamlab.agent.targets import bmv2
@@ -27,7 +25,7 @@ async def notices_from(address, make_target):
     await client.join(take_over=True)
     await client.load_schema()
     await client.write(inserts([expiry.expiring(nth_rule(1), 0.1)]))
-    return device, notices
+    return client, notices
 
 
 async def test_our_bmv2_sweeps_no_table_where_a_stock_one_does():
@@ -35,7 +33,9 @@ async def test_our_bmv2_sweeps_no_table_where_a_stock_one_does():
         ours, unswept = await notices_from(first, lambda device: Bmv2Target(device, 255))
         stock, swept = await notices_from(second, lambda device: UpstreamTarget("", device, 0, 255))
         await until(lambda: swept)
-        await asyncio.sleep(1.5)  # a whole sweep's interval more
-        await ours.close()
-        await stock.close()
+        # A second rule is found by a later sweep, so ours has had a whole interval for its own.
+        await stock.write(inserts([expiry.expiring(nth_rule(2), 0.1)]))
+        await until(lambda: any(each.rule.key == nth_rule(2).key for each in swept))
+        await ours.device.close()
+        await stock.device.close()
     assert unswept == []

@@ -148,8 +148,8 @@ async def test_a_stall_of_the_whole_machine_is_not_taken_for_a_frozen_switch(mon
             await device.ready()
             process.send_signal(signal.SIGSTOP)
             call = asyncio.create_task(device.stats())
-            await asyncio.sleep(0.2)
-            time.sleep(4.1)
+            await asyncio.sleep(0.2)  # the switch stalls a little before we do
+            time.sleep(4.1)  # the stall itself, which is longer than the patience
             process.send_signal(signal.SIGCONT)
             assert (await call)["profile"]
             await device.close()
@@ -164,7 +164,7 @@ def test_a_switch_waits_for_a_frozen_primary_in_model_time(monkeypatch):
     async def is_primary_after_freezing():
         async with served("embedded") as device:
             await (client := Client(device, 1)).become_primary()
-            time.sleep(2)
+            time.sleep(2)  # the freeze itself
             return await status(client.set_pipeline(program.pipeline())) is Code.OK
 
     assert run_live(is_primary_after_freezing(), dilation=500)

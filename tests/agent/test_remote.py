@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from contextlib import AsyncExitStack, suppress
 
 import finsy as fy
 import pytest
@@ -36,8 +37,14 @@ async def test_it_takes_over_the_program_and_entries_of_a_running_switch(target)
         with pytest.raises(TcamlabError, match="cannot take over"):
             await served(target, upstream=behind.address).__aenter__()
         owner.close()
-        await asyncio.sleep(0.1)
-        async with served(target, "bcm-1.3", upstream=behind.address) as front:
+        async with AsyncExitStack() as stack:
+
+            async def take_over():  # refused until the switch has noticed that its primary left
+                with suppress(TcamlabError):
+                    front = served(target, "bcm-1.3", upstream=behind.address)
+                    return await stack.enter_async_context(front)
+
+            front = await until(take_over)
             client = await primary(front)
             assert await client.load_schema() == 5
             assert program.default(program.DROP) in [

@@ -1,6 +1,5 @@
 """Sections 8 to 17 of P4Runtime 1.5, field by field, on both targets."""
 
-import asyncio
 import json
 import time
 
@@ -257,7 +256,7 @@ async def test_16_notices_are_dated_and_bad_messages_answered(target):
         ):
             s.client.send(p4r.StreamMessageRequest(**message))
         await until(lambda: any(each.HasField("idle_timeout_notification") for each in heard))
-        await asyncio.sleep(0.01)
+        await until(lambda: sum(each.HasField("error") for each in heard) >= 3)
         errors = [
             (m.error.canonical_code, m.error.WhichOneof("details"))
             for m in heard

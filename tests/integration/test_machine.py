@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.support import TCAMLAB, assert_refused, isolated, tcamlab
+from tests.support import TCAMLAB, assert_refused, isolated, prompt_waits, tcamlab
 
 pytestmark = pytest.mark.mininet
 COMMAND = " ".join(TCAMLAB)
@@ -73,7 +73,8 @@ def test_jumbo_frames_and_runts_are_carried_whole(target, tmp_path):
     opened = (
         "import socket; s = socket.socket(17, 3); s.bind(('%s-eth0', 0x9000)); s.settimeout(9)\n"
     )
-    (tmp_path / "hear").write_text(opened % "h2" + "print([len(s.recv(99)) for _ in range(4)])")
+    hear = "open('ready', 'w')\nprint([len(s.recv(99)) for _ in range(4)])"
+    (tmp_path / "hear").write_text(opened % "h2" + hear)
     frame = "bytes.fromhex('000000000002 000000000001 9000')"
     (tmp_path / "send").write_text(opened % "h1" + f"for n in range(4): s.send({frame} + bytes(n))")
     rules = [
@@ -81,7 +82,11 @@ def test_jumbo_frames_and_runts_are_carried_whole(target, tmp_path):
     ]
     script = [f"h{n} ip link set h{n}-eth0 mtu 30000" for n in (1, 2)]
     script += ["h1 ping -c2 -i0.2 -M do -s 29000 h2", *rules, f"h2 {sys.executable} hear > heard &"]
-    script += ["sh sleep 0.5", f"h1 {sys.executable} send", "h2 wait; cat heard"]
+    script += [
+        prompt_waits(tmp_path, "[ -e ready ]"),
+        f"h1 {sys.executable} send",
+        "h2 wait; cat heard",
+    ]
     flags = ["--topo", "linear:2", "--target", target, *(f"--exec={x}" for x in script)]
     done = tcamlab("run", *flags, cwd=tmp_path)
     assert (done.returncode, "[14, 15, 16, 17]" in done.stdout) == (0, True), (

@@ -97,7 +97,8 @@ for wanted, answer in ((b"mininet> ", b"h1 pin"), (b"h1 pin", b"\\3"), (b"minine
     heard = b""
     while wanted not in heard:
         heard += os.read(terminal, 1000)
-    time.sleep(0.2)
+    while open(f"/proc/{pid}/stat").read().rpartition(")")[2].split()[0] != "S":  # not reading yet
+        time.sleep(0.01)
     os.write(terminal, answer)
 sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
 """  # noqa: E501

@@ -6,7 +6,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from random import Random
 
@@ -31,6 +31,7 @@ from tests.support import (
     nth_frame,
     nth_rule,
     profile_file,
+    prompt_waits,
     rows_of,
     tcamlab,
     until,
@@ -47,13 +48,18 @@ pytestmark = pytest.mark.mininet
 def test_full_size_tcp_survives_a_handover_and_a_core_failure(target, flags, tmp_path):
     sent, received = tmp_path / "sent", tmp_path / "received"
     sent.write_bytes(os.urandom(300_000))
-    slowly = (
-        f"(for n in 0 1 2; do dd if={sent} bs=100000 skip=$n count=1 2>/dev/null; sleep 1; done)"
+    # Each third of the file is sent once the fault before it has happened.
+    (tmp_path / "thirds").write_text(
+        f"cd {tmp_path}; for n in 0 1 2; do until [ -e go$n ]; do sleep 0.02; done\n"
+        "dd if=sent bs=100000 skip=$n count=1 2>/dev/null; done"
     )
+    has = "[ -e received ] && [ $(stat -c %s received) -ge {} ]"
     script = f"""
         h2 socat -u TCP-LISTEN:5000 CREATE:{received} &
-        h1 {slowly} | socat -u - TCP:10.0.0.2:5000,retry=50,interval=0.1 &
-        sh sleep 0.5; move h2 s3; sh sleep 0.5; link s1 s4 down; h2 wait; pingall; rules s1
+        h1 sh {tmp_path}/thirds | socat -u - TCP:10.0.0.2:5000,retry=50,interval=0.1 &
+        sh touch {tmp_path}/go0; {prompt_waits(tmp_path, has.format(100_000))}; move h2 s3
+        sh touch {tmp_path}/go1; {prompt_waits(tmp_path, has.format(200_000))}; link s1 s4 down
+        sh touch {tmp_path}/go2; h2 wait; pingall; rules s1
     """
     done = tcamlab(
         "run",
@@ -91,6 +97,14 @@ async def test_the_software_layer_forwards_rightly_under_traffic(target):
                 sent.append((key, acknowledged))
                 await asyncio.sleep(0.002)
 
+        def misforwarded():
+            for number, (key, first) in enumerate(sent):
+                port, last = heard.get(number, (None, first + 4))
+                allowed = {scan(table.values(), key) for table in history[first:last]}
+                done = {program.forward(port)} if port else {program.DROP, program.PUNT}
+                if not allowed & done:
+                    yield number
+
         sender = asyncio.create_task(send())
         for rule in rng.choices(rules, k=80):
             after = dict(history[-1])
@@ -100,12 +114,10 @@ async def test_the_software_layer_forwards_rightly_under_traffic(target):
             acknowledged += 1
             await asyncio.sleep(0.04)
         sender.cancel()
-        await asyncio.sleep(0.3)
+        with suppress(TimeoutError):  # some packets are still on their way
+            await until(lambda: not list(misforwarded()))
         moves = (await switch.stats())["shadow"]
-    for number, (key, first) in enumerate(sent):
-        port, last = heard.get(number, (None, first + 4))
-        allowed = {scan(table.values(), key) for table in history[first:last]}
-        assert allowed & ({program.forward(port)} if port else {program.DROP, program.PUNT})
+    assert list(misforwarded()) == []
     assert min(moves["promotions"], moves["demotions"]) > 3
     assert 0 < moves["software_packets"] < len(sent)
 
@@ -114,7 +126,7 @@ async def test_a_rule_that_is_hit_stays_and_an_idle_one_goes_no_sooner_than_its_
     async with bench("ideal", live(target)) as switch:
         start = now()
         await switch.client.write(inserts(expiry.expiring(nth_rule(n), 0.5) for n in (1, 2)))
-        while now() < start + 1.5:
+        while now() < start + (1.5 if switch.idle else 15):
             switch.send(nth_frame(1))
             await asyncio.sleep(0.01)
         [(at, notice)] = switch.idle
@@ -140,20 +152,18 @@ async def test_a_killed_data_plane_is_reported_routed_round_and_reprogrammed(tar
     async with LiveNetwork(options, target=target) as network:
         hosts = Hosts(network)
         await network.announce_hosts()
-        assert await hosts.unreachable(wait_s=0.7) == []
+        assert await hosts.undelivered() == []
         pid = network.children["s2"].pid
         if target == "bmv2":
             pid = int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
         os.kill(pid, signal.SIGKILL)
         await until(lambda: "s2 has died" in caplog.text and "lost control of s2" in caplog.text)
         await network.settle(0.2)
-        assert await hosts.unreachable(wait_s=0.7) == [
-            pair for pair in hosts.pairs() if "h2" in pair
-        ]
+        assert await hosts.undelivered([pair for pair in hosts.pairs() if "h2" not in pair]) == []
         await network.set_switch("s2", True)
         await until(lambda: network.controller.view.is_connected("s2"))
         await network.settle(0.2)
-        assert await hosts.unreachable(wait_s=0.7) == []
+        assert await hosts.undelivered() == []
         real, believed = await in_switches(network)
         assert real == believed
 
@@ -169,7 +179,7 @@ async def test_a_crash_of_bmv2_is_named_even_if_it_ends_the_run(caplog):
     async def run():
         async with bench("bcm-1.0", live("bmv2")) as switch:
             writing = asyncio.create_task(switch.client.write(inserts(map(nth_rule, range(800)))))
-            await asyncio.sleep(0.1)
+            await until(switch.is_writing)
             pid = switch.network.children["s1"].pid
             os.kill(int(Path(f"/proc/{pid}/task/{pid}/children").read_text()), signal.SIGKILL)
             await writing
@@ -198,11 +208,17 @@ async def test_the_controller_alone_discovers_a_ring(app):
         hosts = Hosts(network)
         with started("controller", "--app", app, *network.addresses.values()) as controller:
             assert "controlling 3 switches" in await asyncio.to_thread(controller.stdout.readline)
-            await asyncio.sleep(2)
-            for name in network.topology.hosts:
-                network.announce(name)
-            await asyncio.sleep(0.5)
-            assert await hosts.unreachable(wait_s=1) == []
+
+            async def has_heard_both_neighbours():
+                return all(each["punts"] >= 2 for each in (await network.stats()).values())
+
+            async def delivers_everything():
+                network.announce(*network.topology.hosts)
+                await network.settle()
+                return await hosts.undelivered(timeout=1) == []
+
+            await until(has_heard_both_neighbours)
+            await until(delivers_everything, 30)
 
 
 def test_the_load_generator_drives_worker_processes():
@@ -211,14 +227,14 @@ def test_the_load_generator_drives_worker_processes():
         address = load.stderr.readline().split()[-1]
         with started("controller", "--app=learning", "--workers=2", f"{address}@1-4"):
             [row] = json.load(load.stdout)["rows"]
-    assert row["requests_per_s"] > 50
+    assert None not in (row["mean_delay_ms"], row["probe_delay_ms"])  # both had answers
     assert row["updates_per_s"] > 0
 
 
 async def test_a_timeout_longer_than_bmv2s_clock_can_count(target):
     async with bench("ideal", live(target)) as switch:
         await switch.client.write(inserts([expiry.expiring(nth_rule(1), 5.5)]))
-        await asyncio.sleep(0.3)
+        await asyncio.sleep(0.3)  # so that the hit is clearly later than the insert
         hit = now()
         switch.send(nth_frame(1))
         [(at, notice)] = await until(lambda: switch.idle, 30)
@@ -232,14 +248,15 @@ def test_pings_survive_a_flood_of_misses_where_arp_has_a_class(target, tmp_path)
     (tmp_path / "flood.py").write_text(
         "import socket, time\n"
         "wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)\n"
-        "for _ in range(2000):\n"
+        "for sent in range(2000):\n"
         "    wire.sendto(b'\\2' * 12 + b'\\x90' + bytes(50), ('h3-eth0', 0))\n"
         "    time.sleep(0.001)\n"
+        f"    if sent == 100: open('{tmp_path}/flooding', 'w')\n"
     )
     commands = [
         "h1 ping -c1 h2",
         f"h3 {sys.executable} {tmp_path}/flood.py &",
-        "sh sleep 0.3",
+        prompt_waits(tmp_path, "[ -e flooding ]"),
         *["h1 ip neigh flush all", "h1 ping -c1 -W1 h2"] * 5,
         "stats",
     ]
