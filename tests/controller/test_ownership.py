@@ -88,6 +88,16 @@ async def test_an_app_can_neither_change_nor_remove_anothers_rule(restart, caplo
     assert "Other may not change the rule of priority 5000 that Once has in s1" in caplog.text
 
 
+async def test_a_cached_rule_does_not_replace_anothers_cached_rule():
+    theirs = rule(DROP, priority=5000, l4_dst=23, idle_timeout_s=60)
+    first = Once(Install("s1", theirs, cached=True))
+    async with running("single:2", first, other := Other()) as network:
+        await asyncio.sleep(1)
+        other.commands = [Install("s1", theirs._replace(action=forward(1)), cached=True)]
+        await asyncio.sleep(1)
+        assert [each.action for each in (await in_switches(network))[0]["s1"]] == [DROP]
+
+
 async def test_two_apps_of_one_name_are_two_owners():
     theirs = rule(DROP, priority=5000, l4_dst=23)
     async with running("single:2", Once(Install("s1", theirs)), Once(Remove("s1", theirs))) as net:

@@ -71,6 +71,17 @@ async def test_a_refused_write_is_taken_back(op):
         assert await agreed(network) == {nth_rule(0)}
 
 
+async def test_writes_that_a_dead_switch_never_took_leave_the_view():
+    async with bare() as network:
+        commands = [Install("s1", nth_rule(0)), Install("s1", nth_rule(0, port=1))]
+        writing = asyncio.create_task(network.controller.apply(commands))
+        await asyncio.sleep(0.001)
+        await network.set_switch("s1", False)
+        with pytest.raises(TcamlabError):
+            await writing
+        assert list(network.controller.view.tables["s1"]) == []
+
+
 async def test_a_rule_that_expires_under_a_modify_is_inserted_again():
     async with bare() as network:
         apply = network.controller.apply

@@ -56,6 +56,18 @@ def test_a_dilated_loop_sleeps_longer_and_agrees_with_any_other_of_its_factor():
     assert first + slept <= second <= time.monotonic() / 8
 
 
+def test_a_dilated_loop_sleeps_without_spinning():
+    async def wake_ups():
+        """The loop reads its clock whenever its timer wakes it."""
+        loop, readings = asyncio.get_running_loop(), []
+        clock = loop.time
+        loop.time = lambda: readings.append(None) or clock()
+        await asyncio.sleep(0.01)
+        return len(readings)
+
+    assert 0 < run_live(wake_ups(), 10) < 10
+
+
 @pytest.mark.parametrize("run_next", [run_live, asyncio.run])
 def test_a_call_that_outlives_its_loop_does_not_trouble_the_next(run_next, tmp_path, caplog):
     async def give_up():
