@@ -19,6 +19,7 @@ import time
 from collections import defaultdict
 from contextlib import suppress
 from importlib.util import cache_from_source
+from itertools import islice
 from pathlib import Path
 
 from cosmic_ray.ast import ast_nodes, get_ast
@@ -45,13 +46,13 @@ AREAS = {
     "record": (
         "core/record agent/hardware/journal"
         " testbed/check/record,replay,paths,limits,savings,timeline,explain",
-        "tests/*/test_record*,test_journal*,test_findings*,test_check*",
+        "tests/record/test_* tests/testbed/test_findings,test_check",
     ),
     "readers": (
         "testbed/formats/* testbed/traffic/captures,classbench"
         " core/files/jsonfile,textfile,settings",
-        "tests/testbed/test_commands*,test_p4utils*,test_topologies*,test_projects,test_replay"
-        " tests/test_malformed",
+        "tests/formats/test_* tests/test_malformed"
+        " tests/testbed/test_commands,test_p4utils,test_topologies,test_projects,test_replay",
     ),
 }
 
@@ -85,12 +86,15 @@ def sites(path):
     return [(span[0][0], found[span]) for span in sorted(found)]
 
 
-def draw(areas, count, rng):
+def draw(areas, rng):
     """Draw sites first, so that a `+` with its dozen replacements weighs no more than an `if`."""
     paths = [(area, path) for area in areas for path in files(AREAS[area][0])]
     every = [(area, path, *site) for area, path in paths for site in sites(path)]
-    for area, path, line, mutations in rng.sample(every, min(count, len(every))):
-        yield area, path, line, mutate_code((ROOT / path).read_text(), *rng.choice(mutations))
+    for area, path, line, mutations in rng.sample(every, len(every)):
+        mutant = mutate_code((ROOT / path).read_text(), *rng.choice(mutations))
+        with suppress(SyntaxError):  # that is no bug for a test to catch
+            ast.parse(mutant)
+            yield area, path, line, mutant
 
 
 class Copy:
@@ -151,7 +155,7 @@ def main():
     parser.add_argument("--area", action="append", choices=AREAS, help="default: all of them")
     parser.add_argument("--all", action="store_true", help="try survivors on the other tests too")
     options, caught = parser.parse_args(), 0
-    mutants = list(draw(options.area or AREAS, options.count, random.Random(options.seed)))
+    mutants = list(islice(draw(options.area or AREAS, random.Random(options.seed)), options.count))
     with tempfile.TemporaryDirectory() as folder:
         copy = Copy(Path(folder))
         for area, path, line, mutant in mutants:
