@@ -6,6 +6,7 @@ from tcamlab.agent.hardware import fit
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import load_profile
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tests.support import own_program, profile_file
 
 PIPELINE = own_program("pipeline")  # each of its tables is declared with 1,024 entries
@@ -50,7 +51,8 @@ def test_tables_that_are_declared_too_large_together_get_a_warning(tcam):
 
 def test_a_cached_table_and_our_own_program_fit_any_tcam(tcam):
     assert fit.warnings(tcam(1024), PIPELINE, [ACL, HOPS], [ACL]) == []
-    assert fit.warnings(tcam(100), program.pipeline(), ["tcam", "detours"], ()) == []
+    ours = Pipeline.from_config(program.pipeline().config())  # as a client sends it
+    assert fit.warnings(tcam(100), ours, ["tcam", "detours"], ()) == []
 
 
 @pytest.mark.parametrize("key", ["insert", "exact", "lpm"])
@@ -69,7 +71,7 @@ def test_a_profile_with_no_cost_for_any_table_names_the_keys_that_it_lacks(profi
 def test_a_program_with_no_table_gets_a_warning_unless_the_profile_is_ideal():
     config = PIPELINE.config()
     del config.p4info.tables[:]
-    empty = PIPELINE.from_config(config)
+    empty = Pipeline.from_config(config)
     assert fit.warnings(load_profile("intel"), empty, (), ()) == [
         "no table is modelled: the program has none that takes entries"
     ]

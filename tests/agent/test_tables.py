@@ -6,6 +6,7 @@ from finsy.proto import p4r
 from tcamlab.agent.hardware.references import Reference
 from tcamlab.agent.hardware.tables import Tables, undoing
 from tcamlab.core.errors import Code, RpcError
+from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import INDIRECT, NO_ACTION, Action, Change, Match, Op, Rule
 from tests.support import own_program
 
@@ -68,7 +69,7 @@ def test_a_table_of_one_entry_is_full_after_it():
     config = FEATURES.config()
     for table in config.p4info.tables:
         table.size = 1
-    tables = Tables(FEATURES.from_config(config))
+    tables = Tables(Pipeline.from_config(config))
     assert [write(tables, Op.INSERT, host(n)) for n in (1, 2)] == [Code.OK, Code.RESOURCE_EXHAUSTED]
 
 

@@ -157,6 +157,15 @@ async def test_a_burst_that_finds_the_firmware_busy_is_sorted_whole(at_ms, order
         assert " ".join(call for _, call in target.calls[1:]) == order
 
 
+async def test_a_burst_finds_the_firmware_busy_if_its_first_write_did():
+    async with one_queue(**COSTS, tcam={"first_group": 2}) as (queue, target):
+        await queue.submit(by_priority("+9"))
+        queue.submit(by_priority("+4 +3"), arrived=target.start + 0.001)
+        queue.submit(by_priority("+2 +1"))
+        await queue.drained()
+        assert [call for _, call in target.calls] == ["+9", "+1", "+2", "+3", "+4"]
+
+
 async def test_old_firmware_sorts_no_insert_past_other_work():
     async def work():
         target.calls.append((None, "work"))

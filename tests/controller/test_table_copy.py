@@ -31,7 +31,7 @@ def test_its_answers_are_those_of_a_plain_list_after_any_changes(first_asked):
         priority = 1 + matches.index(match) + rng.choice((0, 20))
         rule = Rule(program.TABLE, match, priority, program.forward(step))
         if rng.random() < 0.6:
-            view.put_rule("s1", rule, owner.encode().decode())
+            view.put_rule("s1", rule, owner.encode().decode())  # as read from a switch
             held[rule.key] = rule, owner
         else:
             view.drop_rule("s1", rule)
@@ -61,8 +61,8 @@ def test_a_rule_is_found_by_its_match_and_priority():
 
 
 def test_an_apps_rules_are_listed_by_its_name():
-    _, table = holding(*((nth_rule(n), name) for n, name in enumerate(("Ann", "Bob", "Cyd"))))
-    assert table.of("bob".title()) == [nth_rule(1)]
+    _, table = holding(*((nth_rule(n), f"App{n}") for n in range(3)))
+    assert table.of("App1") == [nth_rule(1)]
 
 
 def test_no_rule_looks_at_any_bit_of_an_empty_table():

@@ -6,9 +6,9 @@ from tcamlab.controller.switch.owners import NOBODY, ROUTING, signed, unsigned
 from tcamlab.controller.timeouts.policy import Removal
 from tcamlab.core import program
 from tcamlab.core.errors import Code
-from tcamlab.core.rules import expiry
+from tcamlab.core.rules import Op, expiry
 from tests.controller.one_switch import OK, one_switch
-from tests.support import inserts, nth_rule
+from tests.support import failing, inserts, nth_rule
 
 DENIED, FULL = Code.PERMISSION_DENIED, Code.RESOURCE_EXHAUSTED
 
@@ -45,7 +45,7 @@ async def test_who_may_replace_cache_over_or_remove_a_rule(holder, held, asker, 
         await s1.behind_its_back(inserts([held]))
         for ask, options in ((s1.install, {}), (s1.install, {"cached": True}), (s1.remove, {})):
             s1.path.open([signed(held, holder)])
-            found.append((await ask(new, asker.encode().decode(), **options))[1])
+            found.append((await ask(new, asker, **options))[1])
         assert found == answers
         assert s1.path.stats()["refused"] == answers.count(DENIED)
 
@@ -174,6 +174,15 @@ async def test_an_eviction_takes_the_hidden_rules_first_and_spares_a_permanent_o
         assert await s1.agreed() == {nth_rule(0, 9), nth_rule(1, 7)}
         assert [priority for priority in deleted if priority != 7] == [1, 2, 3]
         assert (s1.evicted, s1.path.stats()["evictions"]) == ([cached(0, priority=3)], 1)
+
+
+async def test_a_rule_whose_eviction_fails_is_still_its_owners_and_still_cached():
+    async with one_switch(entries=1) as s1:
+        await s1.fill(nth_rule(0), owner="B", cached=True)
+        failing(s1.target, lambda change: change.op is Op.DELETE)
+        assert (await s1.install(nth_rule(1)))[1] is FULL
+        assert (s1.table.of("B"), len(s1.policy.installed)) == ([cached(0)], 1)
+        assert [error.code for error in s1.reports] == [Code.INTERNAL]
 
 
 async def test_cached_rules_are_evicted_first_then_standing_ones_and_never_another():

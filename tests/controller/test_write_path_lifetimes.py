@@ -85,11 +85,12 @@ async def test_a_rule_of_which_the_switch_only_gives_notice_is_deleted_at_once()
 async def test_a_notice_with_no_times_stands_for_a_whole_timeout():
     """As from a P4Runtime switch that knows nothing of our expiring rules."""
     async with one_switch() as s1:
+        s1.policy.seconds = 2.5
         await s1.fill(nth_rule(0), cached=True)
         [entry] = await s1.client.read()
         await s1.at(990)
         s1.path.on_idle([Reading(entry.rule, Counts(), 0)])
-        assert s1.policy.removals == [(0, pytest.approx(Removal(1, 60, 0, False)))]
+        assert s1.policy.removals == [(0, pytest.approx(Removal(1, 2.5, 0, False)))]
         assert (await s1.agreed(), s1.writes) == (set(), [(990, "-0")])
 
 

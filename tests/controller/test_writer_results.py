@@ -88,6 +88,17 @@ async def test_a_modify_that_finds_no_rule_and_cannot_insert_one_leaves_none():
         assert (await s1.agreed(), s1.writes) == (set(), [(0, "~0"), (0, "+0")])
 
 
+async def test_a_second_try_waits_for_its_turn_like_any_change():
+    def inserts_singly(waiting, in_flight):
+        return [0] if waiting[0].op is Op.INSERT else range(len(waiting))
+
+    async with one_switch(order=inserts_singly) as s1:
+        await s1.fill(nth_rule(0), nth_rule(1))
+        await s1.behind_its_back(deletes([nth_rule(0), nth_rule(1)]))
+        assert await codes(*(s1.install(nth_rule(n, port=3)) for n in (0, 1))) == [OK, OK]
+        assert s1.writes == [(0, "~0 ~1"), (0, "+0"), (0, "+1")]
+
+
 async def test_a_change_is_tried_the_other_way_only_once():
     async with one_switch() as s1:
         s1.outages += [refusal(Code.ALREADY_EXISTS), refusal(Code.NOT_FOUND)]
@@ -189,7 +200,7 @@ async def test_a_rule_can_come_and_go_before_its_long_write_is_acknowledged():
 async def test_a_write_at_another_priority_does_not_hide_an_expiry(other):
     async with one_switch() as s1:
         await s1.fill(brief(0, 5, priority=2))
-        s1.install(nth_rule(0, other))
+        assert await s1.install(nth_rule(0, other)) == (10, OK)
         assert await s1.agreed() == {nth_rule(0, other)}
         assert s1.expired == [brief(0, 5, priority=2)]
 
@@ -225,6 +236,14 @@ async def test_a_modify_that_its_old_rules_expiry_overtakes_keeps_the_new_rule()
         for rule in [*map(nth_rule, range(1, 5)), brief(0, port=3)]:
             s1.install(rule)
         assert brief(0, port=3) in await s1.agreed()
+
+
+async def test_an_expiry_under_the_first_of_two_modifies_does_not_undo_the_second():
+    async with one_switch() as s1:
+        await s1.fill(brief(0))
+        for rule in [*map(nth_rule, range(1, 5)), nth_rule(0, port=1), nth_rule(0, port=3)]:
+            s1.install(rule)
+        assert nth_rule(0, port=3) in await s1.agreed()
 
 
 async def test_an_expiry_does_not_end_an_insert_that_has_yet_to_be_sent():

@@ -31,6 +31,13 @@ async def test_eight_writes_are_in_flight_and_what_piles_up_goes_in_the_next():
         assert s1.writes == [*((n, f"+{n}") for n in range(8)), (20, "+8 +9 +10")]
 
 
+async def test_a_huge_batch_is_split_so_that_no_message_grows_too_large():
+    async with one_switch(0) as s1:
+        s1.outages += [RpcError(Code.INTERNAL, "to spare the switch the work")] * 2
+        await asyncio.gather(*(s1.install(nth_rule(number)) for number in range(5001)))
+        assert [len(updates.split()) for _, updates in s1.writes] == [5000, 1]
+
+
 async def test_two_changes_to_one_match_are_never_in_flight_at_once():
     async with one_switch() as s1:
         s1.install(nth_rule(0))
@@ -196,6 +203,17 @@ async def test_each_write_waits_for_the_controllers_own_cost():
         assert s1.writes == [(3, "+0 +1"), (7, "+2")]
 
 
+async def test_a_write_that_cannot_be_sent_yet_costs_the_controller_nothing():
+    async with one_switch(100, pacer=WritePacer(0.001)) as s1:
+        for number in range(9):
+            await s1.at(2 * number)
+            last = s1.install(nth_rule(number))
+        assert not s1.pacer.is_writing
+        await last
+        assert not s1.pacer.is_writing
+        assert s1.writes[-1] == (102, "+8")
+
+
 async def test_a_background_write_takes_the_controllers_time_from_the_next():
     async with one_switch(pacer=WritePacer(0.003)) as s1:
         s1.install(nth_rule(0), background=True)
@@ -291,6 +309,26 @@ async def test_urgent_inserts_take_along_just_the_deletes_that_they_need(past, e
             s1.install(rule)
         assert len(await s1.agreed()) == 4
         assert s1.writes[0] == (0, first)
+
+
+async def test_an_insert_that_no_delete_will_make_room_for_is_sent_at_once():
+    async with one_switch(entries=1) as s1:
+        s1.install(nth_rule(0))
+        await s1.at(1)
+        assert await s1.install(nth_rule(1)) == (10, Code.RESOURCE_EXHAUSTED)
+        assert s1.writes == [(0, "+0"), (1, "+1")]
+
+
+async def test_a_modify_needs_no_room_even_in_a_view_that_is_overfull():
+    async with one_switch(entries=2) as s1:
+        await s1.fill(nth_rule(0), nth_rule(1))
+        s1.install(nth_rule(1, port=3))
+        s1.install(nth_rule(2))
+        await s1.at(1)
+        s1.install(nth_rule(0, port=3))
+        s1.remove(nth_rule(0))
+        await s1.agreed()
+        assert s1.writes[:2] == [(0, "~1 +2"), (1, "~0")]
 
 
 async def test_an_insert_that_blocks_the_delete_that_it_needs_is_left_to_the_switch():
