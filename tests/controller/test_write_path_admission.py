@@ -224,3 +224,11 @@ async def test_an_overfull_view_evicts_as_a_full_one_does(kind):
         s1.install(nth_rule(3), cached=kind != "oldest")
         assert s1.evicted == [victim]
         assert len(s1.table) == (3 if kind == "oldest" else 2)
+
+
+async def test_an_overfull_view_refuses_a_cached_rule_without_a_write():
+    async with one_switch(entries=1) as s1:
+        for number in range(2):
+            s1.install(nth_rule(number))
+        assert await s1.install(nth_rule(2), cached=True) == (0, FULL)
+        assert (await s1.agreed(), s1.writes) == ({nth_rule(0)}, [(0, "+0 +1")])

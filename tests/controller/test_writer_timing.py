@@ -311,8 +311,11 @@ async def test_urgent_inserts_take_along_just_the_deletes_that_they_need(past, e
         assert s1.writes[0] == (0, first)
 
 
-async def test_an_insert_that_no_delete_will_make_room_for_is_sent_at_once():
-    async with one_switch(entries=1) as s1:
+@after_any_past
+async def test_an_insert_that_no_delete_will_make_room_for_is_sent_at_once(past):
+    async with one_switch(entries=2) as s1:
+        await past(s1)
+        await s1.fill(nth_rule(9))
         s1.install(nth_rule(0))
         await s1.at(1)
         assert await s1.install(nth_rule(1)) == (10, Code.RESOURCE_EXHAUSTED)
