@@ -9,13 +9,14 @@ import pytest
 
 from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.rules import Op
 from tcamlab.testbed import Scenario, Traffic, run
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.check.explain import explain
 from tcamlab.testbed.check.record import Record
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.scenario.flows import Flows
-from tests.planted import PROFILES, Planted
+from tests.planted import PROFILES, Planted, filler
 from tests.support import ROOT, tcamlab
 
 
@@ -94,6 +95,26 @@ def test_a_failed_link_is_a_finding_only_if_it_is_never_repaired(tmp_path, repai
 
     found, _ = checked(tmp_path, "black-hole", mended=True, act=act)
     assert [(each.kind, each.switch) for each in found] == [("black-hole", "s1")] * (not repairs)
+
+
+def test_a_black_hole_is_found_after_a_link_has_returned(tmp_path):
+    async def act(network, planted):
+        await network.set_link("s1", "s4", False)
+        await network.set_link("s1", "s4", True)
+        await planted.black_hole()
+
+    found, _ = checked(tmp_path, "black-hole", act=act)
+    assert [(each.kind, each.switch) for each in found] == [("black-hole", "s4")]
+
+
+def test_deleted_rules_do_not_count_toward_the_size_that_would_have_done(tmp_path):
+    async def act(network, planted):
+        for op in (Op.INSERT, Op.DELETE):
+            await planted.s["s4"].write(filler(10, lambda n: 11, op))
+        await planted.table_full()
+
+    [finding], _ = checked(tmp_path, "table-full", act=act)
+    assert "1,600 entries would have done" in finding.remedy
 
 
 @pytest.mark.parametrize("profile", ["bcm-1.3", "tofino", "hp-5406zl", "pica8-p3290"])

@@ -61,6 +61,14 @@ def test_addresses_and_ports_follow_p4_utils(tmp_path, strategy, address, gatewa
         assert (host.mac, topology.port_macs[host.port]) == (f"00:00:{packed}", f"00:01:{packed}")
 
 
+def test_a_links_own_options_win_over_the_defaults(tmp_path):
+    document = json.loads((path := project(tmp_path)).read_text())
+    document["topology"]["default"] = {"delay": "9ms"}
+    path.write_text(json.dumps(document))
+    topology = load_topology(str(path))
+    assert (topology.links[0].shape.delay_ms, topology.hosts["h1"].shape.delay_ms) == (2, 9)
+
+
 def test_it_runs_on_the_virtual_clock_however_its_files_are_saved(tmp_path):
     path = project(tmp_path)
     for commands, app in zip(
