@@ -14,6 +14,7 @@ from tcamlab.core.rules.expiry import expiring
 from tests.support import (
     bench,
     deletes,
+    failing,
     inserts,
     now,
     nth_frame,
@@ -104,6 +105,15 @@ async def test_an_update_that_fails_has_its_error_in_place_of_its_costs(tmp_path
     for each in (twice, no_table, no_type):
         assert not each.keys() & {"wait_ms", "cost_ms", "displaced", "landed", "update"}
         assert each["error"].partition(":")[0].isupper()
+
+
+async def test_an_update_that_the_target_refuses_after_its_cost_is_an_error_too(tmp_path):
+    async with recorded(tmp_path) as switch:
+        failing(switch.network.targets["s1"], lambda change: change.op is Op.INSERT)
+        with pytest.raises(WriteError):
+            await switch.client.write(inserts([nth_rule(1)]))
+    [event] = switch.events("update")
+    assert (event["error"], "landed" in event) == ("INTERNAL: the target has a fault", False)
 
 
 async def test_another_entity_is_kept_whole(tmp_path):

@@ -86,13 +86,13 @@ def test_runs_of_losses_that_touch_are_all_counted(ring):
 
 def test_one_finding_sums_a_switchs_flows_and_shows_the_longest_stretch(ring):
     ring.flow("h2", period_s=0.1, packets=51)
-    for start, end in ((0.504, 0.604), (1.204, 1.704), (4.004, 4.204)):
+    for start, end in ((0.104, 0.204), (0.404, 0.904), (4.004, 4.204)):
         gap(ring, start, end)
-    for first, last in ((51, 60), (121, 170), (401, 420)):
+    for first, last in ((11, 20), (41, 90), (401, 420)):
         ring.lose(first, last)
     ring.lose(41, 42, flow=1)
     [found] = ring.findings()
-    assert (found.packets, found.start_s, found.end_s) == pytest.approx((82, 1.204, 1.704))
+    assert (found.packets, found.start_s, found.end_s) == pytest.approx((82, 0.404, 0.904))
     assert found.cost.startswith("2 flows that")
 
 
@@ -274,6 +274,15 @@ def test_a_flow_that_is_down_anyway_may_be_lost_elsewhere_for_100_ms(ring, end, 
     ring.turn(end, "s4", "s3", "insert")
     ring.lose(101, 130)
     assert places(ring) == [("black-hole", "s4")] * found
+
+
+def test_a_flow_whose_host_has_moved_is_down_anyway(ring):
+    ring.fault(1.004, "move-host", "h3", "s4", port=7)
+    ring.turn(1.204, "s2", "s3", "delete")
+    ring.update(1.254, "s4", "modify", route("s4", "s3")._replace(action=program.forward(7)))
+    ring.turn(1.254, "s1", "s4")
+    ring.lose(101, 125)
+    assert ring.findings() == []
 
 
 def test_once_a_flow_is_repaired_even_a_short_gap_counts_again(ring):

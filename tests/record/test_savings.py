@@ -118,6 +118,12 @@ def test_small_savings_add_up_at_a_switch_and_the_largest_gives_the_stretch(writ
     assert "displaced 136 rules" in found.evidence
 
 
+def test_the_inserts_of_one_write_could_have_come_in_any_order(written):
+    written.program("s1", **SORTED)
+    insert(written, 1, [1, 3] * 10 + [2] * 10)  # the 3s make 1 + 2 + ... + 10 moves, and the 2s 100
+    assert figures(written) == [("displacement", 215, 155)]
+
+
 def one_by_one(written, priorities, pause_s):
     t = 1
     for number, priority in enumerate(priorities):

@@ -54,7 +54,7 @@ class Written:
     def update(self, t, switch, op, rule, wait_ms=0, cost_ms=0, **more):
         """Unless told otherwise, it is acknowledged and lands as soon as its cost is paid."""
         end = t + (wait_ms + cost_ms) / 1000
-        how = {"wait_ms": wait_ms, "cost_ms": cost_ms, "displaced": 0, "landed": end}
+        how = {"wait_ms": float(wait_ms), "cost_ms": float(cost_ms), "displaced": 0, "landed": end}
         fields = {"acknowledged": end, "op": op, **(fields_of(rule) if rule else {})}
         fields |= more if "error" in more else how | more
         return self.add("update", t, switch=switch, **fields)
