@@ -12,6 +12,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.traffic.captures import read_capture
 
 MIB = 2**20
+FRAME = bytes(range(61))
 both_orders = pytest.mark.parametrize("order", "<>")
 
 
@@ -87,12 +88,13 @@ def test_a_long_pcap_loses_nothing_between_its_reads(read, save):
         ([(9, b"\x00")], 7, 7 * 10**9),
         ([(9, b"\x83")], 20, 2_500_000_000),
         ([(2, b"eth0\x09"), (9, b"\x02"), (12, b"Linux 6."), (1, b"\x09\0\1")], 5, 50_000_000),
+        ([(2, b"lo"), (3, b"loop"), (12, b"BSD"), (9, b"\x02")], 5, 50_000_000),
         ([(15, b"\x01" * 8), (8, b"\x01" * 8)], 5, 5000),
     ],
 )
 def test_a_pcapng_interface_has_its_own_resolution(read, order, options, ticks, at_ns):
-    data = section(order) + interface(1, *options, order=order) + packet(ticks, b"12345", 0, order)
-    assert read(data) == [(at_ns, 1, b"12345")]
+    data = section(order) + interface(1, *options, order=order) + packet(ticks, FRAME, 0, order)
+    assert read(data) == [(at_ns, 1, FRAME)]
 
 
 @both_orders
@@ -109,7 +111,7 @@ def test_all_three_kinds_of_packet_block_are_read_and_other_blocks_passed_over(r
 
     obsolete = block(2, struct.pack("<HH4I", 1, 99, 0, 8, 3, 1500) + b"old")
     others = block(4, bytes(4)) + block(0xBAD, b"") + block(0, bytes(20)) + block(7, bytes(20))
-    start = section() + simple(b"lost") + interface(1) + interface(101)
+    start = section() + simple(b"lost") + others + interface(1) + interface(101)
     assert read(
         start + simple(b"zero") + packet(5, b"four", 1) + others + obsolete + simple(b"last")
     ) == [(0, 1, b"zero"), (5000, 101, b"four"), (8000, 101, b"old"), (8000, 1, b"last")]

@@ -136,7 +136,7 @@ def test_a_generated_set_can_be_read_and_depends_only_on_its_seed():
 def test_a_packet_for_a_rule_is_a_whole_frame_that_has_the_key_and_hits_the_rule(
     protocol, expected
 ):
-    ports = ANY if expected == {1} else "1024 : 2047"
+    ports = ANY if expected == {1} else "2048 : 3071"
     [rule] = matches(line(ANY, ports, f"{protocol} 0x1001/0x1003", "10.1.0.0/16 10.2.3.0/24"))
     rng, seen = Random(1), []
     for _ in range(20):

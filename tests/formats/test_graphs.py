@@ -145,6 +145,7 @@ def test_a_graph_may_have_16_mib(tmp_path, name):
 def test_a_topohub_network_has_its_names_places_and_lengths(spec):
     """New York is at 74.0 W, 40.7 N, and 1,146 km from Chicago."""
     topology = load_topology(spec)
+    assert (len(topology.switches), len(topology.links)) == (11, 14)
     named = {label: name for name, label in topology.labels.items()}
     assert topology.places[named["New York"]] == pytest.approx((-74.0, 40.7), abs=0.05)
     [link] = topology.links_between(named["New York"], named["Chicago"])

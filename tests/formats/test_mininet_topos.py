@@ -138,10 +138,10 @@ def test_a_host_has_an_interface_for_each_link_in_the_order_of_its_ports(build, 
     topology = build(
         "a, b = map(t.addSwitch, 'ab')",
         "h = t.addHost('h1', ip='10.1.0.1/24', mac='02:00:00:00:00:01')",
-        "t.addLink(a, h, port2=5, intfName2='up', params2={'ip': '10.2.0.1/30'}, "
-        "addr2='02:00:00:00:00:02', bw=5)",
-        "t.addLink(h, b, port1=0, intfName1='first', params1={'ip': '10.9.9.9/8'}, delay='3ms')",
-        "t.addLink(t.addHost('h2'), b, params1={'ip': '10.3.0.1/16'}, addr1='02:00:00:00:00:03')",
+        "t.addLink(h, a, port1=5, intfName1='up', params1={'ip': '10.2.0.1/30'}, "
+        "addr1='02:00:00:00:00:02', bw=5)",
+        "t.addLink(b, h, port2=0, intfName2='first', params2={'ip': '10.9.9.9/8'}, delay='3ms')",
+        "t.addLink(b, t.addHost('h2'), params2={'ip': '10.3.0.1/16'}, addr2='02:00:00:00:00:03')",
     )
     assert [(n.name, n.interface_name, n.cidr, n.mac[-2:], n.port) for n in topology.nics] == [
         ("h1", "first", "10.1.0.1/24", "01", Port("b", 1)),

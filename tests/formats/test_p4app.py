@@ -91,6 +91,10 @@ def test_given_ports_are_kept_and_the_others_fill_the_gaps_in_the_order_of_names
     assert topology.cpu_interfaces == [Port("s2", 1)]
 
 
+def test_a_host_may_be_at_port_0(read):
+    assert read([["h1", "s1", {"port2": 0}]]).hosts["h1"].port == Port("s1", 0)
+
+
 def test_a_links_shape_is_in_mininets_units(read):
     shape = {"delay": 2000, "bw": 10, "jitter": "1ms", "loss": 3}
     topology = read([["s1", "s2", shape], ["h1", "s1", shape]])

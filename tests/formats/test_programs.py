@@ -55,7 +55,7 @@ def source(tmp_path):
     ("name", "data"),
     [
         ("mine.p4.p4info.txtpb", f"from_a_later_release: 1\n{ROUTER.p4info}".encode()),
-        ("mine.p4rt", text_format.MessageToBytes(ROUTER.p4info)),
+        ("p4info", text_format.MessageToBytes(ROUTER.p4info)),
         (
             "mine_p4info.json",
             b'{"later": 1,' + json_format.MessageToJson(ROUTER.p4info)[1:].encode(),

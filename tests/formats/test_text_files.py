@@ -180,6 +180,11 @@ def test_a_key_is_found_in_a_file_that_begins_at_once_and_in_a_long_list(saved):
     assert source.where("cards", 300).endswith("line 302: cards[300]")
 
 
+def test_a_misspelling_is_judged_by_the_keys_of_its_own_table(saved):
+    with pytest.raises(TcamlabError, match=r"did you mean 'spare\.rate'"):
+        JsonFile(saved('{"spare": {"depth": 1, "rates": 2}}')).check(Box)
+
+
 def test_harmless_unknown_keys_are_passed_over_with_one_warning_for_each_name(saved, caplog):
     text = '{"size": 4,\n"cards": [\n{"colour": 1},\n{"colour": 2, "label": "b"}],\n"_size": 1}'
     box = JsonFile(path := saved(text)).check(Box)

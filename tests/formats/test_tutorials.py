@@ -195,6 +195,7 @@ def test_a_runtime_file_names_its_program_and_a_switch_needs_none(tmp_path):
         (entry("routes", {"hdr.data.address": [0, -1]}), "has 32 bits, so no prefix of -1"),
         (entry("hosts", action_params={"value": 1, "port": 1}), "unknown parameter of .* 'port'"),
         (entry("hosts", {"hdr.data.a": 1}, action_params={"value": -1}), "negative"),
+        (entry("hosts", action_params={}), "needs the parameter value"),
         (entry("hosts", action_name="marc"), "unknown action 'marc'"),
         (entry("acl"), "priority"),
         (entry("acl", priority=-1), "priority should be greater than or equal to 0"),
