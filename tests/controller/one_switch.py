@@ -50,7 +50,7 @@ class OneSwitch:
     the second and deletes the third. A Write fails whole with the next error of `outages`.
     """
 
-    def __init__(self, switch, profile, tasks, pacer=None, order=as_they_come, trail_s=0):
+    def __init__(self, switch, profile, tasks, pacer=None, order=as_they_come, data_plane_lag_s=0):
         self.client, self.send = switch.client, switch.send
         self.target = switch.network.targets["s1"]
         self.writes, self.outages, self.expired, self.evicted, self.reports = [], [], [], [], []
@@ -60,7 +60,7 @@ class OneSwitch:
             cache=RuleCache(self.policy, lambda *failure: self.reports.append(failure)),
             order=order,
             pacer=self.pacer,
-            trail_s=trail_s,
+            data_plane_lag_s=data_plane_lag_s,
             adopt=lambda rule: ROUTING if rule.priority == 1000 else "",
             owners=frozenset({"A", "B", ROUTING}),
             on_expired=self.expired.append,

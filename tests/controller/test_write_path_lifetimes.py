@@ -19,11 +19,11 @@ def timeouts_s(s1):
 
 
 @pytest.mark.parametrize(
-    ("own_s", "trail_s", "timeout_s"), [(0, 0, 7), (5, 0, 7), (9, 0, 9), (0, 0.5, 8.5)]
+    ("own_s", "data_plane_lag_s", "timeout_s"), [(0, 0, 7), (5, 0, 7), (9, 0, 9), (0, 0.5, 8.5)]
 )
-async def test_a_cached_rule_gets_the_policys_timeout_at_least(own_s, trail_s, timeout_s):
+async def test_a_cached_rule_gets_the_policys_timeout_at_least(own_s, data_plane_lag_s, timeout_s):
     """Where data planes trail, its first packet may be three stages of a plan away."""
-    async with one_switch(trail_s=trail_s) as s1:
+    async with one_switch(data_plane_lag_s=data_plane_lag_s) as s1:
         s1.policy.seconds = 7
         await s1.install(nth_rule(0, idle_timeout_s=own_s), cached=True)
         assert await s1.agreed() == {expiry.expiring(nth_rule(0), timeout_s)}

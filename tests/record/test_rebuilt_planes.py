@@ -18,15 +18,15 @@ async def replayed(written):
 
 
 async def fate(written, source="h1", target="h3"):
-    return (await replayed(written)).walk(source, target)[:2]
+    return (await replayed(written)).fate_of(source, target)[:2]
 
 
 async def test_a_delivered_packet_has_the_lookups_of_each_switch_on_its_way(tmp_path):
-    walk = (await replayed(Ring(tmp_path))).walk("h1", "h3")
-    assert (walk.fate, walk.switches) == ("delivered", ("s3",))
-    assert list(walk.lookups) == ["s1", "s2", "s3"]
+    way = (await replayed(Ring(tmp_path))).fate_of("h1", "h3")
+    assert (way.kind, way.switches) == ("delivered", ("s3",))
+    assert list(way.lookups) == ["s1", "s2", "s3"]
     for switch, port in (("s1", 1), ("s2", 2), ("s3", 2)):
-        [key] = (key for table, key in walk.lookups[switch] if table == "tcam")
+        [key] = (key for table, key in way.lookups[switch] if table == "tcam")
         fields = {"ingress_port": port, "ipv4_src": "10.0.0.1", "eth_dst": HOSTS["h3"]["mac"]}
         assert program.rule(program.DROP, **fields).match.matches(key)
 
@@ -67,7 +67,7 @@ async def test_a_packet_that_comes_back_in_a_tunnel_is_not_in_a_loop(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("faults", "expected", "are_joined"),
+    ("faults", "expected", "are_connected"),
     [
         (["link-down s2 s3"], ("cut", ("s2",)), True),
         (["link-down s3 s2"], ("cut", ("s2",)), True),
@@ -84,14 +84,16 @@ async def test_a_packet_that_comes_back_in_a_tunnel_is_not_in_a_loop(tmp_path):
     ],
 )
 async def test_faults_cut_the_way_and_a_switch_returns_with_no_program(
-    tmp_path, faults, expected, are_joined
+    tmp_path, faults, expected, are_connected
 ):
     ring = Ring(tmp_path)
     for t, fault in enumerate(faults):
         ring.fault(t, *fault.split())
     replay = await replayed(ring)
-    assert replay.walk("h1", "h3")[:2] == expected
-    assert (replay.are_joined("h1", "h3"), replay.are_joined("h3", "h1")) == (are_joined,) * 2
+    assert replay.fate_of("h1", "h3")[:2] == expected
+    assert (replay.are_connected("h1", "h3"), replay.are_connected("h3", "h1")) == (
+        are_connected,
+    ) * 2
 
 
 async def test_a_host_that_moves_sends_and_receives_at_its_new_port(tmp_path):
@@ -103,12 +105,12 @@ async def test_a_host_that_moves_sends_and_receives_at_its_new_port(tmp_path):
     assert await fate(ring, "h3", "h1") == ("punted", ("s2",))
 
 
-async def test_hosts_of_one_switch_are_joined_while_it_works(tmp_path):
+async def test_hosts_of_one_switch_are_connected_while_it_works(tmp_path):
     ring = Ring(tmp_path)
     ring.fault(1, "move-host", "h3", "s1", port=8)
-    assert (await replayed(ring)).are_joined("h1", "h3")
+    assert (await replayed(ring)).are_connected("h1", "h3")
     ring.fault(2, "switch-down", "s1")
-    assert not (await replayed(ring)).are_joined("h1", "h3")
+    assert not (await replayed(ring)).are_connected("h1", "h3")
 
 
 async def test_updates_of_a_switch_with_no_program_are_passed_over(tmp_path):
