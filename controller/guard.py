@@ -16,7 +16,7 @@ from tcamlab.core.errors import TcamlabError
 
 log = logging.getLogger(__name__)
 
-MOST_COMMANDS = 1_000_000
+MAX_COMMANDS = 1_000_000
 """The most commands that one call may yield. An app that yields more is taken never to stop."""
 _ALWAYS_LOGGED = 5
 
@@ -132,8 +132,8 @@ class Apps:
     ) -> list[Command]:
         commands = []
         for number, command in enumerate(made or ()):
-            if number == MOST_COMMANDS:
-                raise TcamlabError(f"more than {MOST_COMMANDS:,} commands from one call")
+            if number == MAX_COMMANDS:
+                raise TcamlabError(f"more than {MAX_COMMANDS:,} commands from one call")
             try:
                 commands.append(checked(command, net.profiles, must_pickle=self._crosses_processes))
             except TcamlabError as error:

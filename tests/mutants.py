@@ -28,7 +28,7 @@ from cosmic_ray.plugins import get_operator, operator_names
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = "core", "agent", "controller", "testbed", "p4/compiled"
-MOST_BYTES = 4 << 30
+MAX_BYTES = 4 << 30
 
 # Each area's source, and the tests that are most about it. `folder/a,b` is a.py and b.py there.
 AREAS = {
@@ -119,7 +119,7 @@ class Copy:
             stdout=output,
             stderr=output,
             process_group=0,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES)),
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (MAX_BYTES, MAX_BYTES)),
         ) as process:
             try:
                 return process.wait(limit_s) == 0

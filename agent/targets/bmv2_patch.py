@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from finsy.proto import p4i
 
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import DIVERT
 
@@ -74,7 +74,7 @@ class Bmv2Patch:
         self._program = program = copy.deepcopy(original.program)
         self._ids = 1 << 20
         for name in (LIMITS, DEPTHS, WAITS, DROPPED) if has_queues else ():
-            size = (DROP_PORT + 1) * MOST_PRIORITIES
+            size = (DROP_PORT + 1) * MAX_PRIORITIES
             self._add("register_arrays", name=name, size=size, bitwidth=32)
         registers = program.get("register_arrays", ())
         self.arrays: list[str] = [each["name"] for each in registers]
@@ -310,7 +310,7 @@ def _has_shim() -> Json:
 
 
 def _queue_index(port: Json, priority: Json) -> Json:
-    return _op("+", _op("*", port, MOST_PRIORITIES), priority)
+    return _op("+", _op("*", port, MAX_PRIORITIES), priority)
 
 
 def _call(op: str, *parameters: Json) -> Json:

@@ -17,7 +17,7 @@ from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import extras
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.device import Device
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.rules import Rule
 
@@ -143,7 +143,7 @@ class Bmv2Target(UpstreamTarget):
         await self._access(ShimKind.WRITE, declared.preamble.name, cells)
 
     async def _set_limits(self, depths: Iterable[tuple[int, int, int]]) -> None:
-        cells = {port * MOST_PRIORITIES + priority: depth for port, priority, depth in depths}
+        cells = {port * MAX_PRIORITIES + priority: depth for port, priority, depth in depths}
         await self._access(ShimKind.WRITE, LIMITS, cells)
 
     async def _access(self, kind: ShimKind, name: str, cells: Mapping[int, int]) -> list[int]:
@@ -190,7 +190,7 @@ class Bmv2Target(UpstreamTarget):
         elif shim.kind == ShimKind.HELD:
             if self._queues and not self._queues.put(shim.port, shim.priority, frame, self._time()):
                 self._full_in_agent += 1
-                index = shim.port * MOST_PRIORITIES + shim.priority
+                index = shim.port * MAX_PRIORITIES + shim.priority
                 self._send_down(Shim(ShimKind.RELEASE, port=DROP_PORT, cell=index))
         elif answer := self._pending_accesses.pop(_access_key(shim), None):
             answer.set_result(shim.value)
@@ -199,7 +199,7 @@ class Bmv2Target(UpstreamTarget):
 
     def _release(self, port: int, priority: int, frame: bytes, waited: Waited) -> int:
         micros = min(round((waited.until - waited.since) * 1e6), 2**32 - 1)
-        index = port * MOST_PRIORITIES + priority
+        index = port * MAX_PRIORITIES + priority
         self._send_down(Shim(ShimKind.RELEASE, port=port, cell=index, value=micros), frame)
         if self._counting is None:  # a queue that has been full is sure to release a packet after
             delay_s = _COUNT_AFTER_S / self._dilation

@@ -13,7 +13,7 @@ from tcamlab.core import frames
 
 _NO_ADDRESS = "0.0.0.0"
 _OUR_MAC = "02:74:63:61:6d:00"
-_MOST_PROBES = 1024
+_MAX_PROBES = 1024
 _PROBE_AFTER, _FORGET_AFTER = 5, 8  # minutes with no packet-in and no flow
 
 
@@ -48,7 +48,7 @@ class HostTracker(BuiltIn):
     def on_topology(self, net: View) -> Iterator[Command]:
         """Probe by ARP for unknown hosts that the switches' rules mention, as after a restart."""
         missing = [address for address in net.flows.addresses() if address not in net.hosts]
-        for address in missing[:_MOST_PROBES]:
+        for address in missing[:_MAX_PROBES]:
             probe = frames.arp_request(_OUR_MAC, _NO_ADDRESS, address)
             yield from (Send(*port, probe) for port in net.edge_ports())
 

@@ -9,7 +9,7 @@ from tcamlab.controller.switch.owners import LEARNING
 from tcamlab.controller.view import View
 from tcamlab.core import frames, program
 
-_MOST_ADDRESSES = 1 << 18
+_MAX_ADDRESSES = 1 << 18
 
 
 class LearningSwitch(BuiltIn):
@@ -31,7 +31,7 @@ class LearningSwitch(BuiltIn):
                 if known is not None:
                     moved.add(source)
                     yield from _unlearn(source, switch, port, net)
-                elif len(net.shared) >= _MOST_ADDRESSES:
+                elif len(net.shared) >= _MAX_ADDRESSES:
                     yield Remember(next(filter(_is_address, net.shared), "tree"), None)
                 yield Remember(("mac", switch, source), port)
             out = net.shared.get(("mac", switch, target))

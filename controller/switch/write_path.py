@@ -31,10 +31,10 @@ from tcamlab.core.rules import Change, Match, Op, Rule, expiry
 
 __all__ = ["Done", "WritePath", "WritePathParts"]
 
-_MOST_WAITING = 50_000
+_MAX_WAITING = 50_000
 _SETUP_STAGES = 3
 """The stages that a new rule may have to wait for its first packet, where data planes trail."""
-_READ_TOGETHER, _YIELD_S, _MOST_YIELDS = 4, 0.002, 250
+_READ_TOGETHER, _YIELD_S, _MAX_YIELDS = 4, 0.002, 250
 
 
 class WritePathParts(NamedTuple):
@@ -151,7 +151,7 @@ class WritePath:
         found = {}
         step = _READ_TOGETHER if background else len(rules)
         for start in range(0, len(rules), step):
-            for _ in range(_MOST_YIELDS if background else 0):
+            for _ in range(_MAX_YIELDS if background else 0):
                 if not self._writer.is_busy:
                     break
                 await asyncio.sleep(_YIELD_S)
@@ -224,7 +224,7 @@ class WritePath:
         """
         if not self._is_open:
             return RpcError(Code.UNAVAILABLE, f"{self._switch} is not under our control")
-        if self._writer.waiting >= _MOST_WAITING:
+        if self._writer.waiting >= _MAX_WAITING:
             self._refused += 1
             return RpcError(Code.RESOURCE_EXHAUSTED, f"too many writes wait for {self._switch}")
         if present is None or present.owner == owner or present.rule.is_default:

@@ -36,7 +36,7 @@ Done: TypeAlias = Callable[[TcamlabError | None], None]
 WINDOW = 8
 """The most Writes in flight to one switch."""
 _GATHER_S = 0.1
-_MOST_PER_WRITE = 5_000
+_MAX_PER_WRITE = 5_000
 _BACKGROUND_WRITE_S = 0.002
 _BACKGROUND_MAX_WAIT_S = 0.5
 """However busy the switch is, the background gets a Write this often."""
@@ -201,7 +201,7 @@ class Writer:
         if not self._background or ((self._ready or self._in_flight) and not is_overdue):
             return
         batch, seconds = list[_Pending](), 0.0
-        for pending in islice(self._background, _MOST_PER_WRITE):
+        for pending in islice(self._background, _MAX_PER_WRITE):
             seconds += self._ledger.cost(pending.change)
             if batch and seconds > _BACKGROUND_WRITE_S:
                 break
@@ -241,7 +241,7 @@ class Writer:
             chosen = self._order([pending.change for pending in ready], self._in_flight)
             if not chosen:
                 return
-            self._send([ready[index] for index in chosen[:_MOST_PER_WRITE]])
+            self._send([ready[index] for index in chosen[:_MAX_PER_WRITE]])
             self._ready = [pending for pending in self._ready if not pending.sent]
 
     def _send(self, batch: list[_Pending]) -> None:

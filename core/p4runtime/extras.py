@@ -16,7 +16,7 @@ from tcamlab.core.program import LAST_PORT
 
 EXTERN_TYPE = 0xEC
 """Our extern type id, in the range that P4Info leaves to vendors."""
-MOST_PRIORITIES = 8
+MAX_PRIORITIES = 8
 """The most priority queues that a port can have: v1model's priority has three bits."""
 _PREFIX = "tcamlab/"
 
@@ -28,7 +28,7 @@ class QueueLimits(Settings):
     """The rate and depth of egress queues. A `port` or `priority` of None means all of them."""
 
     port: Annotated[int, Field(ge=0, le=LAST_PORT)] | None = None
-    priority: Annotated[int, Field(ge=0, lt=MOST_PRIORITIES)] | None = None
+    priority: Annotated[int, Field(ge=0, lt=MAX_PRIORITIES)] | None = None
     packets_per_s: MeterRate | None = None
     """The rate limit of each queue, or 0 for no limit."""
     depth: Annotated[int, Field(ge=1, le=1_000_000)] | None = None

@@ -13,9 +13,9 @@ from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 
 Dilate = float | Literal["auto"]
 
-MOST_DILATION = 1000
+MAX_DILATION = 1000
 LONGEST_RUN_S = 6 * 3600
-MOST_AUTO = 200
+MAX_AUTO = 200
 REPEATS = 2
 """How often a spoiled row is measured again, more slowly."""
 NOT_SLOWED = "programs on hosts, a controller of your own and BMv2's meters are not slowed"
@@ -44,8 +44,8 @@ def parse(given: object) -> Dilate:
         factor = float(str(given))
     except ValueError:
         factor = math.nan
-    if not 1 <= factor <= MOST_DILATION:
-        raise TcamlabError(f"dilate is auto, or a factor from 1 to {MOST_DILATION}, not {given!r}")
+    if not 1 <= factor <= MAX_DILATION:
+        raise TcamlabError(f"dilate is auto, or a factor from 1 to {MAX_DILATION}, not {given!r}")
     return factor
 
 
@@ -65,7 +65,7 @@ def choose(
     factor = max(1, calls * hops * _round_trip_s() / _RESOLUTION_S)
     if rehearsal and rehearsal.model_s:
         factor = max(factor, _LOAD[target] * rehearsal.processor_s / rehearsal.model_s)
-    return min(math.ceil(factor), MOST_AUTO)
+    return min(math.ceil(factor), MAX_AUTO)
 
 
 def check_length(wall_s: float) -> None:

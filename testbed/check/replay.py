@@ -16,13 +16,13 @@ from tcamlab.agent.engine.table import Entry, Table
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import Port
 from tcamlab.core.errors import RpcError
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.program import CPU_PORT
 from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of
 from tcamlab.testbed.topo.model import HostSpec
 from tcamlab.testbed.traffic import datagrams
 
-_MOST_HOPS = 500
+_MAX_HOPS = 500
 
 
 class PacketFate(NamedTuple):
@@ -75,7 +75,7 @@ class Replay:
         copies: deque[tuple[Port, bytes, tuple[tuple[object, ...], ...]]] = deque()
         copies.append((hosts[source].port, frame, ()))
         ends: dict[str, tuple[str, ...]] = {}
-        for _ in range(_MOST_HOPS):
+        for _ in range(_MAX_HOPS):
             if not copies:
                 break
             (switch, port), frame, trail = copies.popleft()
@@ -132,7 +132,7 @@ class Replay:
         cpu_port = self._cpu_ports.get(switch, CPU_PORT)
         self._targets[switch] = target = EmbeddedTarget(lambda *_: None, cpu_port, Random(0))
         target.load_now(loaded.pipeline)
-        target.loaded.queue_at((), MOST_PRIORITIES)
+        target.loaded.queue_at((), MAX_PRIORITIES)
         for name, table in target.loaded.tables.items():
             target.loaded.intercept(name, partial(self._lookup, name, table))
 

@@ -21,9 +21,9 @@ from tcamlab.testbed.results.data import Row, tidy
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import cell
 
-MOST_BARS = 250_000
+MAX_BARS = 250_000
 """The most timeline bars that the page shows for one record."""
-_MOST_OUTPUT = 1 << 16
+_MAX_OUTPUT = 1 << 16
 
 
 class Verdict:
@@ -148,7 +148,7 @@ def _output(path: Path) -> str:
     if not path.is_file():
         return ""
     with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - _MOST_OUTPUT))
+        file.seek(max(0, path.stat().st_size - _MAX_OUTPUT))
         return file.read().decode(errors="replace")
 
 
@@ -160,7 +160,7 @@ def _timeline(record: Record) -> dict[str, Any]:
     switches: dict[str, dict[str, list[tuple[int, int, int]]]] = {n: {} for n in record.switches}
     texts: dict[str, int] = {}
     every = bars(record)
-    for bar in islice(every, MOST_BARS):
+    for bar in islice(every, MAX_BARS):
         text = texts.setdefault(bar.text, len(texts))
         lane = switches.setdefault(bar.switch, {}).setdefault(bar.lane, [])
         lane.append((round(1e6 * bar.start), round(1e6 * bar.seconds), text))

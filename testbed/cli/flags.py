@@ -8,7 +8,7 @@ import click
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import DEFAULT_PROFILE
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.p4runtime.tls import Tls
 from tcamlab.testbed.backends import dilation
 
@@ -52,7 +52,7 @@ tcam_tables = click.option(
 )
 priority_queues = click.option(
     "--priority-queues",
-    type=click.IntRange(1, MOST_PRIORITIES),
+    type=click.IntRange(1, MAX_PRIORITIES),
     help="Queues at each port, for a program that sets a packet's priority.  [default: 1]",
 )
 as_json = click.option(

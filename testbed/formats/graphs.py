@@ -19,13 +19,13 @@ log = logging.getLogger(__name__)
 
 _KM_PER_MS = 200  # light in fibre
 _EARTH_KM = 6371
-_MOST_NESTED = 100
-_MOST_BYTES = 16 << 20
+_MAX_NESTED = 100
+_MAX_BYTES = 16 << 20
 
 
 def read_graphml(path: Path) -> Topology:
     """Read a topology from a GraphML file."""
-    text = read_text(path, _MOST_BYTES).lstrip()
+    text = read_text(path, _MAX_BYTES).lstrip()
     _check_size(path, r"<node[\s/>]", text)
     if "<!ENTITY" in text:
         raise TcamlabError(f"{path} declares XML entities, which GraphML has no use for")
@@ -42,14 +42,14 @@ def read_gml(path: Path) -> Topology:
     The text is adjusted first: networkx reads only ASCII, and refuses parallel links unless the
     file declares them.
     """
-    text = read_text(path, _MOST_BYTES, "latin-1").encode("ascii", "xmlcharrefreplace").decode()
+    text = read_text(path, _MAX_BYTES, "latin-1").encode("ascii", "xmlcharrefreplace").decode()
     _check_size(path, r"\bnode\s*\[", text)
     text = re.sub(r"\bmultigraph\s+\d", "", text)
     text = re.sub(r"\bgraph\s*\[", lambda found: found[0] + " multigraph 1 ", text, count=1)
     depth = 0
     for bracket in re.findall(r'"[^"]*"|[][]', text):
-        if (depth := depth + (bracket == "[") - (bracket == "]")) > _MOST_NESTED:
-            raise TcamlabError(f"{path} is nested more than {_MOST_NESTED} deep")
+        if (depth := depth + (bracket == "[") - (bracket == "]")) > _MAX_NESTED:
+            raise TcamlabError(f"{path} is nested more than {_MAX_NESTED} deep")
     try:
         return _convert(nx.parse_gml(text, label="id"), str(path))
     except (nx.NetworkXError, ValueError, KeyError, TypeError, AttributeError, IndexError) as error:

@@ -14,7 +14,7 @@ from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.program import LAST_PORT
 from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, LinkEnd, PlannedLink
 from tcamlab.testbed.topo.model import (
@@ -53,7 +53,7 @@ class _Switch(Settings):
     program: str | None = None
     cli_input: str | None = None
     cpu_port: bool = False
-    priority_queues_num: Annotated[int, Field(ge=1, le=MOST_PRIORITIES)] = 1
+    priority_queues_num: Annotated[int, Field(ge=1, le=MAX_PRIORITIES)] = 1
     device_id: Annotated[int, Field(ge=0, lt=2**64)] | None = None
     grpc_port: TcpPort | None = None
     thrift_port: TcpPort | None = None

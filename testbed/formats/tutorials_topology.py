@@ -9,7 +9,7 @@ from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.program import CPU_PORT, LAST_PORT
 from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural_key, parse_shape
 
@@ -27,7 +27,7 @@ class _Switch(Settings):
     program: str | None = None
     cpu_port: Annotated[int, Field(ge=0, le=LAST_PORT)] = CPU_PORT
     cli_input: str | None = None
-    priority_queues: Annotated[int, Field(ge=1, le=MOST_PRIORITIES)] = 1
+    priority_queues: Annotated[int, Field(ge=1, le=MAX_PRIORITIES)] = 1
 
 
 class _File(Settings):

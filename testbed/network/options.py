@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from tcamlab.controller import ControllerOptions
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
-from tcamlab.core.p4runtime.extras import MOST_PRIORITIES
+from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.program import LAST_PORT
 
 STOCK = "stock"
@@ -78,7 +78,7 @@ class NetworkSettings(Delays):
     """The port by which your program reaches its controller. By default 255."""
     device_ids: DeviceId | dict[str, DeviceId] | None = None
     """One device id for all the switches, or those of particular ones."""
-    priority_queues: Annotated[int, Field(ge=1, le=MOST_PRIORITIES)] | None = None
+    priority_queues: Annotated[int, Field(ge=1, le=MAX_PRIORITIES)] | None = None
     """The number of queues at each port. By default 1."""
     spare_ports: Annotated[int, Field(ge=0, le=200)] | None = None
     """Free ports on each edge switch, for hosts to move to.

@@ -9,7 +9,7 @@ from tcamlab.testbed.results.plots import Plot
 
 INTERVAL = "_ci95"
 _SMALL_SAMPLES = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776}
-_MOST_PLOTS = 4
+_MAX_PLOTS = 4
 
 
 def summarise(rows: Sequence[Row]) -> Row:
@@ -47,7 +47,7 @@ def _t_quantile(freedom: int) -> float:
 def plots(run: Run) -> Iterator[Plot]:
     """Yield bar charts, with intervals, of the first few measured columns."""
     measured = [column for column in run.columns if column + INTERVAL in run.columns]
-    for column in measured[:_MOST_PLOTS]:
+    for column in measured[:_MAX_PLOTS]:
         rows = [row for row in run.rows if row.get(column) is not None]
         bars = [(run.label(row), row[column + INTERVAL] or 0, row[column]) for row in rows]
         yield Plot(column, f"{column}, with 95% intervals", "bars", {column: bars} if bars else {})

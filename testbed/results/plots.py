@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-_MOST_POINTS = 1500
+_MAX_POINTS = 1500
 _STYLES = ("-", "--", ":", "-.")
 
 
@@ -92,7 +92,7 @@ def _curves(axes: Any, plot: Plot) -> list[Any]:
         points = sorted(given, key=lambda point: point[0])
         if plot.kind == "cdf":
             points = [(value, (rank + 1) / len(points)) for rank, (value,) in enumerate(points)]
-        if (step := len(points) // _MOST_POINTS + 1) > 1:  # thin it, and keep the peaks
+        if (step := len(points) // _MAX_POINTS + 1) > 1:  # thin it, and keep the peaks
             chunks = (points[at : at + step] for at in range(0, len(points), step))
             points = [max(chunk, key=lambda point: point[1]) for chunk in chunks]
         drawn += axes.plot(

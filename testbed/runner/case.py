@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from tcamlab.testbed.network.options import Delays
 
-MOST_PACKETS = 100_000_000
+MAX_PACKETS = 100_000_000
 
 
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -15,8 +15,8 @@ Rate = Annotated[float, Field(gt=0, le=1e6)]
 
 def check_packets(count: float) -> None:
     """Refuse a row that would send too many packets ever to finish."""
-    if count > MOST_PACKETS:
-        raise ValueError(f"that is {count:,.0f} packets, and a row's limit is {MOST_PACKETS:,}")
+    if count > MAX_PACKETS:
+        raise ValueError(f"that is {count:,.0f} packets, and a row's limit is {MAX_PACKETS:,}")
 
 
 class Case(Delays):

@@ -179,7 +179,7 @@ class Plan:
             lab.add_lag(result)
             if not result.row["spoiled"]:
                 return result
-            slower = min(2 * factor, dilation.MOST_AUTO)
+            slower = min(2 * factor, dilation.MAX_AUTO)
             if not repeats or slower == factor or slower * lab.model_s > dilation.LONGEST_RUN_S:
                 result.warnings += steal_warnings(ticks, processor_ticks())
                 return result

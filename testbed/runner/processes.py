@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-_MOST_BY_DEFAULT = 16
+_MAX_DEFAULT_WORKERS = 16
 
 
 def default_jobs() -> int:
     """Return the usual number of workers: one for each core, up to a limit."""
-    return min(os.cpu_count() or 1, _MOST_BY_DEFAULT)
+    return min(os.cpu_count() or 1, _MAX_DEFAULT_WORKERS)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from tcamlab.testbed.results.data import Result, Row, quantile
 from tcamlab.testbed.scenario.flows import UNEXPLAINED, TimedFlow
 
-_MOST_NAMED = 8
+_MAX_NAMED = 8
 _STILL_DOWN_S, _STILL_DOWN_GAPS = 0.5, 3
 
 
@@ -83,5 +83,5 @@ def _warnings(flows: Sequence[TimedFlow], row: Row, causes: Counter[str]) -> Ite
 
 
 def _named(flows: Sequence[TimedFlow]) -> str:
-    names = " ".join(f"{flow.source}>{flow.target}" for flow in flows[:_MOST_NAMED])
-    return f"{names} ..." if len(flows) > _MOST_NAMED else names
+    names = " ".join(f"{flow.source}>{flow.target}" for flow in flows[:_MAX_NAMED])
+    return f"{names} ..." if len(flows) > _MAX_NAMED else names

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.topo.model import Topology
 
-_MOST_NAMED = 80
+_MAX_NAMED = 80
 
 
 def draw(topology: Topology, path: Path) -> None:
@@ -36,7 +36,7 @@ def draw(topology: Topology, path: Path) -> None:
             )
         for name, (x, y) in places.items():
             axes.scatter(x, y, color="tab:blue" if hosts[name] else "0.3", zorder=2)
-            if len(graph) <= _MOST_NAMED:
+            if len(graph) <= _MAX_NAMED:
                 text = f"{name} {topology.labels.get(name, '')}"
                 axes.annotate(text, (x, y), (4, 4), textcoords="offset points", size=8)
         axes.set_title(f"{len(graph)} switches; the blue ones have the {hosts.total()} hosts")

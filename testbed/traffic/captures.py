@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from tcamlab.core.errors import TcamlabError
 
 MAX_RECORD_BYTES = 16 << 20
-MOST_EXPANSION, _ALWAYS_ALLOWED_BYTES = 200, 20 << 20
+MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 200, 20 << 20
 CapturedPacket = tuple[int, int, bytes]
 """A packet's time in nanoseconds since the epoch, its link type, and its captured bytes."""
 
@@ -66,9 +66,9 @@ class _Unzipped(io.BufferedIOBase):
 
     def _counted(self, data: bytes) -> bytes:
         self._plain += len(data)
-        if self._plain > max(_ALWAYS_ALLOWED_BYTES, MOST_EXPANSION * self._zipped):
+        if self._plain > max(_ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * self._zipped):
             raise TcamlabError(
-                f"{self._name} expands past the limit of {MOST_EXPANSION} times its size; "
+                f"{self._name} expands past the limit of {MAX_EXPANSION} times its size; "
                 "if it really is a capture, pipe it through gunzip"
             )
         return data

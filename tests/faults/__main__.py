@@ -11,7 +11,7 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tests.faults.case import draw, shrink
 from tests.faults.timeline import check
 
-MOST_SHRUNK = 3
+MAX_SHRUNK = 3
 
 
 def failure(case):
@@ -40,7 +40,7 @@ if __name__ == "__main__":
             if error:
                 failed.append(seed)
                 print(f"seed {seed}: {error}", flush=True)
-        for line in pool.imap(shrunk, failed[:MOST_SHRUNK]):
+        for line in pool.imap(shrunk, failed[:MAX_SHRUNK]):
             print(line, flush=True)
     print(f"{count - len(failed)} passed, {len(failed)} failed")
     sys.exit(bool(failed))

@@ -62,13 +62,13 @@ def test_auto_grows_with_the_load_and_the_machines_latency_as_far_as_its_limit(m
         monkeypatch.setattr(dilation, "_round_trip_s", lambda: round_trip_s)
         return dilation.choose("auto", "embedded", dilation.Rehearsal(1, processor_s))
 
-    most = dilation.MOST_AUTO
+    most = dilation.MAX_AUTO
     assert 1 < factor(0.0003, 0) < factor(0.0003, 3) < factor(0.0003, 1000) == most
     assert 1 == factor(0, 0) < factor(0.0003, 0) < factor(0.003, 0) < factor(1, 0) == most
 
 
 def test_auto_measures_this_machine():
-    assert 1 < dilation.choose("auto", "embedded") <= dilation.MOST_AUTO
+    assert 1 < dilation.choose("auto", "embedded") <= dilation.MAX_AUTO
 
 
 @pytest.mark.mininet

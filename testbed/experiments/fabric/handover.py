@@ -18,7 +18,7 @@ from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.pings import Pinger
 
 _RETRY_S = 0.005
-_MOST_TRIES = 1000
+_MAX_TRIES = 1000
 
 
 class HandoverCase(BackhaulCase):
@@ -54,7 +54,7 @@ async def measure(case: HandoverCase, lab: Lab) -> Result:
             arrivals[edge := rng.choice(edges)] += 1
             await network.move_host(host, edge)
             start, tries = time(), set()
-            for _ in range(_MOST_TRIES):
+            for _ in range(_MAX_TRIES):
                 tries.add(tasks.create_task(pinger.ping(host, peer)))
                 done, tries = await asyncio.wait(
                     tries, timeout=_RETRY_S, return_when="FIRST_COMPLETED"

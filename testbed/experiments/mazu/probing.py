@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import cycle, islice
 
-_MOST_NEIGHBOURS = 2
+_MAX_NEIGHBOURS = 2
 """The most unlanded neighbours of landed rules that still suggest a switch works in order."""
 
 
@@ -25,7 +25,7 @@ def probe_order(burst: int, landed: dict[int, float], first_group: int | None) -
             near = {*neighbours, *(number + step for number in news for step in (-1, 1))}
             neighbours.clear()
             neighbours.extend(sorted(n for n in near if 0 <= n < burst and n not in landed))
-        queue = next(turns) if len(neighbours) <= _MOST_NEIGHBOURS else every
+        queue = next(turns) if len(neighbours) <= _MAX_NEIGHBOURS else every
         while queue and queue[0] in landed:
             queue.popleft()
         if queue:

@@ -11,7 +11,7 @@ _HEADER_SIZES = {
 """By EtherType, the size of each header that ends with the next header's EtherType."""
 _MPLS_TYPES = (b"\x88\x47", b"\x88\x48")
 _PPPOE, _PPP_IP, _SNAP = b"\x88\x64", (b"\x00\x21", b"\x00\x57"), b"\xaa\xaa\x03"
-_MOST_LAYERS = 24
+_MAX_LAYERS = 24
 _WITH_PORTS = (6, 17, 132)
 _IPV6_FRAGMENT = 44
 _IPV6_EXTENSIONS = (0, 43, 60)
@@ -22,7 +22,7 @@ def _ip_finder(type_at: int, payload_at: int) -> Callable[[bytes], int]:
 
     def find(data: bytes) -> int:
         kind, at = data[type_at : type_at + 2], payload_at
-        for _ in range(_MOST_LAYERS):
+        for _ in range(_MAX_LAYERS):
             if kind in _IP_TYPES:
                 return at
             kind, at = _unwrap(data, kind, at)

@@ -25,7 +25,7 @@ from tcamlab.testbed.results.data import Result, Row
 from tcamlab.testbed.traffic import datagrams
 from tcamlab.testbed.traffic.replay.trace import Trace
 
-_MOST_SAMPLES = 2000
+_MAX_SAMPLES = 2000
 _TEMPLATE = frames.udp_headers("10.0.0.0", "198.18.0.0", 18) + bytes(18)
 
 
@@ -62,7 +62,7 @@ class _Occupancy:
 
     def sample(self, at: float) -> None:
         self.samples.append({"at_s": at, "entries": len(self._view.tables["s1"])})
-        if len(self.samples) >= _MOST_SAMPLES:
+        if len(self.samples) >= _MAX_SAMPLES:
             del self.samples[1::2]
             self._every_s *= 2
         self.due = at + self._every_s
