@@ -10,7 +10,7 @@ from tcamlab.agent.targets.queues import NO_QUEUES, QueueSpec
 from tcamlab.agent.targets.target import Target
 from tcamlab.core.drops import DropListener
 from tcamlab.core.model.profile import Profile
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.record import Recorder
 
 

@@ -13,7 +13,7 @@ from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.results.terminal import show, table
 from tcamlab.testbed.traffic import classbench

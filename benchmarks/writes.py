@@ -8,6 +8,7 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
 from tcamlab.core.p4runtime.client import Client
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.results.terminal import show, table
 
@@ -45,7 +46,7 @@ async def one_and_many(address: str, device_id: int) -> tuple[float, float]:
 async def overhead() -> None:
     rows = []
     if bmv2.installed():
-        async with bmv2.running_bmv2({}, program.CPU_PORT) as address:
+        async with bmv2.running_bmv2({}, CPU_PORT) as address:
             rows.append(("stock BMv2", *await one_and_many(address, 0)))
     for target in TARGETS:
         with switch_process("--profile", "ideal", "--target", target) as (address, _):

@@ -20,6 +20,7 @@ from tcamlab.controller.commands import (
 from tcamlab.controller.steer import Bundle, Steer
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
+from tcamlab.core.ports import LAST_PORT
 from tcamlab.core.rules import Action, Match, Rule
 
 
@@ -47,7 +48,7 @@ def checked(command: Any, switches: Collection[str], *, must_pickle: bool) -> Co
             _check_shared(command.key, getattr(command, "value", None), must_pickle)
         match command:
             case Send(switch, port, frame):
-                _expect_number("a port", port, 0, program.LAST_PORT + 1)
+                _expect_number("a port", port, 0, LAST_PORT + 1)
                 _expect(isinstance(frame, bytes | bytearray | memoryview), "a frame's bytes", frame)
                 return Send(switch, port, bytes(frame))
             case Install(_, rule):
@@ -101,7 +102,7 @@ def _checked_path(path: Any, switches: Collection[str]) -> list[Port]:
     _expect(is_path and bool(path), "a path: a list of Ports", path)
     for switch, port in path:
         _expect(isinstance(switch, str) and switch in switches, "one of the switches", switch)
-        _expect_number("a port", port, 0, program.LAST_PORT)
+        _expect_number("a port", port, 0, LAST_PORT)
     _expect(len(dict(path)) == len(path), "a path that crosses no switch twice", path)
     return [Port(*hop) for hop in path]
 

@@ -8,11 +8,9 @@ from google.protobuf import text_format
 
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.core.p4runtime.schema import FieldValue
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Action, Match, Rule
 
-CPU_PORT = 255
-LAST_PORT = 510
-"""The highest usable port number: v1model has 9 bits for a port, and drops at 511."""
 TABLE = "tcam"
 SETTINGS = "settings"
 DETOURS = "detours"

@@ -11,7 +11,7 @@ from random import Random
 from tcamlab.agent.targets import bmv2
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions

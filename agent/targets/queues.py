@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 from tcamlab.core.p4runtime.codec import invalid
 from tcamlab.core.p4runtime.extras import QueueLimits
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.program import LAST_PORT
+from tcamlab.core.ports import LAST_PORT
 
 T = TypeVar("T")
 

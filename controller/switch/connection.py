@@ -19,6 +19,7 @@ from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.device import Device
+from tcamlab.core.ports import CPU_PORT
 
 log = logging.getLogger(__name__)
 
@@ -166,7 +167,7 @@ class Connection:
         if not self.path.is_open or not (proxy or table.default(program.TABLE).name == "to_proxy"):
             return
         versions = table.default(program.SETTINGS).args[0]
-        port = proxy.port if proxy else program.CPU_PORT
+        port = proxy.port if proxy else CPU_PORT
         miss = proxy.miss_action if proxy else program.PUNT
         results: asyncio.Queue[TcamlabError | None] = asyncio.Queue()
         for rule in (program.settings(versions, port), program.default(miss)):

@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError
 
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.codec import invalid
-from tcamlab.core.program import LAST_PORT
+from tcamlab.core.ports import LAST_PORT
 
 EXTERN_TYPE = 0xEC
 """Our extern type id, in the range that P4Info leaves to vendors."""

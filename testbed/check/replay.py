@@ -17,7 +17,7 @@ from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import Port
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.testbed.check.record import LoadedProgram, Record, RecordedEvent, change_of
 from tcamlab.testbed.topo.model import HostSpec
 from tcamlab.testbed.traffic import datagrams

@@ -13,6 +13,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.p4runtime.client import Client, find_device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.tls import Tls
+from tcamlab.core.ports import CPU_PORT, LAST_PORT
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.probe import Probe, ProbedTable, as_profile
 from tcamlab.testbed.probe.probed_table import HIGH, LOW
@@ -24,7 +25,7 @@ _say = partial(click.echo, err=True)
 @click.argument("address")
 @click.option("--device-id", type=click.IntRange(0, 2**64 - 1), help="[default: 1, or else 0]")
 @click.option("--table", help="Measure this one alone.  [default: one of each kind]")
-@click.option("--cpu-port", type=click.IntRange(0, program.LAST_PORT), default=program.CPU_PORT)
+@click.option("--cpu-port", type=click.IntRange(0, LAST_PORT), default=CPU_PORT)
 @click.option("--max-entries", type=click.IntRange(200), default=50_000, help="Stop filling here.")
 @click.option("--out", type=click.Path(path_type=Path), default="probed.toml", help="A new file.")
 @click.option("--dry-run", is_flag=True, help="Say what would be written, and stop.")

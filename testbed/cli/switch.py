@@ -10,7 +10,7 @@ from tcamlab.agent.targets import bmv2
 from tcamlab.agent.targets.queues import QueueSpec
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.profile import load_profile
-from tcamlab.core.program import CPU_PORT, LAST_PORT
+from tcamlab.core.ports import CPU_PORT, LAST_PORT
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.backends.live.serve import run_switch
 from tcamlab.testbed.cli import flags

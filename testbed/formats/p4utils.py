@@ -15,7 +15,7 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
-from tcamlab.core.program import LAST_PORT
+from tcamlab.core.ports import LAST_PORT
 from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, LinkEnd, PlannedLink
 from tcamlab.testbed.topo.model import (
     Compiling,

@@ -10,7 +10,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
-from tcamlab.core.program import CPU_PORT, LAST_PORT
+from tcamlab.core.ports import CPU_PORT, LAST_PORT
 from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural_key, parse_shape
 
 _FIRST_GRPC_PORT = 50051

@@ -10,7 +10,7 @@ from tcamlab.controller import ControllerOptions
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.model.profile import DEFAULT_PROFILE, Profile, load_profile
 from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
-from tcamlab.core.program import LAST_PORT
+from tcamlab.core.ports import LAST_PORT
 
 STOCK = "stock"
 """In place of a profile: BMv2 as it comes, with no agent."""

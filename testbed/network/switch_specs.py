@@ -8,6 +8,7 @@ from tcamlab.agent.targets.queues import QueueSpec
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.p4runtime.schema import Schema
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.provision import Provision
 from tcamlab.testbed.topo.model import SwitchSetup, Topology
@@ -37,8 +38,8 @@ def switch_specs(
     schemas = {name: each.pipeline.schema for name, each in provisions.items()}
     if options.controller:
         schemas = dict.fromkeys(topology.switches, program.pipeline().schema)
-        if any(topology.cpu_port(name) != program.CPU_PORT for name in topology.switches):
-            message = f"our controller's program has CPU port {program.CPU_PORT}"
+        if any(topology.cpu_port(name) != CPU_PORT for name in topology.switches):
+            message = f"our controller's program has CPU port {CPU_PORT}"
             raise TcamlabError(f"{message}: for another, add --controller none or --program")
     for table in options.tcam_tables if len(schemas) == len(topology.switches) else ():
         if not any(_has(schema, table) for schema in schemas.values()):

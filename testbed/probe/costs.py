@@ -5,7 +5,7 @@ from statistics import linear_regression, median, median_low
 from typing import TypeAlias
 
 from tcamlab.core.p4runtime.client import Client
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Op, Rule
 from tcamlab.testbed.probe.landing import LandingTimer, NotObservable
 from tcamlab.testbed.probe.probed_table import HIGH, LOW, MIDDLE, ProbedTable, ProbeEntries

@@ -20,7 +20,7 @@ from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.program import LAST_PORT
+from tcamlab.core.ports import LAST_PORT
 from tcamlab.core.rules import INDIRECT, Action, Change, Match, Op, Rule
 from tcamlab.testbed.probe.probed_table import HIGH, LOW, ProbeEntries
 from tcamlab.testbed.traffic import datagrams

@@ -12,7 +12,7 @@ from zlib import crc32
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError, unknown
-from tcamlab.core.program import CPU_PORT, LAST_PORT
+from tcamlab.core.ports import CPU_PORT, LAST_PORT
 
 MAX_SWITCHES = 5_000
 MAX_HOSTS = 50_000

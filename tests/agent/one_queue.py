@@ -11,6 +11,7 @@ from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import Profile
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Change, Op
 from tests.support import now, nth_rule
 
@@ -45,7 +46,7 @@ class LoggedTarget(EmbeddedTarget):
     """
 
     def __init__(self, pipeline=None):
-        super().__init__(lambda port, frame: None, program.CPU_PORT, Random(1))
+        super().__init__(lambda port, frame: None, CPU_PORT, Random(1))
         self.load_now(pipeline or program.pipeline())
         self.calls, self.start, self.delay_s, self.outages = [], now(), 0, 0
 

@@ -28,6 +28,7 @@ from tcamlab.core.p4runtime import grpc_device
 from tcamlab.core.p4runtime.client import Client, find_device
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.p4runtime.grpc_wire import interface_path
+from tcamlab.core.ports import CPU_PORT
 from tests.agent.test_conformance import Bidder, status
 from tests.support import TCAMLAB, inserts, nth_frame, nth_rule, served, tcamlab, until
 
@@ -191,6 +192,6 @@ async def test_a_stream_carries_more_than_its_window_each_way_and_in_order():
         await client.become_primary()
         await client.set_pipeline(program.pipeline())
         sent = [Random(n).randbytes(20 + n * 613 % 40_000) for n in range(300)]
-        assert all(client.packet_out(program.CPU_PORT, frame) for frame in sent)
+        assert all(client.packet_out(CPU_PORT, frame) for frame in sent)
         await until(lambda: len(heard) == len(sent))
         assert heard == sent

@@ -8,6 +8,7 @@ import pytest
 from tcamlab.agent.shadow.placement import Placement
 from tcamlab.core import program
 from tcamlab.core.errors import Code, WriteError
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Action, Change, Op, expiry
 from tcamlab.testbed.traffic import classbench
 from tests.support import (
@@ -57,7 +58,7 @@ async def exercise(rules, rng, profile, tcam_size, steps=60):
         def fate(frame):
             for engine in (hardware.engine, software.engine):
                 ports = [port for port, _ in engine.process(1, frame, 0)]
-                if ports != [program.CPU_PORT]:
+                if ports != [CPU_PORT]:
                     return program.forward(ports[0]) if ports else program.DROP
             return program.PUNT
 

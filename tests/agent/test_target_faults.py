@@ -17,6 +17,7 @@ from tcamlab.core.errors import Code, RpcError, WriteError
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.core.p4runtime.pipeline import Pipeline
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import Change, Op, expiry
 from tests.support import bench, deletes, failing, inserts, now, nth_frame, nth_rule
 
@@ -216,7 +217,7 @@ async def on_busy_bmv2(seed, shadow=False, late_s=0.04):
         far.client.close()
         await asyncio.sleep(0.01)
         device = BusyBmv2(far.network.devices["s1"], Random(seed), late_s)
-        target = UpstreamTarget("bmv2", device, 1, program.CPU_PORT)
+        target = UpstreamTarget("bmv2", device, 1, CPU_PORT)
         await target.connect(lambda error: None)
         agent = Agent(1, target, load_profile("software"), Random(1), shadow=shadow)
         client = Client(agent, 1)
@@ -285,7 +286,7 @@ async def test_a_slowed_switch_is_sounded_less_often_by_the_wall(
     async with bench() as far:
         far.client.close()
         await asyncio.sleep(0.01)
-        target = UpstreamTarget("bmv2", far.network.devices["s1"], 1, program.CPU_PORT)
+        target = UpstreamTarget("bmv2", far.network.devices["s1"], 1, CPU_PORT)
         await target.connect(lambda error: None)
         await target.load(program.pipeline())
         with pytest.raises(TimeoutError):

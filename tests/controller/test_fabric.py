@@ -7,8 +7,9 @@ import pytest
 from tcamlab.controller import priorities
 from tcamlab.controller.fabric.app import REDIRECT_S
 from tcamlab.controller.fabric.core import Core
-from tcamlab.core import frames, program
+from tcamlab.core import frames
 from tcamlab.core.errors import TcamlabError
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.topo.model import Topology
 from tests.support import Hosts, nth_frame, rows_of, running, shared_data, virtual
@@ -34,7 +35,7 @@ def walk(network, app, source, target):
         [source],
         app._paths(target, view).instead_of(source, core.paths[target].nearer(source)[-1]),
     )
-    while port != program.CPU_PORT:
+    while port != CPU_PORT:
         assert port in view.neighbours(path[-1]), f"{path} runs into a dead link"
         switch, port = view.cables[path[-1], port]
         assert switch not in path, f"{path} loops"

@@ -15,6 +15,7 @@ from tcamlab.controller.routing.parts import Draft, RulePlacer
 from tcamlab.controller.switch.table import TableCopy
 from tcamlab.core import frames, program
 from tcamlab.core.model.profile import load_profile
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.core.rules import expiry
 from tcamlab.testbed.experiments.mazu.updates import ingress_rule
 from tcamlab.testbed.topo.model import Topology
@@ -76,7 +77,7 @@ def fate(network, frame):
         if not out:
             return "dropped"
         [(port, frame)] = out
-        if port == program.CPU_PORT:
+        if port == CPU_PORT:
             return "miss at", switch, frames.decapsulate(frame[2:])
         if (far := view.cables[Port(switch, port)]) is None:
             return switch, frame

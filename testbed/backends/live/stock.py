@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from tcamlab.agent.targets.bmv2 import running_bmv2
 from tcamlab.controller import App, Port
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
-from tcamlab.core.program import CPU_PORT
+from tcamlab.core.ports import CPU_PORT
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.topo.model import Topology, interface
