@@ -16,7 +16,7 @@ from tcamlab.controller.commands import (
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.steer import Bundle, Steer
 from tcamlab.controller.timeouts.policy import Removal, TimeoutPolicy
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.program import DROP, PUNT, forward, rule
 from tcamlab.core.rules import Rule

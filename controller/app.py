@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from tcamlab.controller.commands import Command, Host, PacketIn
-from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
+from tcamlab.controller.view.owners import ROUTING
 from tcamlab.core.rules import Rule
 
 

@@ -24,11 +24,11 @@ from tcamlab.controller.repair import RepairLoop
 from tcamlab.controller.routing.adoption import adopt
 from tcamlab.controller.routing.base import RoutingApp
 from tcamlab.controller.switch.connection import Connection, Switch
-from tcamlab.controller.switch.owners import ROUTING
 from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import EditableView, View
+from tcamlab.controller.view.network import EditableView, View
+from tcamlab.controller.view.owners import ROUTING
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.clock.tasks import Tasks

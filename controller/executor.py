@@ -33,7 +33,7 @@ from tcamlab.controller.steer_queue import SteerQueue
 from tcamlab.controller.switch.connection import Connection
 from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import Done
-from tcamlab.controller.view import EditableView, View
+from tcamlab.controller.view.network import EditableView, View
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.drops import Drops

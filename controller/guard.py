@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 from tcamlab.controller.app import App, BuiltIn
 from tcamlab.controller.commands import Command, PacketIn
-from tcamlab.controller.switch.owners import LEARNING, ROUTING
 from tcamlab.controller.validation import checked
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
+from tcamlab.controller.view.owners import LEARNING, ROUTING
 from tcamlab.core.errors import TcamlabError
 
 log = logging.getLogger(__name__)

@@ -33,7 +33,7 @@ MAX_BYTES = 4 << 30
 # Each area's source, and the tests that are most about it. `folder/a,b` is a.py and b.py there.
 AREAS = {
     "write-path": (
-        "controller/switch/write_path,writer,table,owners,order,pacer"
+        "controller/switch/write_path,writer,order,pacer controller/view/table,owners"
         " agent/hardware/write_queue,reconciler,trailing",
         "tests/controller/test_write*,test_table*,test_pacer,test_ownership,test_early_acks"
         " tests/agent/test_write*,test_reconciler,test_trailing,test_hardware_kinds,test_target*",

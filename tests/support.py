@@ -16,7 +16,7 @@ from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.agent.spec import SwitchSpec
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.switch.owners import unsigned
+from tcamlab.controller.view.owners import unsigned
 from tcamlab.core import frames, program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import load_profile

@@ -25,7 +25,7 @@ from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.controller.routing.base import Condition, RoutingApp, rules_of, unroutable
 from tcamlab.controller.routing.labels import labelled
 from tcamlab.controller.routing.parts import Draft, RoutingParts
-from tcamlab.controller.view import View, spread_hash
+from tcamlab.controller.view.network import View, spread_hash
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.rules import Action, Match, Rule, expiry

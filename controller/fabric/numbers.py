@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from tcamlab.controller.commands import Command, Forget, Host, Remember
 from tcamlab.controller.flows import flow_of
 from tcamlab.controller.routing.labels import FABRIC_MARK, label_of
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core.errors import TcamlabError
 
 

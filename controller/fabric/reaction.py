@@ -13,7 +13,7 @@ from tcamlab.controller.commands import Command, InOrder, Install, Port, Remove,
 from tcamlab.controller.fabric.core import Core, Mending
 from tcamlab.controller.fabric.routes import Graph, Paths, Tree
 from tcamlab.controller.routing.labels import FABRIC_MARK
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.rules import Match, Rule
 

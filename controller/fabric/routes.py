@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
-from tcamlab.controller.view import hops_to
+from tcamlab.controller.view.network import hops_to
 
 Graph: TypeAlias = Mapping[str, Mapping[int, str]]
 """For each switch, the switch behind each port."""

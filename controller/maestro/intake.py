@@ -8,7 +8,7 @@ from tcamlab.controller.maestro.batching import AdaptiveBatching, FixedBatching
 from tcamlab.controller.maestro.dispatch import DISPATCHERS
 from tcamlab.controller.maestro.workers import Worker
 from tcamlab.controller.options import ControllerOptions
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.view.network import EditableView
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops

@@ -20,7 +20,7 @@ from tcamlab.controller.commands import PacketIn
 from tcamlab.controller.guard import Apps, Orders
 from tcamlab.controller.options import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.view import EditableView, JournalLine
+from tcamlab.controller.view.network import EditableView, JournalLine
 from tcamlab.core import frames
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from tcamlab.controller.commands import Port
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, loads
 from tcamlab.controller.mazu.own_tunnels import OwnTunnels
 from tcamlab.controller.steer import Bundle, Steer, Way
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.model.cost import TcamModel, cheapest_order

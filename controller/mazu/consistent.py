@@ -13,7 +13,7 @@ from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove
 from tcamlab.controller.flows import field
 from tcamlab.controller.routing import underlay
 from tcamlab.controller.routing.parts import CommitStrategy, Draft
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Match, Op, Rule
 
 DRAIN_S = 0.25

@@ -23,7 +23,7 @@ from tcamlab.controller.flows import field as key_field
 from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.underlay import UNUSED_S
-from tcamlab.controller.switch.table import TableCopy
+from tcamlab.controller.view.table import TableCopy
 from tcamlab.core import program
 from tcamlab.core.bits import each_of
 from tcamlab.core.model.cost import cheapest_order

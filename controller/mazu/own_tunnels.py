@@ -9,7 +9,7 @@ from tcamlab.controller.commands import Install
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.steer import Path
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule
 

@@ -21,8 +21,8 @@ from tcamlab.controller.routing.parts import (
     Writes,
 )
 from tcamlab.controller.steer import Mesh
-from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
+from tcamlab.controller.view.owners import ROUTING
 from tcamlab.core.rules import Action, Rule
 
 _OFFLOAD_TIME_SHARE = 0.8

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from tcamlab.controller.commands import Command, Measure
 from tcamlab.controller.flows import Activity, Flow
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Rule
 
 _LEAST_BYTES_PER_S = 10

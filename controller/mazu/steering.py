@@ -20,7 +20,7 @@ from tcamlab.controller.mazu.offload import Spread, offload_each, tables_with
 from tcamlab.controller.mazu.own_tunnels import TUNNEL_MARK, OwnTunnels
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.steer import Steer
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.rules import Rule

@@ -20,7 +20,7 @@ from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balanc
 from tcamlab.controller.mazu.rates import Rates
 from tcamlab.controller.routing import underlay
 from tcamlab.controller.steer import Bundle, Mesh, Steer, Way
-from tcamlab.controller.view import View, hops_to
+from tcamlab.controller.view.network import View, hops_to
 from tcamlab.core import program
 from tcamlab.core.frames import TYPE_IPV4
 from tcamlab.core.rules import Match

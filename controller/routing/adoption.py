@@ -5,7 +5,7 @@ from functools import cache
 from tcamlab.controller import priorities
 from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.controller.routing import labels
-from tcamlab.controller.switch.owners import LEARNING, NOBODY, ROUTING
+from tcamlab.controller.view.owners import LEARNING, NOBODY, ROUTING
 from tcamlab.core import program
 from tcamlab.core.rules import Rule, expiry
 

@@ -22,7 +22,7 @@ from tcamlab.controller.flows import Activity, Flow, flow_match, flow_of
 from tcamlab.controller.routing import underlay
 from tcamlab.controller.routing.hosts import is_routed
 from tcamlab.controller.routing.parts import Draft, RoutingParts
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Op, Rule
 
 _WORTH_A_READ_S = 0.0005

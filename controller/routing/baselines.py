@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from tcamlab.controller.commands import Command, InOrder, PacketIn, Send
 from tcamlab.controller.routing.parts import RoutingParts
 from tcamlab.controller.routing.shortest import ShortestPaths, Stages
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 
 _FLOODS_REMEMBERED = 1 << 16
 _FLOOD_AGAIN_S = 1.0

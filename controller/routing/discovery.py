@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Attach, Command, PacketIn, Port, Send
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import frames
 
 _NEAREST_BRIDGE = "01:80:c2:00:00:0e"

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Forget, Host, Learn, PacketIn, Port, Remember, Send
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import frames
 
 _NO_ADDRESS = "0.0.0.0"

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from tcamlab.controller import priorities
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Install, PacketIn, Remember, Remove, Send
-from tcamlab.controller.switch.owners import LEARNING
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
+from tcamlab.controller.view.owners import LEARNING
 from tcamlab.core import frames, program
 
 _MAX_ADDRESSES = 1 << 18

@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 from tcamlab.controller import priorities
 from tcamlab.controller.commands import Command, Install, Port, Remove
 from tcamlab.controller.flows import Flow
-from tcamlab.controller.switch.owners import ROUTING
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
+from tcamlab.controller.view.owners import ROUTING
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Op, Rule, expiry
 

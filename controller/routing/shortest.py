@@ -8,7 +8,7 @@ from tcamlab.controller.commands import Command, InOrder, PacketIn, Port, Remove
 from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.controller.routing.base import RoutingApp, rules_of, unroutable
 from tcamlab.controller.routing.parts import Draft, Path
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 
 Stages = list[list[Command]]

@@ -25,7 +25,7 @@ from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.base import RoutingApp, force_miss, rules_of, unroutable
 from tcamlab.controller.routing.parts import Draft, Path, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
-from tcamlab.controller.view import View, spread_hash
+from tcamlab.controller.view.network import View, spread_hash
 from tcamlab.core import frames
 from tcamlab.core.rules import Action, Match, Rule, expiry
 

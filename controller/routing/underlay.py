@@ -9,7 +9,7 @@ from tcamlab.controller import priorities
 from tcamlab.controller.commands import Host, Install, Port
 from tcamlab.controller.flows import Flow, field, flow_match
 from tcamlab.controller.routing import labels
-from tcamlab.controller.view import View
+from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule, expiry
 

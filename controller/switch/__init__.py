@@ -1,1 +1,1 @@
-"""Control of one switch: its connection, a copy of its table, and the write path."""
+"""Control of one switch: its connection and its write path."""

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from tcamlab.controller.switch.owners import NOBODY
 from tcamlab.controller.switch.proxy_link import Attachment, ProxyLink
 from tcamlab.controller.switch.write_path import WritePath, WritePathParts
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.view.network import EditableView
+from tcamlab.controller.view.owners import NOBODY
 from tcamlab.core import program
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError

@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 from tcamlab.controller.flows import Activity
 from tcamlab.controller.switch.order import WriteOrder
-from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned, unsigned
 from tcamlab.controller.switch.pacer import WritePacer
-from tcamlab.controller.switch.table import TableCopy
 from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.view.network import EditableView
+from tcamlab.controller.view.owners import NOBODY, ROUTING, Owned, unsigned
+from tcamlab.controller.view.table import TableCopy
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
 from tcamlab.core.p4runtime.client import Client, Reading

@@ -21,8 +21,8 @@ from itertools import islice
 from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
-from tcamlab.controller.switch.owners import Owned, signed
 from tcamlab.controller.switch.pacer import WritePacer
+from tcamlab.controller.view.owners import Owned, signed
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError

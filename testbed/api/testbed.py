@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar, cast
 
 from tcamlab.controller import ControllerOptions, Rule
-from tcamlab.controller.switch.owners import unsigned
+from tcamlab.controller.view.owners import unsigned
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed.backends.background import BackgroundNetwork

@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 
 from tcamlab.controller import TimeoutPolicy
 from tcamlab.controller.switch.order import as_they_come
-from tcamlab.controller.switch.owners import ROUTING, unsigned
 from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import WritePath, WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.view.network import EditableView
+from tcamlab.controller.view.owners import ROUTING, unsigned
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code
 from tcamlab.core.model.profile import load_profile

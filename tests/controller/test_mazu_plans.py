@@ -12,7 +12,7 @@ from tcamlab.controller.mazu.offload import Spread, offload_each
 from tcamlab.controller.mazu.supersede import Superseding, superseding_priority
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import Draft, RulePlacer
-from tcamlab.controller.switch.table import TableCopy
+from tcamlab.controller.view.table import TableCopy
 from tcamlab.core import frames, program
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.ports import CPU_PORT

@@ -5,8 +5,8 @@ from random import Random
 
 import pytest
 
-from tcamlab.controller.switch.owners import NOBODY, ROUTING
-from tcamlab.controller.view import EditableView
+from tcamlab.controller.view.network import EditableView
+from tcamlab.controller.view.owners import NOBODY, ROUTING
 from tcamlab.core import program
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.rules import Match, Rule

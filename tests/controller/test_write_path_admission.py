@@ -2,8 +2,8 @@
 
 import pytest
 
-from tcamlab.controller.switch.owners import NOBODY, ROUTING, signed, unsigned
 from tcamlab.controller.timeouts.policy import Removal
+from tcamlab.controller.view.owners import NOBODY, ROUTING, signed, unsigned
 from tcamlab.core import program
 from tcamlab.core.errors import Code
 from tcamlab.core.rules import Op, expiry

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from tcamlab.controller.flows import Activity
-from tcamlab.controller.switch.owners import signed
 from tcamlab.controller.timeouts.policy import Removal
+from tcamlab.controller.view.owners import signed
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.client import Reading
 from tcamlab.core.rules import Counts, expiry

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import or_
 
-from tcamlab.controller.switch.owners import NOBODY, ROUTING, Owned
+from tcamlab.controller.view.owners import NOBODY, ROUTING, Owned
 from tcamlab.core import program
 from tcamlab.core.model.cost import TcamModel
 from tcamlab.core.model.profile import Profile

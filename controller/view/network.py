@@ -13,8 +13,8 @@ from zlib import crc32
 
 from tcamlab.controller.commands import Basis, Host, Port
 from tcamlab.controller.flows import Flow, FlowIndex
-from tcamlab.controller.switch.owners import ROUTING, Owned
-from tcamlab.controller.switch.table import TableCopy
+from tcamlab.controller.view.owners import ROUTING, Owned
+from tcamlab.controller.view.table import TableCopy
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.rules import Match, Op, Rule
 
