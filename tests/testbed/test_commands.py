@@ -1,6 +1,5 @@
 """BMv2's commands: in a file, and at the prompt."""
 
-import asyncio
 import json
 import re
 
@@ -9,7 +8,17 @@ import pytest
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.formats.commands import Interpreter
 from tests.agent.text_session import FEATURES, session
-from tests.support import ROOT, bench, live, nth_frame, own_program, profile_file, tcamlab
+from tests.support import (
+    ROOT,
+    bench,
+    live,
+    now,
+    nth_frame,
+    own_program,
+    profile_file,
+    tcamlab,
+    until,
+)
 
 
 async def carry_out(client, pipeline, text, folder):
@@ -73,8 +82,7 @@ async def test_action_profiles_and_registers(target, tmp_path):
         await carry_out(s.client, pipeline, text, tmp_path)
         for key in (1, 2, 104):
             s.client.packet_out(0, bytes([key]) + bytes(19))
-        while len(s.punts) < 3:
-            await asyncio.sleep(0.01)
+        await until(lambda: len(s.punts) >= 3)
         assert [packet.payload[6] for packet in s.punts] == [6, 5, 77]
 
 
@@ -113,11 +121,11 @@ async def test_a_meter_of_less_than_a_packet_a_second(target, tmp_path):
     """
     pipeline = own_program("queues")
     async with bench(mode=live(target), pipeline=pipeline) as switch:
+        start = now()
         await carry_out(switch.client, pipeline, text, tmp_path)
-        for _ in range(8):  # over 2.1 s, in which 0.8 a second add one packet to the first
-            switch.send(nth_frame(1))
-            await asyncio.sleep(0.3)
-        assert len(switch.forwarded) == 2
+        await until(lambda: switch.send(nth_frame(1)) or len(switch.forwarded) >= 3, 30)
+        # Rounded down, the meter would pass only one. Rounded up, it would pass the third at 2 s.
+        assert switch.forwarded[2][0] - start > 2.1
 
 
 @pytest.mark.mininet
