@@ -17,7 +17,7 @@ endif
 # Looked up when used: the `system` target may have only just installed it.
 PYTHON ?= $(shell tools/find-python)
 
-.PHONY: install system run demo failover figures test lint shell p4 clean
+.PHONY: install system run demo failover figures quick test lint shell p4 clean
 
 install: .venv/installed
 
@@ -60,6 +60,9 @@ lint: install
 	$(AS_OWNER) $(BIN)/ruff format --check .
 	$(AS_OWNER) env MYPYPATH=$(LINKS) $(BIN)/mypy $(addprefix -p tcamlab.,$(SOURCES))
 	$(AS_OWNER) env PYTHONPATH=$(LINKS) $(BIN)/lint-imports --no-cache
+
+quick: lint
+	$(PYTEST) -q -m "not alone and not slow" -n auto --maxprocesses 4 --dist worksteal
 
 test: lint $(SHELL_VENV)/installed
 ifdef ARGS

@@ -30,6 +30,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "mininet: starts a Mininet network, and so needs root")
     config.addinivalue_line("markers", "bmv2: needs BMv2")
     config.addinivalue_line("markers", "alone: runs in real time, or on fixed ports")
+    config.addinivalue_line("markers", "slow: takes several seconds, so `make quick` leaves it out")
 
 
 @pytest.hookimpl(tryfirst=True)

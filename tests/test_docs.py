@@ -22,6 +22,7 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -73,6 +74,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 FIGURES = dict(found for page in PAGES for found in BLOCK.findall(page.read_text()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["punts", "shadow_install", "line_setup", "microte"])
 def test_a_sample_of_the_figures_is_up_to_date(name, tmp_path):
     assert block(getattr(papers, name), Runs(tmp_path)) == FIGURES[name], "run `make figures`"

@@ -99,6 +99,7 @@ def places(node):
             yield from places(value) if isinstance(value, dict | list) else ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 async def test_bmv2_json(name):
     rng, pipeline, refused = Random(name), own_program(name), 0

@@ -99,6 +99,7 @@ async def exercise(rules, rng, profile, tcam_size, steps=60):
         return wrong, stats["shadow"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 async def test_no_packet_is_ever_forwarded_wrongly(seed):
     rng, profile = Random(seed), ["shadowswitch-hw", "bcm-1.0", "intel"][seed % 3]
@@ -107,6 +108,7 @@ async def test_no_packet_is_ever_forwarded_wrongly(seed):
     assert min(moves["promotions"], moves["demotions"]) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["acl1_1k", "fw1_1k", "ipc1_1k", "acl1_10k"])
 async def test_nor_with_classbench_rule_sets(name):
     rng, rules = Random(name), classbench.read_rules(shared_data(f"rules/{name}"), PORTS)

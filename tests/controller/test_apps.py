@@ -72,6 +72,7 @@ async def test_a_bad_command_is_named_with_its_line_and_costs_no_other(caplog):
     assert f"test_apps.py, line {line}: Send" in caplog.text
 
 
+@pytest.mark.slow
 async def test_an_app_that_never_stops_yielding_is_cut_off():
     class Endless(App):
         def on_topology(self, net):

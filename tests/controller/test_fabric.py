@@ -78,6 +78,7 @@ async def test_every_edge_reaches_every_other_before_and_after_any_failure(seed)
     await check_pipes(random_topology(rng), rng, bits=[4, 6, 20][seed % 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Abilene.graphml", "AttMpls.gml", "Geant2012.graphml", "Cogentco.graphml"]
 )
@@ -165,6 +166,7 @@ async def test_flows_are_spread_over_every_spine():
         assert min(carried) > 0.6 * max(carried)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shadow", [False, True])
 @pytest.mark.parametrize("topo", ["leafspine:3,2,8", "ring:4,8"])
 async def test_an_edges_own_uplink_costs_the_same_writes_however_many_flows_it_has(topo, shadow):
@@ -235,11 +237,13 @@ async def test_what_does_not_fit_is_refused_before_any_write(topo, network, cont
     assert refused.agents == {}
 
 
+@pytest.mark.slow
 def test_the_path_baseline_holds_no_packet_behind_the_writes_of_a_full_core():
     [row] = rows_of("flow-setup", routing="path", profile="bcm-1.0")
     assert row["lost"] == 0
 
 
+@pytest.mark.slow
 def test_one_software_switch_has_the_papers_spread_and_a_line_is_slower():
     one, four = rows_of("line-setup", cores=48, hops=[1, 4], duration_s=1)
     assert (one["median_ms"], one["p99_ms"]) == (pytest.approx(0.75, 0.05), pytest.approx(2, 0.3))

@@ -28,6 +28,7 @@ async def test_reordering_makes_the_worst_order_as_cheap_as_the_best(profile, st
     assert took[1] < 1.1 * least_ms < took[0] / 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mazu", ["none", "fe", "rr", "supersede", "fe,supersede", "ro", "consistent", "proxy", "all"]
 )
@@ -69,6 +70,7 @@ async def cut_and_mend(profile, mazu, up):
             return changes, max(silences().values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["bcm-1.0", "bcm-1.3", "intel", "shadowswitch-hw", "software"])
 @pytest.mark.parametrize("mazu", ["ro", "supersede", "consistent", "all"])
 async def test_no_technique_makes_a_repair_slower(profile, mazu):
@@ -77,6 +79,7 @@ async def test_no_technique_makes_a_repair_slower(profile, mazu):
     assert profile != "bcm-1.0" or mazu == "consistent" or ours < plain / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profile", "up", "is_staged"),
     [("bcm-1.0", True, True), ("bcm-1.0", False, False), ("bcm-1.3", True, False)],

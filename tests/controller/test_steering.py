@@ -62,6 +62,7 @@ def sending(network, seconds, *traffic):
     return flows, asyncio.create_task(flows.play())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 async def test_any_run_of_steers_loses_nothing_and_leaves_nothing(seed):
     rng, profile = Random(seed), ["bcm-1.0", "intel", "tofino", "pica8-p3290"][seed % 4]
@@ -185,6 +186,7 @@ async def test_live_a_heavy_flow_is_moved_and_loses_no_packet(target):
         await heavy_flows_part(network)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("app", ["microte", "two-level:10.0.0.0/30"])
 @pytest.mark.parametrize(("topo", "mazu"), [("fattree:4", "all"), ("ring:5,2", "none")])
 def test_the_apps_lose_nothing_on_other_networks(app, topo, mazu):

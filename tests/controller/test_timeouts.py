@@ -53,6 +53,7 @@ def test_only_static_drops_and_the_others_evict_instead():
     assert [(row["drops"], row["evictions"] > 0) for row in evicting] == [(0, True)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("workload", "margin"), [("bursty", 1), ("periodic", 1), ("zipf", 1), ("scan", 1)]
 )
@@ -98,6 +99,7 @@ def test_steered_holds_a_rule_only_as_long_as_it_is_worth_on_this_hardware(shado
     assert max(timeouts_of(policy("bcm-1.0"), 8)) < 8 < min(timeouts_of(policy("bcm-1.3"), 8))
 
 
+@pytest.mark.slow
 def test_the_public_trace_gives_the_independent_models_figures():
     trace = (str(shared_data("traces/uni1-excerpt.pcap.gz")),)
     static, steered = rows_of(

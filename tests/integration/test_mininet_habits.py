@@ -32,6 +32,7 @@ def test_mininets_own_topologies_and_spelling(spec, switches, hosts):
     assert (len(set(topology.switches.values())), len(topology.hosts)) == (switches, hosts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["tree,9,9", "torus,2,2", "linear,many"])
 def test_a_bad_or_huge_one_is_refused(spec):
     assert_refused(tcamlab("topo", spec), spec)

@@ -46,6 +46,7 @@ def test_its_scenarios_open_and_keep_their_columns(tmp_path):
     assert row.keys() >= stored(OLD / "check/run.json")["rows"][0].keys() - {"profile"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["check", "sweep"])
 def test_its_run_folders_open_with_their_rows(copy, folder):
     done = tcamlab("report", folder, "--json")

@@ -28,6 +28,7 @@ def test_every_name_flag_and_setting_is_still_there():
     assert sorted(set((OLD / "api.txt").read_text().splitlines()) - set(surface())) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "said"),
     [("first_ping.py", "bcm-1.0"), ("tcam_sizing.py", "steered"), ("failover.py", "outage_ms")],
@@ -38,6 +39,7 @@ def test_its_scripts_run(tmp_path, script, said):
     assert (done.returncode, said in done.stdout) == (0, True), done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["scripts/bad_day", "manual/scenarios", "manual/walkthrough"])
 def test_its_scenarios_run_with_its_policy_and_keep_their_columns(tmp_path, path):
     rows = run(OLD / f"{path}.toml", out=tmp_path, timeouts=MANUAL / "thrifty.py").rows

@@ -8,6 +8,7 @@ import pytest
 from tests.support import assert_refused, tcamlab
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

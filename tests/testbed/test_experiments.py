@@ -29,6 +29,7 @@ def test_the_list_has_every_experiment_with_its_settings():
     assert listed["inbound-latency"]["flows_per_s"] == [100, 200]
 
 
+@pytest.mark.slow
 def test_a_run_is_repeatable_complete_and_never_overwritten(tmp_path):
     first, second = (tcamlab("experiment", *SMALL, "--json", "--out", tmp_path) for _ in range(2))
     assert first.stdout == second.stdout
@@ -49,6 +50,7 @@ def test_another_seed_gives_other_numbers():
     )
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_rows(tmp_path):
     command = [*TCAMLAB, "experiment", "write-latency", "--out", tmp_path]
     with subprocess.Popen(
@@ -87,6 +89,7 @@ def test_users_names_stay_text(tmp_path):
         assert next(csv.DictReader(rows))["profile"] == f"'{name}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -123,6 +126,7 @@ def test_bursts_into_an_empty_table_match_the_published_figures(profile):
             assert row[f"{row['published_as']}_ms"] == pytest.approx(row["published_ms"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_writes_give_punts_a_long_tail_and_the_proxy_takes_it_away():
     quiet, busy, proxied = rows_of("inbound-latency", flows_per_s=200, flows=4000)
     for row in (quiet, busy):

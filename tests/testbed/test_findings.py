@@ -117,6 +117,7 @@ def test_deleted_rules_do_not_count_toward_the_size_that_would_have_done(tmp_pat
     assert "1,600 entries would have done" in finding.remedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["bcm-1.3", "tofino", "hp-5406zl", "pica8-p3290"])
 def test_our_controller_gets_no_finding_on_a_bad_day(tmp_path, profile):
     run(Scenario.read(ROOT / "scripts/bad_day.toml"), out=tmp_path, profile=profile)

@@ -62,6 +62,7 @@ def test_being_cut_off_in_the_end_hides_no_earlier_outage(tmp_path):
     assert (row["unreachable"], row["outage_ms"]) == (2, pytest.approx(500, abs=51))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_every_lost_packet_has_one_cause(tmp_path, seed):
     (app := tmp_path / "block.py").write_text(
@@ -105,6 +106,7 @@ def test_a_restart_after_a_failover_changes_no_outage():
     }
 
 
+@pytest.mark.slow
 def test_compare_gives_its_gain_over_the_best_simple_baseline(tmp_path):
     techniques, small = (
         ["none", "fixed", "smarttime", "all"],
@@ -118,6 +120,7 @@ def test_compare_gives_its_gain_over_the_best_simple_baseline(tmp_path):
     assert everything["setup_p99_ms"] < best / 5
 
 
+@pytest.mark.slow
 def test_the_default_policy_is_no_burden_when_an_edges_link_fails():
     found = rows("compare-edge-link", "none", timeouts=["steered", "smarttime", "static:1s"])
     steered, *simple = (row["outage_ms"] for row in found)
@@ -125,6 +128,7 @@ def test_the_default_policy_is_no_burden_when_an_edges_link_fails():
     assert max(steered, everything["outage_ms"]) <= 1.5 * min(simple) + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "plain", "others"),
     [

@@ -180,6 +180,7 @@ def test_a_p4info_is_found_under_its_other_names(tmp_path, name):
         assert net.rules("s1") == []
 
 
+@pytest.mark.slow
 @needs_p4c
 def test_source_compiles_with_includes_and_macros_whatever_its_folder_is_called(tmp_path):
     (folder := tmp_path / "my $(touch x) 'folder'" / "lib one").mkdir(parents=True)

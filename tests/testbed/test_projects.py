@@ -122,6 +122,7 @@ async def probed(name, tmp_path, pipeline=None):
     return load_profile(str(path))
 
 
+@pytest.mark.slow
 async def test_probe_recovers_tofinos_constants(tmp_path):
     real = {key: value for key, value, _ in load_profile("tofino").constants()}
     ours, other = [await probed("tofino", tmp_path, p) for p in (None, own_program("pipeline"))]

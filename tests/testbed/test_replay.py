@@ -135,6 +135,7 @@ def test_a_bad_file_is_named_with_the_cause(tmp_path, data, cause):
         read(tmp_path, data)
 
 
+@pytest.mark.slow
 def test_the_command_reads_standard_input_with_a_gap_of_years(tmp_path):
     data = gzip.compress(pcap([*PACKETS, *((at + 9e8, ip) for at, ip in PACKETS)]))
     flags = [

@@ -48,6 +48,7 @@ def test_mistakes_are_refused_before_anything_runs(tmp_path, old, new, cause):
         Scenario.read(path)
 
 
+@pytest.mark.slow
 def test_the_example_file_runs_and_its_folder_opens_without_it(tmp_path):
     (copy := tmp_path / "day.toml").write_bytes((ROOT / "scripts/bad_day.toml").read_bytes())
     done = tcamlab("experiment", copy, "--json", "--out", tmp_path / "out")
@@ -104,6 +105,7 @@ def test_the_fixture(tcamlab_network, clock):
     assert bool(net.addresses) == (clock == "live")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "said"), [("first_ping.py", "bcm-1.0"), ("tcam_sizing.py", "steered")]
 )

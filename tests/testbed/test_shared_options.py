@@ -46,6 +46,7 @@ def test_include_folders_are_looked_for_beside_the_scenario(tmp_path):
     assert Scenario.read(path).includes == (str(tmp_path / "lib"), "elsewhere")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("p4c-bm2-ss"), reason="p4c is not on PATH")
 def test_a_scenario_compiles_its_program_with_its_includes_and_macros(tmp_path):
     (tmp_path / "lib").mkdir()

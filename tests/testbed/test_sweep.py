@@ -38,6 +38,7 @@ def test_intervals_are_students():
     assert summary == {"x": 3.5, "x_ci95": pytest.approx(1.963, abs=0.003)}
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_without_redoing_points(tmp_path, expected):
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([*TCAMLAB, *SWEEP, "--jobs", "1", "--out", tmp_path], **quiet) as sweep:
@@ -50,6 +51,7 @@ def test_an_interrupted_sweep_resumes_without_redoing_points(tmp_path, expected)
     assert (expected[0]["seeds"], expected[0]["cost_ci95"] > 0) == (6, True)
 
 
+@pytest.mark.slow
 def test_a_point_that_fails_or_kills_its_process_does_not_sink_the_rest(tmp_path):
     policies = ["static:1s"]
     for name, body in (("raises", "raise KeyError('no')"), ("dies", "import os; os._exit(1)")):
@@ -77,6 +79,7 @@ def test_a_point_that_fails_or_kills_its_process_does_not_sink_the_rest(tmp_path
     )
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path, expected):
     with ExitStack() as stack:
 
@@ -126,6 +129,7 @@ def test_dask_gives_the_same_rows_though_a_worker_is_killed(tmp_path, expected):
         assert json.loads(sweep.communicate(timeout=120)[0])["rows"] == expected
 
 
+@pytest.mark.slow
 def test_assumed_names_the_constant_that_moves_the_result_and_swaps_the_variants(tmp_path):
     (tmp_path / "a.toml").write_text(
         "format = 1\n[insert]\nmin_ms.published = 1\n[punt]\nlatency_ms = 10\nqueue = 500"
