@@ -26,7 +26,7 @@ from tcamlab.agent.service.session import Session
 from tcamlab.agent.shadow import caching
 from tcamlab.agent.shadow.software import SoftwareLayer
 from tcamlab.agent.shadow.store import ShadowStore
-from tcamlab.agent.targets.target import TableTarget, Target, Usage
+from tcamlab.agent.targets.target import RuleUsage, TableTarget, Target
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import Code, ReadError, RpcError, TcamlabError, WriteError
@@ -253,7 +253,7 @@ class Agent:
             raise RpcError(Code.FAILED_PRECONDITION, "no pipeline has been set")
         return self._loaded
 
-    def _check(self, pipeline: Pipeline) -> tuple[list[str], caching.Caching | None]:
+    def _check(self, pipeline: Pipeline) -> tuple[list[str], caching.CachedTables | None]:
         """Return which tables are the TCAM, and how a software layer would cache them."""
         schema = pipeline.schema
         named = []
@@ -344,7 +344,7 @@ class Agent:
             self._drops.add("no_primary", packet.payload)
         elif any(taken):
             self._punts += 1
-            self._drops.unless_passed_on("control_channel", packet.payload)
+            self._drops.presume_lost("control_channel", packet.payload)
         else:
             self._drops.add("slow_client", packet.payload)
 
@@ -378,7 +378,7 @@ class Agent:
         else:
             self._channel.packet_out(packet)
 
-    def _report_idle(self, idle: list[tuple[Rule, Usage]]) -> None:
+    def _report_idle(self, idle: list[tuple[Rule, RuleUsage]]) -> None:
         if self._loaded is None:
             return
         for rule, _ in idle:

@@ -106,7 +106,7 @@ async def running_switch(
         elif contents := await target.contents():
             agent.adopt(*contents, await target.objects(objects.KINDS))
         if isinstance(target, UpstreamTarget) and options.stamped:
-            stack.callback(asyncio.create_task(target.sound()).cancel)
+            stack.callback(asyncio.create_task(target.probe_lag()).cancel)
         if options.interfaces:
             monitor = LinkMonitor(options.interfaces, agent.set_port, options.namespace)
             stack.callback(monitor.close)

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from finsy.proto import p4r
 
 from tcamlab.agent.service.arbitration import Arbiter
-from tcamlab.agent.service.session import Session, Undecided
+from tcamlab.agent.service.session import MultiDeviceStream, Session
 from tcamlab.core import frames, program
 from tcamlab.core.drops import DropListener, Drops
 from tcamlab.core.errors import Code, RpcError
@@ -49,12 +49,12 @@ class Proxy:
             message.packet.metadata.add(metadata_id=self._schema.packet_in[0].id, value=port)
             if primary.on_message(message):  # which buffers it, up to a limit
                 self._punts += 1
-                self._drops.unless_passed_on("control_channel", frame)
+                self._drops.presume_lost("control_channel", frame)
             else:
                 self._drops.add("slow_client", frame)
 
     def open_stream(self, listener: Listener) -> Stream:
-        return Undecided(listener, self._session)
+        return MultiDeviceStream(listener, self._session)
 
     async def get_pipeline(
         self, request: p4r.GetForwardingPipelineConfigRequest

@@ -6,7 +6,7 @@ from statistics import median
 from benchmarks.common import TARGETS
 from tcamlab.core import program
 from tcamlab.core.clock.live_loop import run_live
-from tcamlab.core.p4runtime.client import Reading
+from tcamlab.core.p4runtime.client import ReportedRule
 from tcamlab.core.rules import Change, Op, expiry
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
@@ -23,7 +23,7 @@ async def lateness(target: str) -> tuple[object, ...]:
         for n in range(BUSY + IDLE)
     ]
 
-    def notice(entries: list[Reading]) -> None:
+    def notice(entries: list[ReportedRule]) -> None:
         noticed.update((entry.rule.key, time()) for entry in entries)
 
     async with LiveNetwork(NetworkOptions(topo="single:2", controller=None), target=target) as net:

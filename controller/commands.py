@@ -122,7 +122,7 @@ class Stamp(NamedTuple):
     mask: int
 
 
-class Basis(NamedTuple):
+class PlanBasis(NamedTuple):
     """The topology and host locations that a plan assumed. See `View.basis`."""
 
     topology_version: int
@@ -138,7 +138,7 @@ class Update(NamedTuple):
     """
 
     commands: Sequence["Command"]
-    basis: Basis
+    basis: PlanBasis
     flows: Sequence[Flow] = ()
     """The flows that it repairs. While it runs, no other plan is made for them."""
     background: bool = False

@@ -15,7 +15,7 @@ from tcamlab.controller import registry
 from tcamlab.controller.app import App, BuiltIn
 from tcamlab.controller.commands import Command, Host, Port
 from tcamlab.controller.executor import Executor, Listeners
-from tcamlab.controller.flows import Activity, Flow
+from tcamlab.controller.flows import Flow, FlowActivity
 from tcamlab.controller.guard import Apps, Orders
 from tcamlab.controller.maestro.intake import Intake
 from tcamlab.controller.maestro.workers import InlineWorker, ProcessWorker, Worker
@@ -270,7 +270,7 @@ class Controller:
         for number in self._routers:
             (self._repairs[number].want if at_once else self._repairs[number].want_later)()
 
-    def _measured(self, owner: str, activity: Mapping[Flow, Activity | None]) -> None:
+    def _measured(self, owner: str, activity: Mapping[Flow, FlowActivity | None]) -> None:
         """Give counter readings to the app that asked for them, and start the plan it returns."""
         for number, app in enumerate(self._apps.apps):
             if self._apps.owners[number] == owner and hasattr(app, "on_measured"):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from tcamlab.controller.commands import (
     Attach,
-    Basis,
     Command,
     Count,
     Discard,
@@ -21,13 +20,14 @@ from tcamlab.controller.commands import (
     Learn,
     Measure,
     Pause,
+    PlanBasis,
     Remember,
     Remove,
     Send,
     Stamp,
     Update,
 )
-from tcamlab.controller.flows import Activity, Flow
+from tcamlab.controller.flows import Flow, FlowActivity
 from tcamlab.controller.steer import Steer
 from tcamlab.controller.steer_queue import SteerQueue
 from tcamlab.controller.switch.connection import Connection
@@ -49,7 +49,7 @@ class Listeners(NamedTuple):
     on_topology: Callable[[], None]
     on_unfinished: Callable[[bool], None]
     """Called when an `Update` fails or is cut short, with True if it is worth retrying at once."""
-    on_measured: Callable[[str, Mapping[Flow, Activity | None]], None]
+    on_measured: Callable[[str, Mapping[Flow, FlowActivity | None]], None]
     """Called with the owner that sent a `Measure`, and the readings."""
 
 
@@ -57,7 +57,7 @@ class _Author(NamedTuple):
     """The app that commands came from, and the settings that they inherit from their plan."""
 
     owner: str
-    basis: Basis | None = None
+    basis: PlanBasis | None = None
     background: bool = False
     hurry: asyncio.Event | None = None
     """An event that cuts every `Pause` short once it is set."""
@@ -164,7 +164,7 @@ class Executor:
         for command in commands:
             match command:
                 case Send() if self._pacer.is_writing:
-                    self._drops.unless_passed_on("controller_stopped", command.frame)
+                    self._drops.presume_lost("controller_stopped", command.frame)
                     self._pacer.after_writes(self._send, *command)
                 case Send():
                     self._send(*command)
@@ -205,7 +205,7 @@ class Executor:
 
     def _send(self, switch: str, port: int, frame: bytes) -> None:
         if self._connections[switch].packet_out(port, frame):
-            self._drops.unless_passed_on("control_channel", frame)
+            self._drops.presume_lost("control_channel", frame)
         else:
             self._drops.add("packet_out_refused", frame)
 

@@ -22,7 +22,7 @@ class Flow(NamedTuple):
     dst: str
 
 
-class Activity(NamedTuple):
+class FlowActivity(NamedTuple):
     """The counters and idle time that a switch reports for a flow's rule."""
 
     packets: int

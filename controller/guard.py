@@ -24,7 +24,7 @@ Orders: TypeAlias = list[tuple[str, list[Command]]]
 """The commands of each app that has some, with the name under which it owns rules."""
 
 
-class Failures(Counter[str]):
+class FailureLog(Counter[str]):
     """Counts every failure of users' code, and logs enough of them to show each kind."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class Apps:
     def __init__(self, apps: Sequence[App], *, crosses_processes: bool) -> None:
         self.apps = apps
         self.owners = _owners(apps)
-        self.errors = Failures()
+        self.errors = FailureLog()
         self._crosses_processes = crosses_processes
 
     def check(self, net: View) -> None:

@@ -9,7 +9,7 @@ Path: TypeAlias = tuple[tuple[str, int], ...]
 """The switch and the output port of each hop."""
 
 
-class Way(NamedTuple):
+class TunnelPath(NamedTuple):
     """A bundle's path as built-in apps give it: one or more tunnels, and the links they load.
 
     In an overlay it is several tunnels, and the switch at the start of each needs a rule.
@@ -20,7 +20,7 @@ class Way(NamedTuple):
     """The links that its traffic loads."""
 
 
-class Mesh(NamedTuple):
+class SteerContext(NamedTuple):
     """The link loads, capacities and spare tunnels that built-in apps give with a `Steer`."""
 
     load: Mapping[Hashable, float] = {}
@@ -58,4 +58,4 @@ class Steer(NamedTuple):
     """Let the next switches of a tunnel install some of the first one's rules."""
     consistent: bool = False
     """Put all the new rules of a switch in force at once."""
-    mesh: Mesh = Mesh()
+    mesh: SteerContext = SteerContext()

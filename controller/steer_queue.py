@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
-from tcamlab.controller.commands import Basis
+from tcamlab.controller.commands import PlanBasis
 from tcamlab.controller.steer import Steer
 from tcamlab.controller.switch.write_path import Done
 from tcamlab.core.errors import TcamlabError
@@ -13,17 +13,17 @@ class SteerQueue:
     """Runs one app's `Steer`s in turn, since each is planned on what the one before has left."""
 
     def __init__(
-        self, start: Callable[[Steer, asyncio.Event, Done], None], basis: Callable[[], Basis]
+        self, start: Callable[[Steer, asyncio.Event, Done], None], basis: Callable[[], PlanBasis]
     ) -> None:
         """Create an empty queue.
 
         `start` carries out one `Steer`, and stops waiting for old packets to drain once its event
-        is set. `basis` returns the view's current `Basis`.
+        is set. `basis` returns the view's current `PlanBasis`.
         """
         self._start = start
         self._basis = basis
-        self._running: tuple[Basis, asyncio.Event] | None = None
-        self._next: tuple[Steer, Basis] | None = None
+        self._running: tuple[PlanBasis, asyncio.Event] | None = None
+        self._next: tuple[Steer, PlanBasis] | None = None
         self._waiters: list[Done] = []
 
     def add(self, steer: Steer, done: Done) -> None:

@@ -26,9 +26,9 @@ class Drops:
         self.counts[cause] += 1
         if self._on_counted:
             self._on_counted(cause, lane)
-        self.unless_passed_on(cause, frame)
+        self.presume_lost(cause, frame)
 
-    def unless_passed_on(self, cause: str, frame: bytes) -> None:
+    def presume_lost(self, cause: str, frame: bytes) -> None:
         """Give the cause that applies if this is the last that is heard of a packet."""
         if self._listener:
             self._listener(cause, frame)

@@ -24,7 +24,7 @@ from tcamlab.core.clock.virtual_loop import run_virtual
 from tcamlab.core.errors import WriteError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.core.p4runtime.schema import Kind
+from tcamlab.core.p4runtime.schema import MatchKind
 from tcamlab.core.rules import INDIRECT, Action, Change, Op, Rule
 from tcamlab.testbed.backends.factory import new_network
 from tcamlab.testbed.backends.mode import VIRTUAL, RunMode
@@ -114,11 +114,11 @@ def _match(table, key, rng):
         value, ones = key >> field.shift & field.ones, field.ones
         prefix = ones ^ ones >> rng.randint(0, field.width)
         values[field.name] = {
-            Kind.EXACT: (value, ones),
-            Kind.LPM: (value, prefix),
-            Kind.TERNARY: (value, rng.choice((0, 0, prefix, rng.getrandbits(field.width)))),
-            Kind.OPTIONAL: (value, rng.choice((0, ones))),
-            Kind.RANGE: (rng.randint(0, value), rng.randint(value, ones)),
+            MatchKind.EXACT: (value, ones),
+            MatchKind.LPM: (value, prefix),
+            MatchKind.TERNARY: (value, rng.choice((0, 0, prefix, rng.getrandbits(field.width)))),
+            MatchKind.OPTIONAL: (value, rng.choice((0, ones))),
+            MatchKind.RANGE: (rng.randint(0, value), rng.randint(value, ones)),
         }[field.kind]
     return table.match(values)
 

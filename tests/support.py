@@ -16,7 +16,7 @@ from tcamlab.agent.live import SwitchOptions, running_switch
 from tcamlab.agent.spec import SwitchSpec
 from tcamlab.controller import ControllerOptions
 from tcamlab.controller.registry import build_apps
-from tcamlab.controller.view.owners import unsigned
+from tcamlab.controller.view.owners import split_owner
 from tcamlab.core import frames, program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import load_profile
@@ -30,7 +30,7 @@ from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.formats.programs import load_program
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.results.data import tidy
+from tcamlab.testbed.results.data import round_floats
 from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.scenario.experiment import from_scenario
 
@@ -307,7 +307,7 @@ def rows_of(name, clock="virtual", seed=1, target="auto", **settings):
         seed,
         target,
     )
-    return [tidy(plan.measure(case).row) for case in plan.cases]
+    return [round_floats(plan.measure(case).row) for case in plan.cases]
 
 
 def as_people_save(text):
@@ -322,6 +322,6 @@ async def in_switches(network):
     for name in network.topology.switches.keys() - network.failed_switches:
         client = Client(network.devices[name], network.topology.switches[name])
         await client.load_schema()
-        real[name] = {unsigned(entry.rule).rule for entry in await client.read()}
+        real[name] = {split_owner(entry.rule).rule for entry in await client.read()}
         believed[name] = set(network.controller.view.tables[name])
     return real, believed

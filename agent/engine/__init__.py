@@ -13,7 +13,7 @@ from random import Random
 from typing import Any, NamedTuple
 
 from tcamlab.agent.engine import runtime
-from tcamlab.agent.engine.compiler import Compiled, compile_program
+from tcamlab.agent.engine.compiler import CompiledProgram, compile_program
 from tcamlab.agent.engine.hashes import CUSTOM_WIDTHS, HASHES, Hash
 from tcamlab.agent.engine.table import Entry, Table
 from tcamlab.core.p4runtime.codec import invalid
@@ -27,7 +27,7 @@ Replicas = list[tuple[int, int]]
 
 
 Output = list[tuple[int, Any]]
-"""The (port, frame) pairs that leave. A port that queues has a `Queued` in place of the frame."""
+"""The (port, frame) pairs that leave. For a port that queues, the frame is a `QueuedPacket`."""
 
 
 class CloneSession(NamedTuple):
@@ -104,7 +104,7 @@ class Engine:
             self._names["hashes"][place] = function
 
     def queue_at(self, ports: Container[int], priorities: int) -> None:
-        """Make packets for these ports stop before the egress, and come out as `Queued`."""
+        """Make packets for these ports stop before the egress, and come out as `QueuedPacket`."""
         self._names.update(queueing=ports, priorities=priorities)
 
     def process(self, port: int, frame: bytes, now: float) -> Output:
@@ -118,7 +118,7 @@ class Engine:
             self._fail()
         return out
 
-    def resume(self, port: int, packet: runtime.Queued, waited: object, now: float) -> Output:
+    def resume(self, port: int, packet: runtime.QueuedPacket, waited: object, now: float) -> Output:
         """Run the egress on a packet that has left its queue."""
         out: Output = []
         self._again.append((self._names["egress"], port, *packet.state, waited))
@@ -143,7 +143,7 @@ class Engine:
 
 
 @lru_cache(maxsize=8)
-def _compile(json_text: bytes) -> tuple[Any, Compiled]:
+def _compile(json_text: bytes) -> tuple[Any, CompiledProgram]:
     """Parse and compile a program. Cached, since every virtual switch loads the same one."""
     program = json.loads(json_text)
     return program, compile_program(program)

@@ -3,7 +3,7 @@
 The module defines `ingress`, `egress` and, for a program that clones at ingress, `cloned`. Finished
 packets are appended to `out`. A packet that must go round again is appended to `again`, as a
 function and its arguments, so that the engine can bound the rounds. One that must wait in a queue
-is appended to `out` as `Queued`, with all that `egress` needs to take it up again.
+is appended to `out` as `QueuedPacket`, with all that `egress` needs to take it up again.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from tcamlab.agent.engine.layout import Layout, cleared
 from tcamlab.agent.engine.parser import ParserWriter
 from tcamlab.agent.engine.primitives import Primitives
 from tcamlab.agent.engine.runtime import DROP_PORT, NO_LIMIT
-from tcamlab.agent.engine.source import Json, Source, unsupported
+from tcamlab.agent.engine.source import Json, SourceBuffer, unsupported
 
 _MICROS = "int((now - epoch) * 1e6)"
 
@@ -33,7 +33,7 @@ class _Instance(IntEnum):
     RESUBMITTED = 6
 
 
-class Compiled(NamedTuple):
+class CompiledProgram(NamedTuple):
     """A program's generated Python, with the tables, hashes and primitives that it uses."""
 
     source: str
@@ -43,7 +43,7 @@ class Compiled(NamedTuple):
     primitives: frozenset[str]
 
 
-def compile_program(program: Json) -> Compiled:
+def compile_program(program: Json) -> CompiledProgram:
     """Generate and compile the Python for a parsed BMv2 JSON, or refuse what is unsupported."""
     if program.get("extern_instances"):
         raise unsupported("custom externs")
@@ -82,16 +82,16 @@ class _Compiler:
         self._clones = bool(
             self._used & {"clone_ingress_pkt_to_egress", "clone_egress_pkt_to_egress"}
         )
-        self._out = Source()
+        self._out = SourceBuffer()
 
-    def compile(self) -> Compiled:
+    def compile(self) -> CompiledProgram:
         self._write_ingress()
         self._write_egress()
         if self._clones:
             self._write_cloned()
         source = "\n".join(self._out.lines) + "\n"
         code = compile(source, "<generated from BMv2 JSON>", "exec")
-        return Compiled(
+        return CompiledProgram(
             source, code, self._controls.tables, self._expressions.hashes, frozenset(self._used)
         )
 
@@ -106,7 +106,7 @@ class _Compiler:
 
     def _digest_code(self) -> list[str]:
         """Return the code that emits digests, with their fields as they are after the ingress."""
-        out, value = Source(), self._expressions.value
+        out, value = SourceBuffer(), self._expressions.value
         for number, declared in enumerate(self._program["learn_lists"]):
             values = [
                 bits
@@ -123,7 +123,7 @@ class _Compiler:
 
     def _checksums(self, purpose: str) -> list[str]:
         """Return the code that checks or updates checksums: `purpose` is `verify` or `update`."""
-        out = Source()
+        out = SourceBuffer()
         for checksum in self._program.get("checksums", ()):
             if not checksum.get(purpose, True):
                 continue
@@ -227,7 +227,7 @@ class _Compiler:
                 with out.block(f"if {priority} >= priorities"):
                     out.add("lost['no_such_queue'] += 1", "return")
             with out.block("if port in queueing"):
-                out.add(f"out.append((port, Queued({priority}, ({self._state}))))", "return")
+                out.add(f"out.append((port, QueuedPacket({priority}, ({self._state}))))", "return")
             self._set("enq_timestamp", _MICROS)
             for field in ("enq_qdepth", "deq_qdepth", "deq_timedelta"):
                 self._set(field, 0)

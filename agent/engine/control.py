@@ -7,7 +7,7 @@ each under `if node == N`, with every action's body inlined at its table.
 from typing import NamedTuple
 
 from tcamlab.agent.engine.primitives import Primitives
-from tcamlab.agent.engine.source import Json, Source, flow_order, unsupported
+from tcamlab.agent.engine.source import Json, SourceBuffer, flow_order, unsupported
 
 
 class TableLayout(NamedTuple):
@@ -53,7 +53,7 @@ class ControlWriter:
         numbers[None] = len(order)
         if any(numbers[after] <= numbers[node] for node in order for after in successors(node)):
             raise unsupported("a loop in a control")
-        out = Source()
+        out = SourceBuffer()
         out.add("node = exited = 0")
         for node in order:
             with out.block(f"if node == {numbers[node]}"):
@@ -74,7 +74,7 @@ class ControlWriter:
         self.tables.append(TableLayout(table, widths, actions))
         return len(self.tables) - 1
 
-    def _apply(self, out: Source, table: Json, numbers: dict[str | None, int]) -> None:
+    def _apply(self, out: SourceBuffer, table: Json, numbers: dict[str | None, int]) -> None:
         number = self._declare(table)
         following = table["next_tables"]
         otherwise = numbers[table.get("base_default_next")]

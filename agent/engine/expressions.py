@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from tcamlab.agent.engine.hashes import HASHES
 from tcamlab.agent.engine.layout import Header, Layout, Slot
-from tcamlab.agent.engine.source import Json, Source, unsupported
+from tcamlab.agent.engine.source import Json, SourceBuffer, unsupported
 
 T = TypeVar("T")
 
@@ -161,7 +161,7 @@ def choose(choices: Alternatives[str]) -> str:
     return f"({' '.join(f'{value} if {when} else' for when, value in choices)} 0)"
 
 
-def branches(out: Source, choices: Alternatives[T]) -> Iterator[T]:
+def branches(out: SourceBuffer, choices: Alternatives[T]) -> Iterator[T]:
     """Yield each choice inside its own branch of an `if`."""
     for index, (when, choice) in enumerate(choices):
         with out.block(when and f"{'elif' if index else 'if'} {when}"):

@@ -104,7 +104,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Stack:
+class HeaderStack:
     """A header stack."""
 
     next: str
@@ -125,7 +125,7 @@ class Layout:
         }
         by_id = {header["id"]: self.headers[header["name"]] for header in program["headers"]}
         self.stacks = {
-            stack["name"]: Stack(f"n{number}", [by_id[each] for each in stack["header_ids"]])
+            stack["name"]: HeaderStack(f"n{number}", [by_id[each] for each in stack["header_ids"]])
             for number, stack in enumerate(program.get("header_stacks", ()))
         }
         self.unions = {
@@ -140,11 +140,11 @@ class Layout:
             for number, stack in enumerate(program.get("header_union_stacks", ()))
         }
 
-    def stack(self, name: str, member: str | None = None) -> Stack:
+    def stack(self, name: str, member: str | None = None) -> HeaderStack:
         """Return a stack of headers, or the stack of one member of a stack of unions."""
         return self.stacks[name] if member is None else self._union_stacks[name][member]
 
-    def columns(self, name: str) -> list[Stack]:
+    def columns(self, name: str) -> list[HeaderStack]:
         """Return a header stack alone, or for a stack of unions, a stack for each member.
 
         Those stacks share one count.
@@ -179,11 +179,13 @@ class Layout:
         names = [name for header in packet_headers for name in header.variables]
         return names + [self.columns(name)[0].next for name in (*self.stacks, *self._union_stacks)]
 
-    def _union_stack(self, count: str, declared: Json, program: Json) -> dict[str, Stack]:
+    def _union_stack(self, count: str, declared: Json, program: Json) -> dict[str, HeaderStack]:
         by_id = {union["id"]: self.unions[union["name"]] for union in program["header_unions"]}
         kinds = {kind["name"]: kind["headers"] for kind in program["header_union_types"]}
         return {
-            member: Stack(count, [by_id[each][place] for each in declared["header_union_ids"]])
+            member: HeaderStack(
+                count, [by_id[each][place] for each in declared["header_union_ids"]]
+            )
             for place, (member, _) in enumerate(kinds[declared["union_type"]])
         }
 

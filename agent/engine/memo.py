@@ -28,7 +28,7 @@ _SIGNS_OF_STATE = (
 Lookup = Callable[[int], Entry | None]
 
 
-class Memo:
+class FrameCache:
     """A cache of outputs by frame. It replaces `engine.process`, unless the program has state."""
 
     def __init__(self, engine: Engine) -> None:

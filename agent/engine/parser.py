@@ -9,7 +9,7 @@ loop, and a loop costs one more pass per turn.
 from tcamlab.agent.engine.expressions import branches, choose
 from tcamlab.agent.engine.layout import Header
 from tcamlab.agent.engine.primitives import Primitives
-from tcamlab.agent.engine.source import Json, Source, flow_order, unsupported
+from tcamlab.agent.engine.source import Json, SourceBuffer, flow_order, unsupported
 
 MAX_TURNS = 1024
 
@@ -23,7 +23,7 @@ class ParserWriter:
         self._value_sets = [each["name"] for each in program.get("parse_vsets", ())]
         self._primitives = primitives
         self._expressions = primitives.expressions
-        self._out = Source()
+        self._out = SourceBuffer()
 
     def write(self) -> list[str]:
         """Return the lines of Python for the whole parser."""

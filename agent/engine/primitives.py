@@ -6,7 +6,7 @@ A method named `_op_NAME` generates the primitive NAME. Any other is refused by 
 from tcamlab.agent.engine.expressions import Expressions, branches
 from tcamlab.agent.engine.layout import Header, cleared
 from tcamlab.agent.engine.runtime import DROP_PORT
-from tcamlab.agent.engine.source import Json, Source, unsupported
+from tcamlab.agent.engine.source import Json, SourceBuffer, unsupported
 
 _ARRAYS = ("register_arrays", "counter_arrays", "meter_arrays")
 _JUMPS = ("_jump", "_jump_if_zero")
@@ -24,9 +24,9 @@ class Primitives:
             for kind in _ARRAYS
             for number, array in enumerate(program.get(kind, ()))
         }
-        self._out = Source()
+        self._out = SourceBuffer()
 
-    def action(self, out: Source, calls: list[Json]) -> None:
+    def action(self, out: SourceBuffer, calls: list[Json]) -> None:
         """Write an action's body to `out`. Its `if` statements arrive as forward jumps."""
         jumps = any(call["op"] in _JUMPS for call in calls)
         if jumps:
@@ -43,7 +43,7 @@ class Primitives:
                 with out.block(test):
                     out.add(f"resume = {target}")
 
-    def call(self, out: Source, call: Json) -> None:
+    def call(self, out: SourceBuffer, call: Json) -> None:
         """Write one call of a primitive to `out`, or refuse an unsupported one."""
         generate = getattr(self, f"_op_{call['op']}", None)
         if generate is None:

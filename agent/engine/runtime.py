@@ -13,7 +13,7 @@ class Fault(Exception):
     """The program's own `assert` or `assume` failed. BMv2 would abort; we drop the packet."""
 
 
-class Queued(NamedTuple):
+class QueuedPacket(NamedTuple):
     """A packet that waits between the ingress and the egress, with all its variables."""
 
     priority: int
@@ -111,7 +111,7 @@ def concatenate(parts: list[tuple[int, int, int]]) -> bytes:
 
 NAMES = {
     "Fault": Fault,
-    "Queued": Queued,
+    "QueuedPacket": QueuedPacket,
     "from_bytes": int.from_bytes,
     **{
         function.__name__: function

@@ -19,7 +19,7 @@ def unsupported(construct: str) -> RpcError:
     return RpcError(Code.INVALID_ARGUMENT, message)  # section 14: a config that cannot be realised
 
 
-class Source:
+class SourceBuffer:
     """A buffer of generated Python lines that keeps track of their indentation."""
 
     def __init__(self) -> None:

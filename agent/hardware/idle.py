@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from tcamlab.agent.hardware.store import Idle, Store
-from tcamlab.agent.targets.target import Usage
+from tcamlab.agent.targets.target import RuleUsage
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Op, Rule, RuleKey, expiry
@@ -39,7 +39,10 @@ class IdleTimers:
     """The idle timers of a switch's rules. They notify the controller, and expire rules."""
 
     def __init__(
-        self, store: Store, notify: Callable[[list[tuple[Rule, Usage]]], None], look_every_s: float
+        self,
+        store: Store,
+        notify: Callable[[list[tuple[Rule, RuleUsage]]], None],
+        look_every_s: float,
     ) -> None:
         self._store = store
         self._look_every_s = look_every_s
@@ -125,7 +128,9 @@ class IdleTimers:
             self._checking = False
         self._arm()
 
-    def _find_idle(self, due: list[_Timer], usages: list[Usage], now: float) -> dict[_Timer, Usage]:
+    def _find_idle(
+        self, due: list[_Timer], usages: list[RuleUsage], now: float
+    ) -> dict[_Timer, RuleUsage]:
         """Give every timer its next deadline, and return those whose rules are idle."""
         idle = {}
         for timer, usage in zip(due, usages, strict=True):
@@ -143,7 +148,7 @@ class IdleTimers:
             self._schedule(timer, deadline)
         return idle
 
-    def _report(self, idle: dict[_Timer, Usage], read_at: float) -> None:
+    def _report(self, idle: dict[_Timer, RuleUsage], read_at: float) -> None:
         if notices := [(t.rule, usage) for t, usage in idle.items() if not expiry.expires(t.rule)]:
             self._notify(notices)
         if leaving := {timer.rule.key: timer for timer in idle if expiry.expires(timer.rule)}:

@@ -16,7 +16,7 @@ _OPS = {int(op): op.name.lower() for op in Op}
 _text = lru_cache(maxsize=1024)(as_json)
 
 
-class Note(NamedTuple):
+class UpdateTiming(NamedTuple):
     """The timing of one update of a Write, in seconds, and the rules that it displaced."""
 
     change: Change | None
@@ -58,7 +58,7 @@ class Journal:
         request: p4r.WriteRequest,
         steps: Sequence[object],
         arrived: float,
-        notes: Sequence[Note | None],
+        notes: Sequence[UpdateTiming | None],
         done: asyncio.Future[list[RpcError | None]],
     ) -> None:
         """Record a Write that has been answered: one line for it, then one for each update."""

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Sequence
 
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.targets.target import TableTarget, Usage
+from tcamlab.agent.targets.target import RuleUsage, TableTarget
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
@@ -52,7 +52,7 @@ class Reconciler:
                 self.doubt(change.rule)
         return results
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+    async def usage(self, rules: Sequence[Rule]) -> list[RuleUsage]:
         """Read each rule's counts and last hit from the target. The caller holds the lock.
 
         A rule that has been deleted, or that the target has lost, reads as hit just now.
@@ -68,7 +68,7 @@ class Reconciler:
             if usage is None:
                 self.lost(rule)
             found[rule.key] = usage
-        return [found.get(rule.key) or Usage(Counts(), self._time()) for rule in rules]
+        return [found.get(rule.key) or RuleUsage(Counts(), self._time()) for rule in rules]
 
     def lost(self, rule: Rule) -> None:
         """Report that the target has lost an entry, and write it again in the background."""

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from tcamlab.agent.hardware.journal import Note
+from tcamlab.agent.hardware.journal import UpdateTiming
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.targets.target import Usage
+from tcamlab.agent.targets.target import RuleUsage
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Change, Counts, Rule
 
@@ -14,7 +14,7 @@ Step: TypeAlias = Change | Callable[[], Awaitable[None]] | RpcError
 """One update of a Write: a change, other work to do in its turn, or the reason it is refused."""
 
 Results: TypeAlias = list[RpcError | None]
-Notes: TypeAlias = list[Note | None]
+Notes: TypeAlias = list[UpdateTiming | None]
 """The timings of a Write, one for each step, which the store fills in."""
 
 
@@ -24,12 +24,12 @@ _FRESH_S = 0.005
 class Idle(NamedTuple):
     """Rules that were found idle, with their usage and the time at which it was read."""
 
-    found: list[tuple[Rule, Usage]]
+    found: list[tuple[Rule, RuleUsage]]
     read_at: float
 
     async def still(
-        self, tables: Tables, usage: Callable[[Sequence[Rule]], Awaitable[list[Usage]]]
-    ) -> list[tuple[Rule, Usage]]:
+        self, tables: Tables, usage: Callable[[Sequence[Rule]], Awaitable[list[RuleUsage]]]
+    ) -> list[tuple[Rule, RuleUsage]]:
         """Return the rules that are still installed and idle, reading again if need be.
 
         Packets may have come during a wait or a slow read.
@@ -59,7 +59,7 @@ class Store(Protocol):
     async def drained(self) -> None:
         """Wait for every Write submitted so far."""
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+    async def usage(self, rules: Sequence[Rule]) -> list[RuleUsage]:
         """Return each rule's counts and last hit.
 
         A rule that has gone meanwhile reads as unused, and hit just now.
@@ -68,7 +68,7 @@ class Store(Protocol):
     async def set_counts(self, rule: Rule, counts: Counts) -> None:
         """Set a rule's direct counter."""
 
-    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+    async def expire(self, idle: Idle) -> list[tuple[Rule, RuleUsage]]:
         """Remove the rules that are still idle, out of turn and at no cost, and return them."""
 
     def adopt(self, rules: Sequence[Rule]) -> None:

@@ -10,7 +10,7 @@ from random import Random
 
 from tcamlab.agent.hardware.reconciler import Reconciler
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.targets.target import TableTarget, Usage
+from tcamlab.agent.targets.target import RuleUsage, TableTarget
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import RpcError
@@ -18,7 +18,7 @@ from tcamlab.core.model.profile import DataPlane
 from tcamlab.core.rules import Change, Op, Rule, RuleKey
 
 
-class Trailing:
+class TrailingDataPlane:
     """A `TableTarget` that accepts changes at once, and gives them to the real target later.
 
     The changes to one entry always keep their order.
@@ -65,12 +65,12 @@ class Trailing:
         self._arm()
         return [None] * len(changes)
 
-    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[RuleUsage | None]:
         """Return each rule's usage. An entry with a pending change reads as hit just now."""
         async with self.reconciler.lock:
             found = await self.reconciler.usage(rules)
         return [
-            Usage(each.counts, self._loop.time()) if rule.key in self._chains else each
+            RuleUsage(each.counts, self._loop.time()) if rule.key in self._chains else each
             for rule, each in zip(rules, found, strict=True)
         ]
 

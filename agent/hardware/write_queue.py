@@ -16,12 +16,12 @@ from random import Random
 from typing import Any, TypeAlias
 
 from tcamlab.agent.hardware.bus import Bus
-from tcamlab.agent.hardware.journal import Note
+from tcamlab.agent.hardware.journal import UpdateTiming
 from tcamlab.agent.hardware.reconciler import Reconciler
 from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
 from tcamlab.agent.hardware.tables import Tables, only_counts, undoing
-from tcamlab.agent.hardware.trailing import Trailing
-from tcamlab.agent.targets.target import TableTarget, Usage
+from tcamlab.agent.hardware.trailing import TrailingDataPlane
+from tcamlab.agent.targets.target import RuleUsage, TableTarget
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.tasks import Tasks
@@ -81,7 +81,7 @@ class WriteQueue:
         self._lag = LagMeter()
         self._target, self._trailing = target, None
         if profile.data_plane.trails:
-            target = self._trailing = Trailing(
+            target = self._trailing = TrailingDataPlane(
                 target, tables.empty_copy(), profile.data_plane, rng, self._lag
             )
         self.reconciler = Reconciler(target, self.tables)
@@ -123,7 +123,7 @@ class WriteQueue:
         async with self.settled:  # regrouping may end an earlier Write after a later one
             pass
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+    async def usage(self, rules: Sequence[Rule]) -> list[RuleUsage]:
         async with self.reconciler.lock:
             return await self.reconciler.usage(rules)
 
@@ -135,7 +135,7 @@ class WriteQueue:
         if error:
             raise error
 
-    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+    async def expire(self, idle: Idle) -> list[tuple[Rule, RuleUsage]]:
         async with self.reconciler.lock:
             found = await idle.still(self.tables, self.reconciler.usage)
             results = await self._discard([rule for rule, _ in found])
@@ -252,7 +252,9 @@ class WriteQueue:
                 at = self._schedule(change, start)
                 if write.notes:
                     moved = self.model.displaced(change.rule) if change.op is _INSERT else 0
-                    write.notes[place] = Note(change, start, self._free_at - start, moved, at)
+                    write.notes[place] = UpdateTiming(
+                        change, start, self._free_at - start, moved, at
+                    )
                 is_early = at > now and at > (now := self._loop.time())
                 if is_early or len(self._due) >= _MAX_BATCH:
                     await self._flush()
@@ -266,7 +268,7 @@ class WriteQueue:
 
     async def _run_other_step(
         self, step: RpcError | Callable[[], Awaitable[None]], arrived: float
-    ) -> Note:
+    ) -> UpdateTiming:
         """Carry out a step that is not a table change, or raise it if it is a refusal."""
         if isinstance(step, RpcError):
             raise step
@@ -277,7 +279,7 @@ class WriteQueue:
         if info.action_profiles or info.direct_meters:  # then it may depend on an entry
             await self._hurry(None)
         await step()
-        return Note(None, end - cost, cost, 0, end)
+        return UpdateTiming(None, end - cost, cost, 0, end)
 
     async def _hurry(self, rules: Sequence[Rule] | None) -> None:
         if self._trailing:

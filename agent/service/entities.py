@@ -10,9 +10,9 @@ from finsy.proto import p4r
 from tcamlab.agent.hardware.digests import Digests
 from tcamlab.agent.hardware.store import Results, Step, Store
 from tcamlab.agent.service import objects
-from tcamlab.agent.service.objects import Objects
+from tcamlab.agent.service.objects import ObjectStore
 from tcamlab.agent.targets.externs import ARRAYS, select_cells
-from tcamlab.agent.targets.target import Target, Usage
+from tcamlab.agent.targets.target import RuleUsage, Target
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime import codec, extras
@@ -36,7 +36,7 @@ class Entities:
         """
         self.on_poll: Callable[[int, float, float], None] = lambda counters, start, end: None
         self._digests = digests
-        self._objects = Objects(store.tables.schema, store.tables.references)
+        self._objects = ObjectStore(store.tables.schema, store.tables.references)
         self._store = store
         self._targets = targets
         self._tables = store.tables
@@ -92,7 +92,7 @@ class Entities:
             if entity.HasField("digest_entry"):
                 self._digests.configure(p4r.Update.INSERT, entity.digest_entry)
 
-    def describe(self, rule: Rule, usage: Usage, entry: p4r.TableEntry) -> None:
+    def describe(self, rule: Rule, usage: RuleUsage, entry: p4r.TableEntry) -> None:
         """Fill in `entry` as one item of an idle timeout notification."""
         codec.encode_rule(self._schema, rule, entry)
         entry.ClearField("action")
@@ -274,7 +274,7 @@ class Entities:
         ]
 
 
-def _set_idle_time(entry: p4r.TableEntry, usage: Usage) -> None:
+def _set_idle_time(entry: p4r.TableEntry, usage: RuleUsage) -> None:
     elapsed = asyncio.get_running_loop().time() - usage.last_hit
     entry.time_since_last_hit.SetInParent()
     entry.time_since_last_hit.elapsed_ns = max(0, round(elapsed * 1e9))

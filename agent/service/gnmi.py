@@ -17,7 +17,7 @@ from finsy.proto import gnmi
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import PLACES_PATH, STATS_PATH, Device
-from tcamlab.core.p4runtime.grpc_wire import Outbox, interface_path
+from tcamlab.core.p4runtime.grpc_wire import SendQueue, interface_path
 
 Counters = Callable[[], Mapping[str, Mapping[str, int]]]
 """A function that returns each interface's counters, by their names in OpenConfig."""
@@ -159,7 +159,7 @@ class _Subscription:
         ]
         self._states: dict[int, bool] = {}
         self._is_synced = False
-        self._outbox: Outbox[gnmi.SubscribeResponse] = Outbox()
+        self._outbox: SendQueue[gnmi.SubscribeResponse] = SendQueue()
 
     async def serve(self, device: Device, context: Any) -> None:
         cancel, mode = await device.watch_ports(self._changed), self._wanted.mode

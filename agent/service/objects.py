@@ -33,7 +33,7 @@ class _Identity(NamedTuple):
     entry: Any
 
 
-class Objects:
+class ObjectStore:
     """The stored members, groups, clone sessions and digest configurations of one switch."""
 
     def __init__(self, schema: Schema, references: References) -> None:

@@ -17,7 +17,7 @@ from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.errors import ReadError, RpcError, TcamlabError, WriteError
 from tcamlab.core.p4runtime import stamps
 from tcamlab.core.p4runtime.device import Device, Stream
-from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, Outbox, pack_details
+from tcamlab.core.p4runtime.grpc_wire import DETAILS_KEY, OPTIONS, SendQueue, pack_details
 from tcamlab.core.p4runtime.tls import Tls
 
 T = TypeVar("T")
@@ -182,7 +182,7 @@ class _RemoteClient:
 
     def __init__(self, stamped: bool) -> None:
         self._time = asyncio.get_running_loop().time if stamped else None
-        self.outbox: Outbox[p4r.StreamMessageResponse] = Outbox()
+        self.outbox: SendQueue[p4r.StreamMessageResponse] = SendQueue()
         self.error: RpcError | None = None
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:

@@ -67,7 +67,7 @@ class Session:
         self._client.on_message(reply)
 
 
-class Undecided:
+class MultiDeviceStream:
     """A `Stream` to a server of many devices, whose first message chooses the device."""
 
     def __init__(

@@ -41,7 +41,7 @@ class MissPath(Enum):
     """The engine looks in the software layer's table, and goes on with the packet."""
 
 
-class Caching(NamedTuple):
+class CachedTables(NamedTuple):
     """The tables that the TCAM caches, and how their misses reach the software layer."""
 
     tables: tuple[str, ...]
@@ -50,7 +50,7 @@ class Caching(NamedTuple):
     miss_path: MissPath
 
 
-def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Caching | None:
+def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> CachedTables | None:
     """Decide how to cache a program's tables on this target. None if no table can be cached.
 
     If no table that can be cached is in the TCAM, the LPM and exact tables go there.
@@ -66,15 +66,15 @@ def choose(pipeline: Pipeline, tcam_tables: Sequence[str], target: Target) -> Ca
         return None
     try:
         table, cover = contract.check(pipeline, tables, target.cpu_port)
-        return Caching((table,), cover, MissPath.PUNTED)
-    except contract.Broken as broken:
+        return CachedTables((table,), cover, MissPath.PUNTED)
+    except contract.UnmetContract as broken:
         if isinstance(target, EmbeddedTarget):
-            return Caching(tables, DIVERT, MissPath.IN_PLACE)
+            return CachedTables(tables, DIVERT, MissPath.IN_PLACE)
         reason = _why_not_patched(pipeline, tables) if isinstance(target, Bmv2Target) else broken
     if reason:
         message = f"this program cannot run with --shadow on {target.name}: {reason}"
         raise RpcError(Code.INVALID_ARGUMENT, f"{message}; --target embedded can run it")
-    return Caching(tables, DIVERT, MissPath.PATCHED)
+    return CachedTables(tables, DIVERT, MissPath.PATCHED)
 
 
 def _why_not_patched(pipeline: Pipeline, tables: Sequence[str]) -> str | None:

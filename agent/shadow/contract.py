@@ -26,11 +26,11 @@ _PROBES = (
 )
 
 
-class Broken(Exception):
+class UnmetContract(Exception):
     """The program's own punts cannot feed a software layer. The message says why."""
 
 
-class Contract(NamedTuple):
+class PuntContract(NamedTuple):
     """The table and cover action of a program whose own punts can feed a software layer."""
 
     table: str
@@ -39,8 +39,8 @@ class Contract(NamedTuple):
     """An action that an entry can take to act just like a miss, if there is one."""
 
 
-def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contract:
-    """Return the program's contract, or raise `Broken`.
+def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> PuntContract:
+    """Return the program's contract, or raise `UnmetContract`.
 
     A miss must punt the packet unchanged with its ingress port, a packet-out must leave unchanged,
     and the program must keep no state that the two layers would each have a copy of.
@@ -51,16 +51,16 @@ def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contrac
         (schema.packet_out, "packet_out", "egress_port"),
     ):
         if field not in [param.name for param in header]:
-            raise Broken(f"its {name} header has no field {field}")
+            raise UnmetContract(f"its {name} header has no field {field}")
     try:
         engine = Engine(pipeline.json_text, Random(0))
     except RpcError as error:
-        raise Broken(error.message.partition(";")[0]) from None
+        raise UnmetContract(error.message.partition(";")[0]) from None
     for primitive, what in STATEFUL.items():
         if primitive in engine.primitives:
-            raise Broken(f"it {what}, and the two layers would each have their own")
+            raise UnmetContract(f"it {what}, and the two layers would each have their own")
     if schema.p4info.direct_meters:
-        raise Broken("it uses a direct meter, and the two layers would each have their own")
+        raise UnmetContract("it uses a direct meter, and the two layers would each have their own")
     for port, frame in enumerate(_PROBES, 1):
         _try_packets(engine, schema, cpu, port, frame)
 
@@ -68,8 +68,10 @@ def check(pipeline: Pipeline, tcam_tables: Collection[str], cpu: int) -> Contrac
     if len(tables) > 1:
         tables = [name for name in tables if _punts(pipeline, name, cpu)]
     if len(tables) != 1:
-        raise Broken("it needs just one TCAM table whose miss punts; name it with --tcam-table")
-    return Contract(tables[0], _cover(pipeline, tables[0]))
+        raise UnmetContract(
+            "it needs just one TCAM table whose miss punts; name it with --tcam-table"
+        )
+    return PuntContract(tables[0], _cover(pipeline, tables[0]))
 
 
 def packet_out(schema: Schema, port: int, frame: bytes) -> p4r.PacketOut:
@@ -90,13 +92,13 @@ def ingress_port(schema: Schema, packet: p4r.PacketIn) -> int:
 def _try_packets(engine: Engine, schema: Schema, cpu: int, port: int, frame: bytes) -> None:
     out = engine.process(port, frame, 0)
     if [egress for egress, _ in out] != [cpu]:
-        raise Broken(f"a miss does not send the packet to the CPU port, {cpu}")
+        raise UnmetContract(f"a miss does not send the packet to the CPU port, {cpu}")
     punted = cpu_port.to_packet_in(schema, out[0][1])
     if punted.payload != frame or ingress_port(schema, punted) != port:
-        raise Broken("a miss changes the packet, or does not report its ingress port")
+        raise UnmetContract("a miss changes the packet, or does not report its ingress port")
     injected = cpu_port.from_packet_out(schema, packet_out(schema, port, frame))
     if engine.process(cpu, injected, 0) != [(port, frame)]:
-        raise Broken("a packet-out does not leave by its egress_port, unchanged")
+        raise UnmetContract("a packet-out does not leave by its egress_port, unchanged")
 
 
 def _declared(pipeline: Pipeline, name: str) -> Any:

@@ -11,7 +11,7 @@ from finsy.proto import p4r
 from tcamlab.agent.engine import Output
 from tcamlab.agent.engine.table import DIVERTS, Entry, Table
 from tcamlab.agent.hardware.bucket import TokenBucket
-from tcamlab.agent.shadow.caching import Caching, MissPath
+from tcamlab.agent.shadow.caching import CachedTables, MissPath
 from tcamlab.agent.shadow.contract import ingress_port, packet_out
 from tcamlab.agent.targets.bmv2_target import Bmv2Target
 from tcamlab.agent.targets.embedded import EmbeddedTarget
@@ -35,7 +35,7 @@ class SoftwareLayer:
     def __init__(
         self,
         pipeline: Pipeline,
-        caching: Caching,
+        caching: CachedTables,
         hardware: Target,
         profile: Software,
         punt: PacketSink,

@@ -11,15 +11,15 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from tcamlab.agent.engine.table import Entry
-from tcamlab.agent.hardware.journal import Note
+from tcamlab.agent.hardware.journal import UpdateTiming
 from tcamlab.agent.hardware.store import Idle, Notes, Results, Step
 from tcamlab.agent.hardware.tables import Tables, only_counts
 from tcamlab.agent.hardware.write_queue import WriteQueue
-from tcamlab.agent.shadow.caching import Caching
+from tcamlab.agent.shadow.caching import CachedTables
 from tcamlab.agent.shadow.promoter import Promoter
 from tcamlab.agent.shadow.software import SoftwareLayer
 from tcamlab.agent.shadow.tcam_layer import LogicalRule, TcamLayer
-from tcamlab.agent.targets.target import Target, Usage
+from tcamlab.agent.targets.target import RuleUsage, Target
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError
@@ -40,7 +40,7 @@ class ShadowStore:
     def __init__(
         self,
         pipeline: Pipeline,
-        caching: Caching,
+        caching: CachedTables,
         software: SoftwareLayer,
         target: Target,
         new_queue: Callable[[TcamLayer], WriteQueue],
@@ -85,13 +85,13 @@ class ShadowStore:
         async with self.settled:
             pass
 
-    async def usage(self, rules: Sequence[Rule]) -> list[Usage]:
+    async def usage(self, rules: Sequence[Rule]) -> list[RuleUsage]:
         cached = [self._held[rule.key] for rule in rules if self._is_held(rule)]
         others = [rule for rule in rules if rule.table not in self._cached]
         keys = [held.rule.key for held in cached]
         found = dict(zip(others, await self._hardware.tcam.usage(others), strict=True))
         totals = dict(zip(keys, await self._hardware.total_usage(cached), strict=True))
-        gone = Usage(Counts(), self._loop.time())
+        gone = RuleUsage(Counts(), self._loop.time())
         return [
             found.get(rule)
             or (self.software.target.usage_now(rule) if rule.is_default else None)
@@ -112,7 +112,7 @@ class ShadowStore:
             held.entry.bytes += counts.bytes - usage.counts.bytes
             held.counted = counts
 
-    async def expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+    async def expire(self, idle: Idle) -> list[tuple[Rule, RuleUsage]]:
         gone = []
         for found in idle.found:
             with suppress(RpcError):  # the reconciler has reported it, and the timer will try again
@@ -165,7 +165,7 @@ class ShadowStore:
         await self._tasks.close()
         await self._hardware.tcam.close()
 
-    async def _expire(self, idle: Idle) -> list[tuple[Rule, Usage]]:
+    async def _expire(self, idle: Idle) -> list[tuple[Rule, RuleUsage]]:
         [(rule, _)] = idle.found
         is_cached = rule.table in self._cached
         async with AsyncExitStack() as stack:
@@ -212,12 +212,12 @@ class ShadowStore:
             return [RpcError(Code.ABORTED, "the switch stopped during the write")] * len(steps)
         return results
 
-    def _note(self, step: Step, start: float) -> Note:
+    def _note(self, step: Step, start: float) -> UpdateTiming:
         now = self._loop.time()
         if not isinstance(step, Change):
-            return Note(None, start, now - start, 0, now)
+            return UpdateTiming(None, start, now - start, 0, now)
         change = step._replace(rule=self.tables.find(step.rule) or step.rule)
-        return Note(change, start, now - start, 0, now)
+        return UpdateTiming(change, start, now - start, 0, now)
 
     async def _attempt(self, step: Step) -> RpcError | None:
         try:

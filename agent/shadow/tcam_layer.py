@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.hardware.write_queue import WriteQueue
-from tcamlab.agent.shadow.caching import Caching
+from tcamlab.agent.shadow.caching import CachedTables
 from tcamlab.agent.shadow.placement import Placement
-from tcamlab.agent.targets.target import TableTarget, Usage
+from tcamlab.agent.targets.target import RuleUsage, TableTarget
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Change, Counts, Op, Rule, RuleKey
 
@@ -58,7 +58,7 @@ class TcamLayer:
         self,
         target: TableTarget,
         new_queue: Callable[["TcamLayer"], WriteQueue],
-        caching: Caching,
+        caching: CachedTables,
         held: Mapping[RuleKey, LogicalRule],
     ) -> None:
         self.placement = Placement()
@@ -134,7 +134,7 @@ class TcamLayer:
         if error:
             raise error
 
-    async def total_usage(self, rules: Sequence[LogicalRule]) -> list[Usage]:
+    async def total_usage(self, rules: Sequence[LogicalRule]) -> list[RuleUsage]:
         """Return each rule's counts and last hit, over both layers together."""
         async with self._reading:
             both = [held for held in rules if self._is_counting(held)]
@@ -177,10 +177,10 @@ class TcamLayer:
                     )
         return results
 
-    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[RuleUsage | None]:
         return await self._target.usage(rules)
 
-    def _summed(self, held: LogicalRule, hardware: Usage | None) -> Usage:
+    def _summed(self, held: LogicalRule, hardware: RuleUsage | None) -> RuleUsage:
         """Combine a rule's usage in software with its usage in the TCAM.
 
         An entry that was never hit gives the time of its insert, which is no hit of the rule's. But
@@ -191,10 +191,10 @@ class TcamLayer:
             held.entry,
         )
         if hardware is None or (has_counter and not hardware.counts.packets):
-            hardware = Usage(Counts(), -math.inf)
+            hardware = RuleUsage(Counts(), -math.inf)
         (packets, octets), last_hit = hardware
         total = Counts(software.packets + packets, software.bytes + octets)
-        return Usage(total, max(software.last_hit, last_hit))
+        return RuleUsage(total, max(software.last_hit, last_hit))
 
     def _is_counting(self, held: LogicalRule) -> bool:
         return held.rule.key in self._counting and self._held.get(held.rule.key) is held

@@ -10,7 +10,7 @@ from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.bmv2_idle_sweep import disable_idle_sweep
 from tcamlab.agent.targets.bmv2_patch import DROP_PORT, DROPPED, LIMITS, Bmv2Patch, Shim, ShimKind
 from tcamlab.agent.targets.externs import cell_value, select_cells, show_cell
-from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
+from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, QueueStay
 from tcamlab.agent.targets.slow_meters import SlowMeters
 from tcamlab.agent.targets.upstream import UpstreamTarget
 from tcamlab.core.errors import Code, RpcError
@@ -197,7 +197,7 @@ class Bmv2Target(UpstreamTarget):
         elif self._patch.arrays[shim.array] == DROPPED:
             self._full_in_bmv2 = shim.value
 
-    def _release(self, port: int, priority: int, frame: bytes, waited: Waited) -> int:
+    def _release(self, port: int, priority: int, frame: bytes, waited: QueueStay) -> int:
         micros = min(round((waited.until - waited.since) * 1e6), 2**32 - 1)
         index = port * MAX_PRIORITIES + priority
         self._send_down(Shim(ShimKind.RELEASE, port=port, cell=index, value=micros), frame)

@@ -9,12 +9,12 @@ from random import Random
 from finsy.proto import p4r
 
 from tcamlab.agent.engine import Engine, Output
-from tcamlab.agent.engine.runtime import Meter, Queued
+from tcamlab.agent.engine.runtime import Meter, QueuedPacket
 from tcamlab.agent.engine.table import Entry
 from tcamlab.agent.targets import cpu_port
 from tcamlab.agent.targets.externs import Externs
-from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, Waited
-from tcamlab.agent.targets.target import DigestSink, PacketSink, Usage
+from tcamlab.agent.targets.queues import NO_QUEUES, EgressQueues, QueueSpec, QueueStay
+from tcamlab.agent.targets.target import DigestSink, PacketSink, RuleUsage
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.drops import Drops
 from tcamlab.core.errors import Code, RpcError
@@ -144,14 +144,14 @@ class EmbeddedTarget:
             entry.packets, entry.bytes = counts
         return None
 
-    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[RuleUsage | None]:
         return [self.usage_now(rule) if self._has(rule) else None for rule in rules]
 
-    def usage_now(self, rule: Rule) -> Usage:
+    def usage_now(self, rule: Rule) -> RuleUsage:
         """Return the counts and last hit of a rule that is known to be installed."""
         table = self.loaded.tables[rule.table]
         entry = table.default if rule.is_default else table.entries[rule.match, rule.priority]
-        return Usage(Counts(entry.packets, entry.bytes), entry.last_hit)
+        return RuleUsage(Counts(entry.packets, entry.bytes), entry.last_hit)
 
     def packet_out(self, packet: p4r.PacketOut) -> bool:
         assert self._schema is not None
@@ -170,10 +170,10 @@ class EmbeddedTarget:
     def receive(self, port: int, frame: bytes, now: float) -> None:
         """Run a frame through the program, and send on its output and its digests."""
         if self.engine is None or self._schema is None:
-            self._drops.unless_passed_on("no_program", frame)
+            self._drops.presume_lost("no_program", frame)
             return
         if not (out := self.engine.process(port, frame, now)):
-            self._drops.unless_passed_on("dropped_by_rule", frame)
+            self._drops.presume_lost("dropped_by_rule", frame)
         if self.engine.digests:
             for digest_id, data in self._externs.take_digests():
                 self.on_digest(digest_id, data, now)
@@ -191,11 +191,11 @@ class EmbeddedTarget:
             elif self._schema:
                 self.on_packet(cpu_port.to_packet_in(self._schema, data), now)
 
-    def _dequeued(self, port: int, priority: int, packet: Queued, waited: Waited) -> int:
+    def _dequeued(self, port: int, priority: int, packet: QueuedPacket, waited: QueueStay) -> int:
         """Run the egress on a packet that left its queue; return the bytes sent by its port."""
         out, now = self.loaded.resume(port, packet, waited, waited.until), waited.until
         if not out:
-            self._drops.unless_passed_on("dropped_by_rule", packet.payload)
+            self._drops.presume_lost("dropped_by_rule", packet.payload)
         if not (self.hold_back and self.hold_back(packet.payload, out, now)):
             self.send(out, now)
         return sum(len(data) for each, data in out if each == port and type(data) is bytes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from tcamlab.agent.targets.target import Usage
+from tcamlab.agent.targets.target import RuleUsage
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.rules import Counts
 
@@ -20,14 +20,14 @@ _VAGUE_S = 0.02
 _ZERO_COUNTS = Counts()
 
 
-class Span(NamedTuple):
+class TimeBounds(NamedTuple):
     """A moment that is known only to lie between two others, such as a call and its reply."""
 
     earliest: float
     latest: float
 
-    def shifted(self, seconds: float) -> "Span":
-        return Span(self.earliest + seconds, self.latest + seconds)
+    def shifted(self, seconds: float) -> "TimeBounds":
+        return TimeBounds(self.earliest + seconds, self.latest + seconds)
 
 
 @dataclass(slots=True)
@@ -37,17 +37,17 @@ class LastHit:
     A hit is dated at its latest, so it can only seem later than it was: no rule expires early.
     """
 
-    span: Span
+    span: TimeBounds
     """The bounds on the time of the last hit, or until there is one, of the insert."""
     counts: Counts = _ZERO_COUNTS
     is_vague: bool = False
     """Whether the last answer was so slow that a new hit could pass for the old one."""
 
-    def usage(self, dilation: float) -> Usage:
+    def usage(self, dilation: float) -> RuleUsage:
         """Return the counts, and the latest possible time of the hit on the loop's clock."""
-        return Usage(self.counts, self.span.latest / dilation)
+        return RuleUsage(self.counts, self.span.latest / dilation)
 
-    def update(self, entry: p4r.TableEntry, read: Span) -> None:
+    def update(self, entry: p4r.TableEntry, read: TimeBounds) -> None:
         """Refine the estimate from an entry that the switch reported during the span `read`."""
         counts, idle_ns = (
             codec.decode_counts(entry.counter_data),
@@ -64,7 +64,7 @@ class LastHit:
             self.span = read.shifted(-(idle_ns % _WRAP_NS) / 1e9)
         self.counts = counts
 
-    def _compare(self, seen: Span) -> None:
+    def _compare(self, seen: TimeBounds) -> None:
         """Decide whether `seen` is a new hit or the known one, for an entry with no counter.
 
         It is the known hit if, moved some whole wraps earlier, it could have been.
@@ -77,4 +77,4 @@ class LastHit:
         else:
             self.is_vague = wraps > 0 and seen.latest - seen.earliest > _VAGUE_S
             if not wraps:  # if it is a new one after all, it is not dated too early
-                self.span = Span(min(earliest, latest), max(seen.latest, self.span.latest))
+                self.span = TimeBounds(min(earliest, latest), max(seen.latest, self.span.latest))

@@ -44,7 +44,7 @@ class QueueSpec(NamedTuple):
 NO_QUEUES = QueueSpec()
 
 
-class Waited(NamedTuple):
+class QueueStay(NamedTuple):
     """A packet's stay in a queue: when it entered and left, and the queue's depth then."""
 
     since: float
@@ -76,7 +76,7 @@ class EgressQueues(Generic[T]):
     """The priority queues of a switch's ports, served at their rates."""
 
     def __init__(
-        self, spec: QueueSpec, do_matter: bool, serve: Callable[[int, int, T, Waited], int]
+        self, spec: QueueSpec, do_matter: bool, serve: Callable[[int, int, T, QueueStay], int]
     ) -> None:
         """Give each port that has a rate its queues, if `do_matter`.
 
@@ -157,7 +157,7 @@ class EgressQueues(Generic[T]):
             queue = port.queues[-negated]
             packet, since, found = queue.packets.popleft()
             size = self._serve(
-                number, -negated, packet, Waited(since, start, found, len(queue.packets))
+                number, -negated, packet, QueueStay(since, start, found, len(queue.packets))
             )
             queue.next_at, port.free_at = start + queue.gap_s, start + size * port.per_byte_s
         port.is_serving = False

@@ -25,7 +25,7 @@ class DataPlaneLostError(TcamlabError):
         return f"lost the data plane: {super().__str__()}"
 
 
-class Usage(NamedTuple):
+class RuleUsage(NamedTuple):
     """A rule's counts, and the time of its last hit."""
 
     counts: Counts
@@ -39,7 +39,7 @@ class TableTarget(Protocol):
     async def apply(self, changes: Sequence[Change]) -> Sequence[RpcError | None]:
         """Make changes that the agent has validated, in order, and return the result of each."""
 
-    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[RuleUsage | None]:
         """Return each rule's counts and last hit, or None for an entry that the target lacks."""
 
 

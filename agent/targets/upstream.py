@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from finsy.proto import p4r
 
 from tcamlab.agent.targets.externs import select_cells
-from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, Span
-from tcamlab.agent.targets.target import DigestSink, PacketSink, Usage
+from tcamlab.agent.targets.last_hit import NEVER_NS, WRAP_S, LastHit, TimeBounds
+from tcamlab.agent.targets.target import DigestSink, PacketSink, RuleUsage
 from tcamlab.core import program
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.clock.live_loop import dilation
@@ -117,10 +117,12 @@ class UpstreamTarget:
             if change.op is Op.DELETE and not failure:
                 self._known.pop(change.rule.key, None)
             elif change.op is Op.INSERT and not failure:
-                self._known[change.rule.key] = _TrackedEntry(LastHit(Span(sent, self._wall())))
+                self._known[change.rule.key] = _TrackedEntry(
+                    LastHit(TimeBounds(sent, self._wall()))
+                )
         return results
 
-    async def usage(self, rules: Sequence[Rule]) -> Sequence[Usage | None]:
+    async def usage(self, rules: Sequence[Rule]) -> Sequence[RuleUsage | None]:
         found = await self._read_last_hits(rules)
         if vague := [r for r in rules if r.key in found and found[r.key].is_vague]:
             await self._read_last_hits(vague)
@@ -155,7 +157,7 @@ class UpstreamTarget:
     def drops(self) -> Mapping[str, int]:
         return {}
 
-    async def sound(self) -> None:
+    async def probe_lag(self) -> None:
         """Measure the switch's lag with probe packets at random intervals, until cancelled.
 
         We cannot see into its queues, so we time a packet through them, from the CPU port back to
@@ -217,7 +219,7 @@ class UpstreamTarget:
                 if len(rules) == 1
                 else await self._read_last_hits(halves[0]) | await self._read_last_hits(halves[1])
             )
-        read, found = Span(sent, self._wall()), {}
+        read, found = TimeBounds(sent, self._wall()), {}
         for entry in (answer.table_entry for answer in answers):
             key = codec.decode_key(codec.find_table(self._client.schema, entry.table_id), entry).key
             if key in known and key not in found:
@@ -233,7 +235,7 @@ class UpstreamTarget:
 
     def _remember(self, rule: Rule) -> _TrackedEntry:
         known = self._known.get(rule.key) or _TrackedEntry(
-            LastHit(Span(self._wall(), self._wall()))
+            LastHit(TimeBounds(self._wall(), self._wall()))
         )
         if known.read_entity is None:
             known.read_entity = p4r.Entity()

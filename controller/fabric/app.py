@@ -19,12 +19,12 @@ from tcamlab.controller.commands import (
 )
 from tcamlab.controller.fabric.core import Core
 from tcamlab.controller.fabric.numbers import HostNumbers, place_of
-from tcamlab.controller.fabric.reaction import Reaction
+from tcamlab.controller.fabric.reaction import FabricUpdate
 from tcamlab.controller.fabric.routes import Paths
 from tcamlab.controller.flows import Flow, flow_match
-from tcamlab.controller.routing.base import Condition, RoutingApp, rules_of, unroutable
+from tcamlab.controller.routing.base import RouteState, RoutingApp, rules_of, unroutable
 from tcamlab.controller.routing.labels import labelled
-from tcamlab.controller.routing.parts import Draft, RoutingParts
+from tcamlab.controller.routing.parts import PlanDraft, RoutingParts
 from tcamlab.controller.view.network import View, spread_hash
 from tcamlab.core import frames, program
 from tcamlab.core.errors import TcamlabError
@@ -60,7 +60,7 @@ class Fabric(RoutingApp):
                 )
 
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
-        draft = Draft(net)
+        draft = PlanDraft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)
             if (action := self._action(flow, switch, net)) is None:
@@ -82,7 +82,7 @@ class Fabric(RoutingApp):
             yield Update(plan, net.basis(flow.dst))
 
     def on_topology(self, net: View) -> Iterator[Command]:
-        yield Reaction(self._core(net), lambda edge: self._paths(edge, net), net).update()
+        yield FabricUpdate(self._core(net), lambda edge: self._paths(edge, net), net).update()
         yield from super().on_topology(net)
 
     def on_host(self, host: Host, before: Host | None, net: View) -> Iterator[Command]:
@@ -99,14 +99,14 @@ class Fabric(RoutingApp):
     def on_tick(self, net: View) -> Iterator[Command]:
         return self._numbers.release(net)
 
-    def condition(self, flow: Flow, net: View) -> Condition:
+    def condition(self, flow: Flow, net: View) -> RouteState:
         """Return `DOWN` if a host's move has outdated the flow's rules, or else `FINE`.
 
         No failure changes a flow's own rules.
         """
-        return Condition.DOWN if self._plan_host_move(Draft(net), flow) else Condition.FINE
+        return RouteState.DOWN if self._plan_host_move(PlanDraft(net), flow) else RouteState.FINE
 
-    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
+    def move(self, flows: Sequence[Flow], draft: PlanDraft) -> Iterator[Command]:
         for flow in flows:
             if plan := self._plan_host_move(draft, flow):
                 yield Update([plan], draft.net.basis(*flow), [flow])
@@ -164,10 +164,10 @@ class Fabric(RoutingApp):
         ports = [port for port in usual if port in now] or usual
         return program.encap(ports[spread_hash(flow.src + flow.dst + switch) % len(ports)], label)
 
-    def _ingress(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
+    def _ingress(self, draft: PlanDraft, flow: Flow, switch: str, action: Action) -> Command:
         return self.placer.point(draft, switch, labelled(flow_match(flow), 0), action)
 
-    def _egress(self, draft: Draft, flow: Flow) -> Command:
+    def _egress(self, draft: PlanDraft, flow: Flow) -> Command:
         switch, port = draft.net.hosts[flow.dst].port
         match = labelled(flow_match(flow), self._label(flow.dst, draft.net) or 0)
         return self.placer.point(draft, switch, match, program.decap(port))
@@ -182,7 +182,7 @@ class Fabric(RoutingApp):
             rule = Rule(program.TABLE, match, priorities.REDIRECT, action)
             yield Install(edge, expiry.standing(rule, REDIRECT_S))
 
-    def _plan_host_move(self, draft: Draft, flow: Flow) -> Command | None:
+    def _plan_host_move(self, draft: PlanDraft, flow: Flow) -> Command | None:
         """Return the plan that updates a flow's rules after a host's move, if it needs one."""
         net = draft.net
         start = net.hosts[flow.src].port.switch

@@ -17,7 +17,7 @@ from tcamlab.core import program
 from tcamlab.core.rules import Action, Match, Rule
 
 
-class Mending(NamedTuple):
+class RepairedPaths(NamedTuple):
     """How packets reach one edge over the links that work."""
 
     crossed: Tree
@@ -105,7 +105,7 @@ class Core:
         """Return the paths to an edge over the links that work, keeping ports where possible."""
         return Paths(working, edge, self.edges[edge], self.paths[edge].tree)
 
-    def mending(self, edge: str, now: Paths, standbys: Mapping[Port, int]) -> Mending:
+    def mending(self, edge: str, now: Paths, standbys: Mapping[Port, int]) -> RepairedPaths:
         """Return the corrections and exit ports that put an edge's packets on the paths `now`."""
         exits = {
             hop: now.instead_of(hop.switch, standbys.get(hop, hop.number))
@@ -118,7 +118,7 @@ class Core:
             for switch, port in crossed.items()
             if port != self.pipe_port(switch, edge)
         }
-        return Mending(crossed, corrections, exits)
+        return RepairedPaths(crossed, corrections, exits)
 
     def _locators(self, edge: str) -> tuple[int, int]:
         """Return the label value and mask that match every locator of this edge."""

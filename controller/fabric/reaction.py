@@ -10,7 +10,7 @@ from itertools import groupby
 
 from tcamlab.controller import priorities
 from tcamlab.controller.commands import Command, InOrder, Install, Port, Remove, Update
-from tcamlab.controller.fabric.core import Core, Mending
+from tcamlab.controller.fabric.core import Core, RepairedPaths
 from tcamlab.controller.fabric.routes import Graph, Paths, Tree
 from tcamlab.controller.routing.labels import FABRIC_MARK
 from tcamlab.controller.view.network import View
@@ -18,7 +18,7 @@ from tcamlab.core import program
 from tcamlab.core.rules import Match, Rule
 
 
-class Reaction:
+class FabricUpdate:
     """The plan that brings the fabric's standing rules in line with one state of the network."""
 
     def __init__(self, core: Core, paths: Callable[[str], Paths], net: View) -> None:
@@ -124,7 +124,9 @@ class Reaction:
         """Return the switches that `_plan_pipes` makes miss for this edge."""
         return [s for s in unready if s != edge and self._corrected.get(self._core.toward(edge))]
 
-    def _plan_edge(self, edge: str, mending: Mending, unready: Collection[str]) -> list[Command]:
+    def _plan_edge(
+        self, edge: str, mending: RepairedPaths, unready: Collection[str]
+    ) -> list[Command]:
         """Return the commands that update one edge's corrections and detours, nearest first."""
         core, now = self._core, self._paths(edge)
         present = dict.fromkeys(

@@ -55,7 +55,7 @@ class Intake:
     def put(self, switch: str, port: int, frame: bytes) -> None:
         """Queue a packet-in and wake a worker, or drop the packet if its queue is full."""
         is_queued = self.dispatcher.put(switch, (switch, port, frame))
-        self._drops.unless_passed_on(
+        self._drops.presume_lost(
             "controller_stopped" if is_queued else "controller_overflow", frame
         )
         if self._idle:
@@ -84,7 +84,7 @@ class Intake:
             version = self._view.topology_version
             orders = await worker.handle(batch)
             for _, _, frame in batch:
-                self._drops.unless_passed_on("not_forwarded", frame)
+                self._drops.presume_lost("not_forwarded", frame)
             self._execute(orders, version)
             self.lag.record(self._loop.time() - free_at)
             self.handled += len(batch)

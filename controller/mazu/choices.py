@@ -10,7 +10,7 @@ from tcamlab.controller import priorities
 from tcamlab.controller.commands import Port
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, loads
 from tcamlab.controller.mazu.own_tunnels import OwnTunnels
-from tcamlab.controller.steer import Bundle, Steer, Way
+from tcamlab.controller.steer import Bundle, Steer, TunnelPath
 from tcamlab.controller.view.network import View
 from tcamlab.core import program
 from tcamlab.core.errors import TcamlabError
@@ -18,8 +18,8 @@ from tcamlab.core.model.cost import TcamModel, cheapest_order
 from tcamlab.core.rules import Match, Op, Rule
 
 
-def along(path: Sequence[Port], net: View) -> Way:
-    """Return a path as a `Way` of one tunnel, which loads each link between its switches.
+def along(path: Sequence[Port], net: View) -> TunnelPath:
+    """Return a path as a `TunnelPath` of one tunnel, which loads each link between its switches.
 
     Raises `TcamlabError` if a port does not lead to the next switch.
     """
@@ -28,14 +28,14 @@ def along(path: Sequence[Port], net: View) -> Way:
             raise TcamlabError(
                 f"port {here.number} of {here.switch} does not lead to {there.switch}"
             )
-    return Way((tuple(path),), tuple(hop for hop in path if net.cables.get(hop)))
+    return TunnelPath((tuple(path),), tuple(hop for hop in path if net.cables.get(hop)))
 
 
-class Choices:
+class PathChoices:
     """The working paths of each bundle of a `Steer`, as a problem for flow engineering."""
 
     def __init__(self, steer: Steer, net: View, tunnels: OwnTunnels, *, is_reordered: bool) -> None:
-        self.bundles: list[tuple[Bundle, list[Way]]] = []
+        self.bundles: list[tuple[Bundle, list[TunnelPath]]] = []
         """Each bundle that has a way over working links, with those ways."""
         self.usual: list[int] = []
         """For each of those bundles, the index of its way without flow engineering."""
@@ -44,10 +44,10 @@ class Choices:
         self._tunnels = tunnels
         self._is_reordered = is_reordered
         dead = net.derived("dead ports", lambda: _dead_ports(net))
-        found: dict[int, tuple[list[Way], list[Way]]] = {}
+        found: dict[int, tuple[list[TunnelPath], list[TunnelPath]]] = {}
         for bundle in steer.bundles:
             if id(bundle.paths) not in found:  # bundles of one kind share their paths
-                given = [x if isinstance(x, Way) else along(x, net) for x in bundle.paths]
+                given = [x if isinstance(x, TunnelPath) else along(x, net) for x in bundle.paths]
                 found[id(bundle.paths)] = (
                     given,
                     [w for w in given if not dead or all(map(dead.isdisjoint, w.tunnels))],
@@ -68,7 +68,7 @@ class Choices:
         forced, unavoidable = self._forced_rules()
         extra, lacking = cache(self._extra_rule_seconds), cache(self._tunnels.lacking)
 
-        def route(way: Way, priority: int, rules: int) -> Route:
+        def route(way: TunnelPath, priority: int, rules: int) -> Route:
             start, *relays = (path[0][0] for path in way.tunnels)
             writes = [(start, rules * unavoidable[start] / forced[start].total())]
             writes += [(s, rules * extra(s, priority, tuple(forced[s].items()))) for s in relays]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove, Stamp
 from tcamlab.controller.flows import field
 from tcamlab.controller.routing import underlay
-from tcamlab.controller.routing.parts import CommitStrategy, Draft
+from tcamlab.controller.routing.parts import CommitStrategy, PlanDraft
 from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Match, Op, Rule
 
@@ -50,7 +50,7 @@ class OneShot(CommitStrategy):
 
     def staged(
         self,
-        draft: Draft,
+        draft: PlanDraft,
         switch: str,
         new: Sequence[Rule],
         first: Sequence[Command],

@@ -20,7 +20,7 @@ from typing import NamedTuple
 from tcamlab.controller import priorities
 from tcamlab.controller.commands import Install, Port
 from tcamlab.controller.flows import field as key_field
-from tcamlab.controller.mazu.partition import Part, Partitioner, bounds
+from tcamlab.controller.mazu.partition import Partitioner, RulePartition, bounds
 from tcamlab.controller.routing import labels
 from tcamlab.controller.routing.underlay import UNUSED_S
 from tcamlab.controller.view.table import TableCopy
@@ -35,7 +35,7 @@ _SEARCH_STEPS = 7
 _LOWEST = priorities.FALLBACK + 2  # above a funnel, and the rule that sends packets back
 
 
-class Spread(NamedTuple):
+class OffloadedRules(NamedTuple):
     """One ingress's rules after offloading, by switch: those beyond it, and its own."""
 
     downstream: dict[str, list[Rule]]
@@ -90,7 +90,7 @@ class _Job:
     switch: str
     members: int
     depth: int = 0
-    parts: list[Part] = field(default_factory=list)
+    parts: list[RulePartition] = field(default_factory=list)
     children: dict[Hashable, "_Job"] = field(default_factory=dict)
 
 
@@ -112,7 +112,7 @@ def offload_each(
     *,
     core_limit: int = 1000,
     is_spared: Callable[[str, Rule], bool] = lambda switch, rule: False,
-) -> dict[str, Spread]:
+) -> dict[str, OffloadedRules]:
     """Spread each ingress's new rules, which match `labels.at_ingress`, along their tunnels.
 
     `peer` gives the far end of a working link. No ingress sends more than `core_limit` rules to one
@@ -139,7 +139,7 @@ class _Planner:
         self._top = cache(self._find_top)
         self._takes_rules = cache(self._find_takes_rules)
 
-    def plan(self, new: Mapping[str, Sequence[Rule]]) -> dict[str, Spread]:
+    def plan(self, new: Mapping[str, Sequence[Rule]]) -> dict[str, OffloadedRules]:
         busiest_first = sorted((s for s in new if new[s]), key=lambda s: -len(new[s]))
         roots = [_Root(switch, new[switch], self) for switch in busiest_first]
         high, best = self._attempt(roots, math.inf)
@@ -150,7 +150,7 @@ class _Planner:
             if seconds < shortest:
                 shortest, best = seconds, jobs
             low, high = (low, bound) if seconds <= bound else (bound, min(high, shortest))
-        spreads = {job.switch: Spread(defaultdict(list), defaultdict(list)) for job in best}
+        spreads = {job.switch: OffloadedRules(defaultdict(list), defaultdict(list)) for job in best}
         taken: set[tuple[str, int]] = set()
         for job in best:
             self._emit_rules(job, 0, spreads[job.switch], taken)
@@ -267,7 +267,9 @@ class _Planner:
                 entries[job.switch] -= size - 1
                 entries[far.switch] += added_entries
 
-    def _emit_rules(self, job: _Job, label: int, plan: Spread, taken: set[tuple[str, int]]) -> None:
+    def _emit_rules(
+        self, job: _Job, label: int, plan: OffloadedRules, taken: set[tuple[str, int]]
+    ) -> None:
         """Turn a job into rules. A funnel lives as long as the longest-lived of its rules."""
         root, out = job.root, (plan.downstream if job.depth else plan.ingress)[job.switch]
         kept = job.members

@@ -15,7 +15,7 @@ from tcamlab.core.rules import Match, Rule
 from tcamlab.core.rules.overlap import OverlapIndex
 
 
-class Part(NamedTuple):
+class RulePartition(NamedTuple):
     """A set of rules that move to one next hop, and the match and priority of their funnel."""
 
     hop: Hashable
@@ -72,7 +72,7 @@ class Partitioner:
             if found := [each for each in found if each[0] <= rule.priority]:
                 self._below[number] = found
         self._dependent = sum(1 << number for number in self._below)
-        self._known: dict[tuple[int, int, int], list[Part]] = {}
+        self._known: dict[tuple[int, int, int], list[RulePartition]] = {}
 
     def pinned(self, hops: Mapping[Hashable, int]) -> int:
         """Return the rules that cannot be offloaded.
@@ -88,7 +88,7 @@ class Partitioner:
 
     def parts(
         self, cell: int, hops: Mapping[Hashable, int], present: int, depth: int
-    ) -> list[Part]:
+    ) -> list[RulePartition]:
         """Return the parts of the rule set `cell` that save the most rules.
 
         `hops` has the rules of each next hop, and `present` all that this switch has. `depth` is
@@ -117,7 +117,7 @@ class Partitioner:
 
     def _best(
         self, cell: int, hops: Mapping[Hashable, int], present: int, depth: int
-    ) -> list[Part]:
+    ) -> list[RulePartition]:
         if cell.bit_count() < 2 or not hops:
             return []
         hop = max(hops, key=lambda each: (hops[each] & cell).bit_count())
@@ -129,7 +129,7 @@ class Partitioner:
         ]
         return max(whole, split, key=lambda parts: sum(p.members.bit_count() - 1 for p in parts))
 
-    def _part(self, hop: Hashable, members: int, present: int, depth: int) -> list[Part]:
+    def _part(self, hop: Hashable, members: int, present: int, depth: int) -> list[RulePartition]:
         """Return a list of one part, with those of `members` that can move, or an empty list.
 
         A rule cannot go if one that it outranks would stay behind and outrank the funnel.
@@ -145,7 +145,7 @@ class Partitioner:
             if not held:
                 match = self._bounds(members)
                 blocked = not depth and any(match.overlaps(each) for each in self._blockers)
-                return [] if blocked else [Part(hop, members, match, priority)]
+                return [] if blocked else [RulePartition(hop, members, match, priority)]
             members &= ~held
         return []
 

@@ -7,20 +7,20 @@ from collections.abc import Mapping, Sequence
 from tcamlab.controller.commands import Command, Install
 from tcamlab.controller.flows import Flow, flow_of
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer
-from tcamlab.controller.mazu.offload import Spread, offload_each, tables_with
+from tcamlab.controller.mazu.offload import OffloadedRules, offload_each, tables_with
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.parts import (
     Cost,
-    Draft,
     Load,
     Path,
     PathChooser,
     PlacedRules,
+    PlanDraft,
     Replacements,
     RulePlacer,
     Writes,
 )
-from tcamlab.controller.steer import Mesh
+from tcamlab.controller.steer import SteerContext
 from tcamlab.controller.view.network import View
 from tcamlab.controller.view.owners import ROUTING
 from tcamlab.core.rules import Action, Rule
@@ -45,7 +45,7 @@ class FlowEngineering(PathChooser):
         if not demands:
             return usual
         resources = Resources(load(), room={name: table.room for name, table in net.tables.items()})
-        chosen = engineer(demands, [0] * len(demands), resources, Mesh().slack)
+        chosen = engineer(demands, [0] * len(demands), resources, SteerContext().slack)
         return {flow: each[n] for flow, each, n in zip(usual, candidates, chosen, strict=True)}
 
 
@@ -58,20 +58,20 @@ class Offloading(RulePlacer):
     def __init__(self, rest: RulePlacer) -> None:
         self._rest = rest
 
-    def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+    def change(self, draft: PlanDraft, switch: str, old: Rule, action: Action) -> Command:
         return self._rest.change(draft, switch, old, action)
 
-    def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
+    def change_cost(self, draft: PlanDraft, switch: str, old: Rule) -> float:
         return self._rest.change_cost(draft, switch, old)
 
-    def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
+    def retire(self, draft: PlanDraft, switch: str, rule: Rule) -> list[Command]:
         return self._rest.retire(draft, switch, rule)
 
     def helpers(self, path: Path) -> list[str]:
         return [hop.switch for hop in path[1:2]]
 
     def spread(
-        self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
+        self, draft: PlanDraft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, PlacedRules]:
         """Return offloaded rules for each ingress where they are predicted to be clearly quicker.
 
@@ -113,8 +113,8 @@ class Offloading(RulePlacer):
         return placed_by_ingress
 
 
-def _placed_rules(switch: str, new: Mapping[Flow, Rule], spread: Spread) -> PlacedRules:
-    """Return an ingress's `Spread` as `PlacedRules`, for only the flows that a funnel catches.
+def _placed_rules(switch: str, new: Mapping[Flow, Rule], spread: OffloadedRules) -> PlacedRules:
+    """Convert `OffloadedRules` to `PlacedRules`, for only the flows that a funnel catches.
 
     A flow that no funnel catches is better changed in place.
     """

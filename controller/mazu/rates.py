@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
 from tcamlab.controller.commands import Command, Measure
-from tcamlab.controller.flows import Activity, Flow
+from tcamlab.controller.flows import Flow, FlowActivity
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Rule
@@ -22,7 +22,7 @@ class Rates:
         self.known: dict[Flow, float] = {}
         """Each flow's bytes a second, smoothed. Flows that share a rule share its rate."""
         self._asked: dict[Flow, tuple[str, Rule]] = {}
-        self._found: dict[Flow, Activity | None] = {}
+        self._found: dict[Flow, FlowActivity | None] = {}
         self._last: dict[tuple[str, Rule], tuple[float, int]] = {}
 
     def ask(self, flows: Iterable[Flow], net: View) -> list[Command]:
@@ -40,7 +40,7 @@ class Rates:
                 by_switch[found[0]][flow] = found[1]
         return [Measure(switch, rules, background=True) for switch, rules in by_switch.items()]
 
-    def take(self, activity: Mapping[Flow, Activity | None], now: float) -> bool:
+    def take(self, activity: Mapping[Flow, FlowActivity | None], now: float) -> bool:
         """Record one switch's readings. Once all have answered, update `known` and return True."""
         self._found.update(activity)
         if len(self._found) < len(self._asked):

@@ -13,10 +13,10 @@ from zlib import crc32
 
 from tcamlab.controller.commands import Command, InOrder, Install, Pause, Remove
 from tcamlab.controller.flows import flow_of
-from tcamlab.controller.mazu.choices import Choices
+from tcamlab.controller.mazu.choices import PathChoices
 from tcamlab.controller.mazu.consistent import DRAIN_S, Version, next_version, one_shot
 from tcamlab.controller.mazu.engineering import engineer
-from tcamlab.controller.mazu.offload import Spread, offload_each, tables_with
+from tcamlab.controller.mazu.offload import OffloadedRules, offload_each, tables_with
 from tcamlab.controller.mazu.own_tunnels import TUNNEL_MARK, OwnTunnels
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.steer import Steer
@@ -86,7 +86,7 @@ class Steering:
         spreads = _offloaded(wanted, ready, net) if steer.offload else {}
         first, last = list[Install](), list[Install]()
         for switch, rules in wanted.items():
-            downstream, ingress = spreads.get(switch) or Spread({}, {switch: rules})
+            downstream, ingress = spreads.get(switch) or OffloadedRules({}, {switch: rules})
             count = sum(map(len, (*downstream.values(), *ingress.values())))
             bit, value, _ = versions.get(switch, Version(0, 0))
             metadata = _SetMark(
@@ -114,7 +114,7 @@ class Steering:
 
     def _wanted_rules(self, steer: Steer, tunnels: OwnTunnels, net: View) -> dict[str, list[Rule]]:
         """Choose each bundle's path, and return the rules that enter the tunnels, by switch."""
-        choices = Choices(steer, net, tunnels, is_reordered=self._is_reordered)
+        choices = PathChoices(steer, net, tunnels, is_reordered=self._is_reordered)
         chosen = choices.usual
         if steer.engineer:
             demands, resources = choices.problem()
@@ -154,7 +154,7 @@ def _installed_rules(
 
 def _offloaded(
     wanted: Mapping[str, Sequence[Rule]], tunnels: Sequence[Install], net: View
-) -> dict[str, Spread]:
+) -> dict[str, OffloadedRules]:
     """Return each ingress's rules, spread along their tunnels by rule offload.
 
     No funnel sends the packets of another working flow on a round trip.

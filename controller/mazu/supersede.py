@@ -8,14 +8,14 @@ weigh a way that the paper does not have: deleting the rule, and inserting it wh
 """
 
 from tcamlab.controller.commands import Command, InOrder, Remove
-from tcamlab.controller.routing.parts import Draft, RulePlacer, ceiling, install
+from tcamlab.controller.routing.parts import PlanDraft, RulePlacer, ceiling, install
 from tcamlab.core.rules import Action, Op, Rule, expiry
 
 
 class Superseding(RulePlacer):
     """The rule placer that changes a rule in the quickest way, and avoids costly deletes."""
 
-    def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+    def change(self, draft: PlanDraft, switch: str, old: Rule, action: Action) -> Command:
         priority = self._quickest(draft, switch, old)[1]
         if priority is None:
             return super().change(draft, switch, old, action)
@@ -24,16 +24,16 @@ class Superseding(RulePlacer):
         draft.inserts[switch] += 1
         return install(switch, old._replace(priority=priority), action)
 
-    def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
+    def change_cost(self, draft: PlanDraft, switch: str, old: Rule) -> float:
         return self._quickest(draft, switch, old)[0]
 
-    def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
+    def retire(self, draft: PlanDraft, switch: str, rule: Rule) -> list[Command]:
         is_costly = draft.net.tables[switch].model.cost(Op.DELETE, rule)
         if is_costly and expiry.expires(rule) and draft.has_spare_room(switch, 0):
             return []
         return super().retire(draft, switch, rule)
 
-    def _quickest(self, draft: Draft, switch: str, old: Rule) -> tuple[float, int | None]:
+    def _quickest(self, draft: PlanDraft, switch: str, old: Rule) -> tuple[float, int | None]:
         """Return the quickest change's seconds, and its insert's priority: None for a modify."""
         table = draft.net.tables[switch]
         ways: list[tuple[float, int | None]] = [(table.model.cost(Op.MODIFY, old), None)]
@@ -45,7 +45,7 @@ class Superseding(RulePlacer):
         return min(ways, key=lambda way: way[0])
 
 
-def superseding_priority(draft: Draft, switch: str, old: Rule) -> int | None:
+def superseding_priority(draft: PlanDraft, switch: str, old: Rule) -> int | None:
     """Return a priority that hides only `old`, if an insert there beats a modify, or else None."""
     table, priority = draft.net.tables[switch], old.priority + 1
     if (

@@ -14,12 +14,12 @@ from typing import NamedTuple
 from tcamlab.controller import priorities
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Host, Port
-from tcamlab.controller.flows import Activity, Flow, flow_match
+from tcamlab.controller.flows import Flow, FlowActivity, flow_match
 from tcamlab.controller.mazu.choices import along
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, balance, loads
 from tcamlab.controller.mazu.rates import Rates
 from tcamlab.controller.routing import underlay
-from tcamlab.controller.steer import Bundle, Mesh, Steer, Way
+from tcamlab.controller.steer import Bundle, Steer, SteerContext, TunnelPath
 from tcamlab.controller.view.network import View, hops_to
 from tcamlab.core import program
 from tcamlab.core.frames import TYPE_IPV4
@@ -40,11 +40,11 @@ class TrafficEngineering(BuiltIn):
         self._engineers = engineers
         self._offloads = offloads
 
-    def steer(self, bulk: Sequence[Bundle], urgent: Sequence[Bundle], mesh: Mesh) -> Steer:
+    def steer(self, bulk: Sequence[Bundle], urgent: Sequence[Bundle], mesh: SteerContext) -> Steer:
         """Return the `Steer` that places bulk traffic, and then urgent traffic.
 
         Bulk traffic goes where links are least used. Urgent traffic then takes the shortest of its
-        ways that has room. Both give their paths as `Way`s.
+        ways that has room. Both give their paths as `TunnelPath`s.
         """
         demands = _demands(bulk)
         chosen = balance(demands, Resources(mesh.load, mesh.capacity))
@@ -82,7 +82,7 @@ class _MeasuringApp(TrafficEngineering, ABC):
     def on_tick(self, net: View) -> Iterable[Command]:
         return self._rates.ask({*net.flows.all(), *self._steered}, net)
 
-    def on_measured(self, activity: Mapping[Flow, Activity | None], net: View) -> list[Command]:
+    def on_measured(self, activity: Mapping[Flow, FlowActivity | None], net: View) -> list[Command]:
         return [self._plan(net)] if self._rates.take(activity, net.now) else []
 
     def on_topology(self, net: View) -> list[Command]:
@@ -117,7 +117,7 @@ class _MeasuringApp(TrafficEngineering, ABC):
             held = {g: b if g in cut else b._replace(paths=b.paths[:1]) for g, b in held.items()}
         groups = sorted(held, key=lambda group: group.is_urgent)
         bulk, urgent = ([held[g] for g in groups if g.is_urgent == each] for each in (False, True))
-        steer = self.steer(bulk, urgent, Mesh(load))
+        steer = self.steer(bulk, urgent, SteerContext(load))
         if not (cut or _is_better(steer.bundles, bulk + urgent, load)):
             steer = steer._replace(bundles=bulk + urgent, engineer=False)
         kept = {
@@ -182,9 +182,9 @@ def _on_shortest_ways(
 
     Flow engineering is left only the ways that are as short as the one chosen.
     """
-    by_length: dict[int, list[list[Way]]] = {}
+    by_length: dict[int, list[list[TunnelPath]]] = {}
 
-    def use(way: Way) -> float:
+    def use(way: TunnelPath) -> float:
         return max([(load[x] + bundle.size) / capacity.get(x, 1) for x in way.links] or [0])
 
     for bundle in bundles:
@@ -214,20 +214,20 @@ def _is_better(
     )
 
 
-def _present_way(walk: underlay.Walk, net: View) -> Way | None:
+def _present_way(walk: underlay.Walk, net: View) -> TunnelPath | None:
     """Return the way that a flow takes now, or None if it does not arrive or repeats a switch."""
     is_simple = len({hop.switch for hop in walk.hops}) == len(walk.hops)
     return along(walk.hops, net) if walk.arrives and is_simple else None
 
 
-def _ways(flow: Flow, net: View) -> list[Way]:
+def _ways(flow: Flow, net: View) -> list[TunnelPath]:
     """Return a flow's candidate ways: some shortest paths, and the shortest by each other port.
 
     A flow within one switch has none.
     """
     start, end = net.hosts[flow.src].port.switch, net.hosts[flow.dst].port
 
-    def find() -> list[Way]:
+    def find() -> list[TunnelPath]:
         if start == end.switch:
             return []
         paths = list(net.paths(start, end.switch))

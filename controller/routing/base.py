@@ -18,10 +18,10 @@ from enum import Enum, auto
 
 from tcamlab.controller.app import BuiltIn
 from tcamlab.controller.commands import Command, Discard, Host, Measure, PacketIn, Remove, Update
-from tcamlab.controller.flows import Activity, Flow, flow_match, flow_of
+from tcamlab.controller.flows import Flow, FlowActivity, flow_match, flow_of
 from tcamlab.controller.routing import underlay
 from tcamlab.controller.routing.hosts import is_routed
-from tcamlab.controller.routing.parts import Draft, RoutingParts
+from tcamlab.controller.routing.parts import PlanDraft, RoutingParts
 from tcamlab.controller.view.network import View
 from tcamlab.core.rules import Op, Rule
 
@@ -29,7 +29,7 @@ _WORTH_A_READ_S = 0.0005
 """Where a rule is changed more quickly than this, it is quicker not to read its counters first."""
 
 
-class Condition(Enum):
+class RouteState(Enum):
     """The state of a flow's installed route: fine, down, or longer than it need be."""
 
     FINE = auto()
@@ -49,7 +49,7 @@ class RoutingApp(BuiltIn, ABC):
         self.chooser, self.placer, self.commit = parts
 
     @abstractmethod
-    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterable[Command]:
+    def move(self, flows: Sequence[Flow], draft: PlanDraft) -> Iterable[Command]:
         """Return the commands that put these flows on shortest paths, the first flow soonest."""
 
     @abstractmethod
@@ -59,13 +59,13 @@ class RoutingApp(BuiltIn, ABC):
     def on_packets(self, packets: Sequence[PacketIn], net: View) -> Iterable[Command]:
         return self.on_misses([each for each in packets if not is_routed(each.headers, net)], net)
 
-    def condition(self, flow: Flow, net: View) -> Condition:
+    def condition(self, flow: Flow, net: View) -> RouteState:
         """Return the state of a flow's route, by following its installed rules."""
         start, end = (net.hosts[address].port.switch for address in flow)
         now = underlay.walk(flow, start, net)
         if now.misses or (now.arrives and len(now.hops) == net.distances(end)[start] + 1):
-            return Condition.FINE  # after a miss, its packet will ask for what it needs
-        return Condition.LONGER_PATH if now.arrives else Condition.DOWN
+            return RouteState.FINE  # after a miss, its packet will ask for what it needs
+        return RouteState.LONGER_PATH if now.arrives else RouteState.DOWN
 
     def on_topology(self, net: View) -> Iterable[Command]:
         return self._repair(net.flows.all(), net)
@@ -75,11 +75,13 @@ class RoutingApp(BuiltIn, ABC):
         if before and len({frozenset(flow) for flow in flows}) == 1:
             # One conversation has nothing to go ahead of, so both directions are moved at once.
             return self.move(
-                [flow for flow in flows if _can_route(flow, net)], Draft(net, is_down=True)
+                [flow for flow in flows if _can_route(flow, net)], PlanDraft(net, is_down=True)
             )
         return self._repair(flows, net)
 
-    def on_measured(self, activity: Mapping[Flow, Activity | None], net: View) -> Iterator[Command]:
+    def on_measured(
+        self, activity: Mapping[Flow, FlowActivity | None], net: View
+    ) -> Iterator[Command]:
         """Repair flows according to their counters, busiest first.
 
         A flow's activity is None if the switch did not report it, and then the flow may be live.
@@ -91,20 +93,20 @@ class RoutingApp(BuiltIn, ABC):
                 return 0, 0
             return (-seen.packets / (seen.age_s or 1) if seen.is_live else 0), seen.idle_s
 
-        live: dict[Condition, list[Flow]] = defaultdict(list)
+        live: dict[RouteState, list[Flow]] = defaultdict(list)
         finished = []
         for flow in sorted(activity, key=busiest_first):
             condition, seen = self._condition_to_repair(flow, net), activity[flow]
             if seen is None or seen.is_live:
                 live[condition].append(flow)
-            elif condition is Condition.DOWN:
+            elif condition is RouteState.DOWN:
                 finished.append(flow)
-        if flows := live[Condition.DOWN]:
-            yield from self.move(flows, Draft(net, is_down=True))
+        if flows := live[RouteState.DOWN]:
+            yield from self.move(flows, PlanDraft(net, is_down=True))
         for flow in finished:
             yield Update(force_miss(flow, net), net.basis(*flow), [flow], background=True)
-        if flows := live[Condition.LONGER_PATH]:
-            yield Update(list(self.move(flows, Draft(net))), net.basis(), background=True)
+        if flows := live[RouteState.LONGER_PATH]:
+            yield Update(list(self.move(flows, PlanDraft(net))), net.basis(), background=True)
 
     def load(self, moving: Iterable[Flow], net: View) -> Counter[Hashable]:
         """Count the flows that leave by each port, apart from those that are `moving`."""
@@ -116,10 +118,10 @@ class RoutingApp(BuiltIn, ABC):
 
     def _repair(self, flows: Sequence[Flow], net: View) -> Iterator[Command]:
         """Repair the flows that need it, first reading their counters where modifies are slow."""
-        unmeasured: dict[Flow, Activity | None] = {}
+        unmeasured: dict[Flow, FlowActivity | None] = {}
         to_measure: dict[tuple[str, bool], dict[Flow, Rule]] = defaultdict(dict)
         for flow in flows:
-            if (condition := self._condition_to_repair(flow, net)) is Condition.FINE:
+            if (condition := self._condition_to_repair(flow, net)) is RouteState.FINE:
                 continue
             rules = rules_of(flow, net)
             if any(net.tables[s].model.cost(Op.MODIFY, r) > _WORTH_A_READ_S for s, r in rules):
@@ -127,7 +129,7 @@ class RoutingApp(BuiltIn, ABC):
                 switch, rule = (
                     _own_rules_hit(flow, net) or [r for r in rules if r[0] != start] or rules
                 )[0]
-                to_measure[switch, condition is Condition.LONGER_PATH][flow] = rule
+                to_measure[switch, condition is RouteState.LONGER_PATH][flow] = rule
             else:
                 unmeasured[flow] = None
         yield from self.on_measured(unmeasured, net)
@@ -136,10 +138,10 @@ class RoutingApp(BuiltIn, ABC):
                 [Measure(switch, counted_rules)], net.basis(), list(counted_rules), background
             )
 
-    def _condition_to_repair(self, flow: Flow, net: View) -> Condition:
+    def _condition_to_repair(self, flow: Flow, net: View) -> RouteState:
         """Return a flow's condition, or `FINE` if it is being repaired or cannot be routed."""
         is_repairable = _can_route(flow, net) and not net.is_repairing(flow)
-        return self.condition(flow, net) if is_repairable else Condition.FINE
+        return self.condition(flow, net) if is_repairable else RouteState.FINE
 
 
 def unroutable(flow: Flow, frame: bytes, net: View) -> list[Command]:

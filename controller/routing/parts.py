@@ -27,7 +27,7 @@ Cost: TypeAlias = Callable[[Flow, str], float]
 """Gives the seconds that a switch would take to change a flow's rule."""
 
 
-class Draft:
+class PlanDraft:
     """The state of a plan while it is being made.
 
     The view stands still meanwhile, so the draft counts the plan's own inserts.
@@ -71,7 +71,7 @@ class PathChooser:
 class RulePlacer:
     """Decides how a flow's rule is changed, and in which switch it goes."""
 
-    def point(self, draft: Draft, switch: str, match: Match, action: Action) -> Command:
+    def point(self, draft: PlanDraft, switch: str, match: Match, action: Action) -> Command:
         """Return the command that makes packets of this match take this action."""
         present = draft.net.tables[switch].routed.with_match(match)
         if present and present[-1].action != action:
@@ -79,15 +79,15 @@ class RulePlacer:
         draft.inserts[switch] += not present
         return install(switch, present[-1] if present else new_rule(match, action), action)
 
-    def change(self, draft: Draft, switch: str, old: Rule, action: Action) -> Command:
+    def change(self, draft: PlanDraft, switch: str, old: Rule, action: Action) -> Command:
         """Return the command that gives an installed rule a new action: here, a modify."""
         return install(switch, old, action)
 
-    def change_cost(self, draft: Draft, switch: str, old: Rule) -> float:
+    def change_cost(self, draft: PlanDraft, switch: str, old: Rule) -> float:
         """Return the seconds that `change` would take the switch."""
         return draft.net.tables[switch].model.cost(Op.MODIFY, old)
 
-    def retire(self, draft: Draft, switch: str, rule: Rule) -> list[Command]:
+    def retire(self, draft: PlanDraft, switch: str, rule: Rule) -> list[Command]:
         """Return the commands that get rid of a rule that traffic no longer reaches."""
         return [Remove(switch, rule)]
 
@@ -96,7 +96,7 @@ class RulePlacer:
         return []
 
     def spread(
-        self, draft: Draft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
+        self, draft: PlanDraft, new: Replacements, in_place: Cost, tunnels: Sequence[Install]
     ) -> Mapping[str, PlacedRules]:
         """Return rules spread over several switches, for each ingress where that is quicker.
 
@@ -111,7 +111,7 @@ class CommitStrategy:
 
     def staged(
         self,
-        draft: Draft,
+        draft: PlanDraft,
         switch: str,
         new: Sequence[Rule],
         first: Sequence[Command],

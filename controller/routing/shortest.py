@@ -7,7 +7,7 @@ from tcamlab.controller import priorities
 from tcamlab.controller.commands import Command, InOrder, PacketIn, Port, Remove, Send, Update
 from tcamlab.controller.flows import Flow, flow_match
 from tcamlab.controller.routing.base import RoutingApp, rules_of, unroutable
-from tcamlab.controller.routing.parts import Draft, Path
+from tcamlab.controller.routing.parts import Path, PlanDraft
 from tcamlab.controller.view.network import View
 from tcamlab.core import program
 
@@ -18,7 +18,7 @@ class ShortestPaths(RoutingApp):
     """The `shortest` routing mode: a rule for each flow in every switch of its path."""
 
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
-        draft = Draft(net)
+        draft = PlanDraft(net)
         for packet in packets:
             flow = Flow(packet.headers.ipv4_src, packet.headers.ipv4_dst)
             if flow.dst in net.hosts and (route := _route(flow, packet.switch, net)):
@@ -37,7 +37,7 @@ class ShortestPaths(RoutingApp):
         """Install the route, and release the packet once all of it is in place."""
         yield InOrder([*stages, [release]])
 
-    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
+    def move(self, flows: Sequence[Flow], draft: PlanDraft) -> Iterator[Command]:
         net = draft.net
         routes = {flow: _route(flow, net.hosts[flow.src].port.switch, net) for flow in flows}
         usual = {flow: route[:-1] for flow, route in routes.items() if route}
@@ -46,7 +46,7 @@ class ShortestPaths(RoutingApp):
             move = self._move(flow, [*path, net.hosts[flow.dst].port], draft)
             yield Update([move], net.basis(*flow), [flow])
 
-    def _writes(self, draft: Draft, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
+    def _writes(self, draft: PlanDraft, flow: Flow, path: Path) -> tuple[tuple[str, float], ...]:
         writes, net = [], draft.net
         for switch, port in (*path, net.hosts[flow.dst].port):
             table = net.tables[switch]
@@ -56,7 +56,7 @@ class ShortestPaths(RoutingApp):
                 writes.append((switch, self.placer.change_cost(draft, switch, present[-1])))
         return tuple(writes)
 
-    def _move(self, flow: Flow, route: list[Port], draft: Draft) -> Command:
+    def _move(self, flow: Flow, route: list[Port], draft: PlanDraft) -> Command:
         net, on_route = draft.net, {hop.switch for hop in route}
         rules = rules_of(flow, net)
         stages = self._stages(flow, route, draft)
@@ -70,7 +70,7 @@ class ShortestPaths(RoutingApp):
         move = InOrder(stages, otherwise=[Remove(*each) for each in rules])
         return InOrder([[move], [Update(retired, net.basis(*flow), background=True)]])
 
-    def _stages(self, flow: Flow, route: list[Port], draft: Draft) -> Stages:
+    def _stages(self, flow: Flow, route: list[Port], draft: PlanDraft) -> Stages:
         """Return the commands that install a route, in stages that never form a loop.
 
         A loop needs a rule that strays from the route. If there is one, a switch that packets can

@@ -23,7 +23,7 @@ from tcamlab.controller.commands import (
 from tcamlab.controller.flows import Flow, flow_match, flow_of
 from tcamlab.controller.routing import labels, underlay
 from tcamlab.controller.routing.base import RoutingApp, force_miss, rules_of, unroutable
-from tcamlab.controller.routing.parts import Draft, Path, ceiling, new_rule
+from tcamlab.controller.routing.parts import Path, PlanDraft, ceiling, new_rule
 from tcamlab.controller.routing.underlay import Tunnel
 from tcamlab.controller.view.network import View, spread_hash
 from tcamlab.core import frames
@@ -37,7 +37,7 @@ class TunnelRouting(RoutingApp):
     """The `tunnels` routing mode: one rule for each flow, at its ingress, which enters a tunnel."""
 
     def on_misses(self, packets: Sequence[PacketIn], net: View) -> Iterator[Command]:
-        draft = Draft(net)
+        draft = PlanDraft(net)
         for switch, _, frame, headers in packets:
             flow = Flow(headers.ipv4_src, headers.ipv4_dst)
             if headers.label > labels.RETURNED and flow.src in net.hosts:
@@ -77,7 +77,7 @@ class TunnelRouting(RoutingApp):
 
     on_evicted = on_expired
 
-    def move(self, flows: Sequence[Flow], draft: Draft) -> Iterator[Command]:
+    def move(self, flows: Sequence[Flow], draft: PlanDraft) -> Iterator[Command]:
         net = draft.net
         # Neighbouring addresses together, so that they are given one path and share a funnel.
         usual = {
@@ -96,7 +96,7 @@ class TunnelRouting(RoutingApp):
         helpers = self.placer.helpers(path)
         return tuple((s, net.tables[s].insert_cost(priorities.FALLBACK)) for s in helpers)
 
-    def _move(self, paths: Mapping[Flow, Path], draft: Draft) -> Iterator[Command]:
+    def _move(self, paths: Mapping[Flow, Path], draft: PlanDraft) -> Iterator[Command]:
         net = draft.net
         ways: dict[tuple[object, ...], Tunnel] = {}
         moves: dict[str, dict[Flow, Tunnel]] = defaultdict(dict)
@@ -131,7 +131,7 @@ class TunnelRouting(RoutingApp):
                 )
                 yield _update(InOrder(stages), [flow], net)
 
-    def _retire(self, draft: Draft, switch: str, flows: Iterable[Flow]) -> Command:
+    def _retire(self, draft: PlanDraft, switch: str, flows: Iterable[Flow]) -> Command:
         """Return a background `Update` that retires these flows' present rules in this switch."""
         retired = [
             command
@@ -142,7 +142,7 @@ class TunnelRouting(RoutingApp):
         ]
         return Update(retired, draft.net.basis(), background=True)
 
-    def _point(self, draft: Draft, flow: Flow, switch: str, action: Action) -> Command:
+    def _point(self, draft: PlanDraft, flow: Flow, switch: str, action: Action) -> Command:
         """Return the command that gives a flow's packets this action at a switch.
 
         It changes the flow's own rule if that is the one in force, or else outranks all others.
@@ -153,7 +153,7 @@ class TunnelRouting(RoutingApp):
         priority = _priority_above(flow, switch, draft.net, step=1)
         return Install(switch, new_rule(_match(flow), action, priority), cached=True)
 
-    def _cost(self, draft: Draft, flow: Flow, switch: str) -> float:
+    def _cost(self, draft: PlanDraft, flow: Flow, switch: str) -> float:
         """Return the seconds that `_point` would take the switch."""
         hit = underlay.rule_hit(flow, switch, draft.net)
         if hit and flow_of(hit) == flow:
@@ -171,7 +171,7 @@ def _tunnel_rules(tunnels: Iterable[Tunnel]) -> list[Install]:
     return list(dict.fromkeys(rule for tunnel in tunnels for rule in tunnel.rules))
 
 
-def _replacements(draft: Draft, switch: str, moves: Mapping[Flow, Tunnel]) -> dict[Flow, Rule]:
+def _replacements(draft: PlanDraft, switch: str, moves: Mapping[Flow, Tunnel]) -> dict[Flow, Rule]:
     """Return new rules that outrank the flows' present ones, or none if the table has no place."""
     net = draft.net
     priority = max(_priority_above(flow, switch, net, _PRIORITY_STEP) for flow in moves)

@@ -16,17 +16,17 @@ import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from tcamlab.controller.flows import Activity
+from tcamlab.controller.flows import FlowActivity
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.writer import Done, Writer
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view.network import EditableView
-from tcamlab.controller.view.owners import NOBODY, ROUTING, Owned, unsigned
+from tcamlab.controller.view.owners import NOBODY, ROUTING, Owned, split_owner
 from tcamlab.controller.view.table import TableCopy
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError
-from tcamlab.core.p4runtime.client import Client, Reading
+from tcamlab.core.p4runtime.client import Client, ReportedRule
 from tcamlab.core.rules import Change, Match, Op, Rule, expiry
 
 __all__ = ["Done", "WritePath", "WritePathParts"]
@@ -70,7 +70,7 @@ class WritePath:
             client, self, parts.order, parts.pacer, view.profiles[switch].data_plane, tasks
         )
         self._is_open = False
-        self._early_notices: list[Reading] = []
+        self._early_notices: list[ReportedRule] = []
         self._refused = self._evictions = 0
 
     @property
@@ -146,7 +146,9 @@ class WritePath:
         else:
             self._delete(present, done, background)
 
-    async def activity(self, rules: Sequence[Rule], *, background: bool) -> dict[Match, Activity]:
+    async def activity(
+        self, rules: Sequence[Rule], *, background: bool
+    ) -> dict[Match, FlowActivity]:
         """Read the counters of these rules. In the background, a few at a time, between writes."""
         found = {}
         step = _READ_TOGETHER if background else len(rules)
@@ -159,10 +161,10 @@ class WritePath:
                 rules[start : start + step], usage=True
             ):
                 age_s = self._cache.age(rule.match)
-                found[rule.match] = Activity(counts.packets, idle_s, age_s, counts.bytes)
+                found[rule.match] = FlowActivity(counts.packets, idle_s, age_s, counts.bytes)
         return found
 
-    def on_idle(self, notices: list[Reading]) -> None:
+    def on_idle(self, notices: list[ReportedRule]) -> None:
         """Handle idle-timeout notices: remove the rules, and tell the policy and the apps."""
         if not self._is_open:
             self._early_notices += notices  # they may be newer than the Read that is under way
@@ -173,7 +175,7 @@ class WritePath:
                 continue
             present = self._table.owned(noticed)
             # A notice may be about a rule that has been replaced since, or is about to be.
-            if not present or present.rule[4:] != unsigned(noticed).rule[4:]:
+            if not present or present.rule[4:] != split_owner(noticed).rule[4:]:
                 continue
             if lifetime is not None:
                 self._view.change(self._view.drop_rule, self._switch, present.rule)
@@ -211,7 +213,7 @@ class WritePath:
 
     def _owned(self, found: Rule) -> Owned:
         """Return a rule read from the switch with its owner, who is inferred if it is unsigned."""
-        rule, owner = unsigned(found)
+        rule, owner = split_owner(found)
         return Owned(rule, owner or self._parts.adopt(rule))
 
     def _refusal(

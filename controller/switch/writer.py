@@ -22,7 +22,7 @@ from typing import Protocol, TypeAlias
 
 from tcamlab.controller.switch.order import WriteOrder
 from tcamlab.controller.switch.pacer import WritePacer
-from tcamlab.controller.view.owners import Owned, signed
+from tcamlab.controller.view.owners import Owned, with_owner
 from tcamlab.core.clock.delay import sleep_until
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code, RpcError, TcamlabError, WriteError
@@ -279,7 +279,7 @@ class Writer:
         for index, pending in enumerate(batch):
             op, rule, *_ = pending.change
             try:
-                self._client.add_change(request, Change(op, signed(rule, pending.owner)))
+                self._client.add_change(request, Change(op, with_owner(rule, pending.owner)))
                 sent.append(index)
                 self.updates[op] += 1
             except TcamlabError as error:  # one malformed rule must not sink the others

@@ -7,7 +7,7 @@ from pathlib import Path
 from tcamlab.controller.timeouts.cache import PolicyFactory
 from tcamlab.controller.timeouts.policy import FifoEviction, RandomEviction, Static, TimeoutPolicy
 from tcamlab.controller.timeouts.smarttime import SmartTime, SmartTimeFifo
-from tcamlab.controller.timeouts.steered import Rent, Steered
+from tcamlab.controller.timeouts.steered import ModifyPenalty, Steered
 from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.plugins import load_subclass
 from tcamlab.core.model.profile import Profile
@@ -31,7 +31,7 @@ def policy_factory(spec: str, profile: Profile | None = None) -> PolicyFactory:
     """
     name, _, duration = spec.partition(":")
     if spec == "steered" and profile:
-        return partial(Steered, rent=Rent.of(profile))
+        return partial(Steered, rent=ModifyPenalty.of(profile))
     if spec in _ADAPTIVE:
         return _ADAPTIVE[spec]
     if name in _TIMED:

@@ -37,7 +37,7 @@ class TimeoutPolicy:
         self.now = 0.0
         self.occupancy = 0
         """The number of rules in the TCAM, and not just of this policy's."""
-        self.installed = Residents()
+        self.installed = InstalledFlows()
 
     def timeout(self, flow: Hashable) -> float:
         """Return the idle timeout, in seconds, for the rule of a flow that has just missed."""
@@ -58,7 +58,7 @@ class TimeoutPolicy:
         return self.capacity is not None and self.occupancy > EVICTION_THRESHOLD * self.capacity
 
 
-class Residents:
+class InstalledFlows:
     """The flows that have a rule, with the oldest or a random one to be had in constant time."""
 
     def __init__(self) -> None:

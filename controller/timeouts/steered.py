@@ -44,7 +44,7 @@ _EXPLORE_CHANCE = 0.03  # how often a shorter timeout is tried, when entries are
 _VICTIM_CANDIDATES = 8
 
 
-class Rent(NamedTuple):
+class ModifyPenalty(NamedTuple):
     """What a TCAM entry costs by making every modify slower."""
 
     price: float = 0
@@ -53,7 +53,7 @@ class Rent(NamedTuple):
     """With fewer entries than this, a modify takes its least time, and one more adds nothing."""
 
     @classmethod
-    def of(cls, profile: Profile) -> "Rent":
+    def of(cls, profile: Profile) -> "ModifyPenalty":
         """Return the rent on this hardware: zero if a modify does not slow as the table grows."""
         modify = profile.modify
         if not modify.per_rule_ms:
@@ -79,10 +79,12 @@ class _Flow:
 class Steered(TimeoutPolicy):
     """Gives each flow the timeout that saves most misses, at the present price of an entry."""
 
-    def __init__(self, capacity: int | None, rng: Random, rent: Rent | None = None) -> None:
+    def __init__(
+        self, capacity: int | None, rng: Random, rent: ModifyPenalty | None = None
+    ) -> None:
         super().__init__(capacity, rng)
         self.history: History[_Flow] = History()
-        self._rent = rent or Rent()
+        self._rent = rent or ModifyPenalty()
         self._misses: deque[float] = deque(maxlen=max(1, math.ceil(self._rent.free)))
         self._log_price = 0.0
         self._target = _TARGETS[0]

@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 from zlib import crc32
 
-from tcamlab.controller.commands import Basis, Host, Port
+from tcamlab.controller.commands import Host, PlanBasis, Port
 from tcamlab.controller.flows import Flow, FlowIndex
 from tcamlab.controller.view.owners import ROUTING, Owned
 from tcamlab.controller.view.table import TableCopy
@@ -41,7 +41,7 @@ class View:
         self.cables: dict[Port, Port | None] = {}
         """What each port is known to lead to, working or not. None stands for hosts."""
         self.topology_version = 0
-        self._repairing: dict[Flow, Basis] = {}
+        self._repairing: dict[Flow, PlanBasis] = {}
         self._hosts_version = 0
         self._learned_at: dict[str, int] = {}
         self._discovering = discovering
@@ -113,11 +113,11 @@ class View:
         tree = self.derived("tree", self._find_spanning_tree)
         return [p for p in self.ports(switch) if self.is_edge(switch, p) or (switch, p) in tree]
 
-    def basis(self, *addresses: str) -> Basis:
-        """Return the `Basis` for an `Update` planned now, which relies on where these hosts are."""
-        return Basis(self.topology_version, self._hosts_version, addresses)
+    def basis(self, *addresses: str) -> PlanBasis:
+        """Return the basis of an `Update` planned now, which relies on where these hosts are."""
+        return PlanBasis(self.topology_version, self._hosts_version, addresses)
 
-    def is_current(self, basis: Basis) -> bool:
+    def is_current(self, basis: PlanBasis) -> bool:
         """True if neither the topology nor the basis's hosts have changed since it was taken."""
         return basis.topology_version == self.topology_version and all(
             self._learned_at.get(ip, math.inf) <= basis.hosts_version for ip in basis.addresses
@@ -177,11 +177,11 @@ class EditableView(View):
         """Set the time that apps read as `now`."""
         self.now = now
 
-    def begin_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+    def begin_repair(self, flows: Iterable[Flow], basis: PlanBasis) -> None:
         """Mark these flows as being repaired by the `Update` with this basis."""
         self._repairing.update(dict.fromkeys(flows, basis))
 
-    def end_repair(self, flows: Iterable[Flow], basis: Basis) -> None:
+    def end_repair(self, flows: Iterable[Flow], basis: PlanBasis) -> None:
         """Clear the marks of `begin_repair`, except where a later `Update` has replaced them."""
         for flow in flows:
             if self._repairing.get(flow) is basis:

@@ -23,14 +23,14 @@ class Owned(NamedTuple):
     owner: str
 
 
-def signed(rule: Rule, owner: str) -> Rule:
+def with_owner(rule: Rule, owner: str) -> Rule:
     """Return the rule with its owner's name appended to its metadata, for writing to a switch."""
     if rule.is_default or not owner:
         return rule
     return Rule(*rule[:5], rule.metadata + _MARK + owner.encode(), *rule[6:])
 
 
-def unsigned(rule: Rule) -> Owned:
+def split_owner(rule: Rule) -> Owned:
     """Split a rule read from a switch into the plain rule and its owner, which may be `NOBODY`."""
     metadata, is_signed, owner = rule.metadata.rpartition(_MARK)
     if not is_signed:

@@ -19,7 +19,7 @@ def collect_less_often() -> None:
     gc.set_threshold(max(200_000, gc.get_threshold()[0]), 20, 100)
 
 
-class Call:
+class ScheduledCall:
     """A scheduled callback: a lighter `asyncio.TimerHandle`.
 
     With no context, it runs in the loop's own.
@@ -63,7 +63,7 @@ class TimerHeap:
     """A heap of timers, ordered by due time and then by the order in which they were set."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self.heap: list[tuple[float, int, Call]] = []
+        self.heap: list[tuple[float, int, ScheduledCall]] = []
         self.order = count()
         self._loop = loop
         self._cancelled = 0
@@ -80,8 +80,8 @@ class TimerHeap:
         args: tuple[Any, ...],
         context: Context | None,
     ) -> Any:
-        """Set a timer, and return its `Call`."""
-        call = Call(callback, args, context, when, self)
+        """Set a timer, and return its `ScheduledCall`."""
+        call = ScheduledCall(callback, args, context, when, self)
         heapq.heappush(self.heap, (when, next(self.order), call))
         return call
 

@@ -12,7 +12,7 @@ from contextvars import Context
 from heapq import heappush
 from typing import Any, TypeVar
 
-from tcamlab.core.clock.timers import Call, TimerHeap, collect_less_often, report
+from tcamlab.core.clock.timers import ScheduledCall, TimerHeap, collect_less_often, report
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ def run_virtual(main: Coroutine[Any, Any, T]) -> T:
 class VirtualLoop(asyncio.BaseEventLoop):
     """An event loop with no I/O, whose clock jumps to the next timer when nothing is ready."""
 
-    _ready: deque[Call]
+    _ready: deque[ScheduledCall]
     _stopping: bool
 
     def __init__(self) -> None:
@@ -42,7 +42,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def call_soon(  # type: ignore[override]
         self, callback: Callable[..., Any], *args: Any, context: Context | None = None
     ) -> Any:
-        self._ready.append(call := Call(callback, args, context))
+        self._ready.append(call := ScheduledCall(callback, args, context))
         return call
 
     call_soon_threadsafe = call_soon  # type: ignore[assignment]
@@ -50,7 +50,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def call_at(  # type: ignore[override]
         self, when: float, callback: Callable[..., Any], *args: Any, context: Context | None = None
     ) -> Any:
-        call = Call(callback, args, context, when, self._timers)
+        call = ScheduledCall(callback, args, context, when, self._timers)
         heappush(self._heap, (when, next(self._order), call))
         return call
 

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 from tcamlab.core.model.profile import Profile, TcamSpec
 from tcamlab.core.model.slots import Slots
-from tcamlab.core.p4runtime.schema import Kind, TableSchema
+from tcamlab.core.p4runtime.schema import MatchKind, TableSchema
 from tcamlab.core.rules import NO_ACTION, Match, Op, Rule
 
 Memory: TypeAlias = Literal["tcam", "exact", "lpm"]
@@ -119,7 +119,11 @@ def memories(tables: Iterable[TableSchema], in_tcam: Collection[str]) -> dict[st
     def of(table: TableSchema) -> Memory:
         if table.name in in_tcam:
             return "tcam"
-        return "lpm" if any(field.kind is Kind.LPM for field in table.fields.values()) else "exact"
+        return (
+            "lpm"
+            if any(field.kind is MatchKind.LPM for field in table.fields.values())
+            else "exact"
+        )
 
     return {table.name: of(table) for table in tables if table.fields and not table.is_const}
 

@@ -21,7 +21,7 @@ _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest
 
 
-class Reading(NamedTuple):
+class ReportedRule(NamedTuple):
     """A rule as a switch reports it. Its counts and idle time are zero unless asked for."""
 
     rule: Rule
@@ -42,7 +42,7 @@ class Client:
         self.election_id = 0
         self.is_primary = False
         self.on_packet: Callable[[p4r.PacketIn], None] = _ignore
-        self.on_idle: Callable[[list[Reading]], None] = _ignore
+        self.on_idle: Callable[[list[ReportedRule]], None] = _ignore
         self.on_digest: Callable[[p4r.StreamMessageResponse], None] = _ignore
         self.on_lost: Callable[[RpcError], None] = _ignore
         """Called when the stream ends, or another client becomes the primary."""
@@ -136,7 +136,7 @@ class Client:
 
     async def read(
         self, rules: Iterable[Rule] | None = None, *, usage: bool = False, defaults: bool = False
-    ) -> list[Reading]:
+    ) -> list[ReportedRule]:
         """Read these rules, or all. With `usage`, ask for counters and idle times too."""
         request = p4r.ReadRequest(device_id=self.device_id)
         schema = self.schema
@@ -215,8 +215,8 @@ class Client:
             config=pipeline.config(),
         )
 
-    def _entry(self, entry: p4r.TableEntry) -> Reading:
-        return Reading(
+    def _entry(self, entry: p4r.TableEntry) -> ReportedRule:
+        return ReportedRule(
             codec.decode_rule(self.schema, entry),
             codec.decode_counts(entry.counter_data),
             entry.time_since_last_hit.elapsed_ns / 1e9,

@@ -10,7 +10,7 @@ from functools import lru_cache
 from finsy.proto import p4d, p4i, p4r
 
 from tcamlab.core.errors import Code, RpcError, TcamlabError, unknown
-from tcamlab.core.p4runtime.schema import ActionSchema, Field, Kind, Param, Schema, TableSchema
+from tcamlab.core.p4runtime.schema import ActionSchema, Field, MatchKind, Param, Schema, TableSchema
 from tcamlab.core.rules import (
     INDIRECT,
     NO_ACTION,
@@ -24,7 +24,7 @@ from tcamlab.core.rules import (
     Rule,
 )
 
-_KIND_NAMES = {kind: kind.name.lower() for kind in Kind}
+_KIND_NAMES = {kind: kind.name.lower() for kind in MatchKind}
 _MAX_WEIGHT = 1 << 16
 """The limit on the total weight of a group that is given no smaller limit."""
 _OPS = {int(op): op for op in Op}
@@ -84,9 +84,9 @@ def _key_form(
         if mask := masks >> shift & ones:
             places.append((len(entry.match), _KIND_NAMES[kind], shift, ones))
             field = entry.match.add(field_id=field_id)
-            if kind is Kind.TERNARY:
+            if kind is MatchKind.TERNARY:
                 field.ternary.mask = to_bytes(mask)
-            elif kind is Kind.LPM:
+            elif kind is MatchKind.LPM:
                 field.lpm.prefix_len = mask.bit_count()
         for bounds in ranges:
             if bounds.shift == shift:
@@ -287,14 +287,14 @@ def decode_match(table: TableSchema, matches: Iterable[p4r.FieldMatch]) -> Match
         seen |= ones << shift
         if given.WhichOneof("field_match_type") != _KIND_NAMES[kind]:
             raise invalid(f"{name} is matched as {_KIND_NAMES[kind]}")
-        if kind is Kind.TERNARY:
+        if kind is MatchKind.TERNARY:
             ternary = given.ternary
             value, mask = from_bytes(ternary.value, field), from_bytes(ternary.mask, field)
-        elif kind is Kind.LPM:
+        elif kind is MatchKind.LPM:
             if not 0 <= given.lpm.prefix_len <= width:
                 raise invalid(f"{name} has only {width} bits")
             value, mask = from_bytes(given.lpm.value, field), ones ^ ones >> given.lpm.prefix_len
-        elif kind is Kind.RANGE:
+        elif kind is MatchKind.RANGE:
             low, high = from_bytes(given.range.low, field), from_bytes(given.range.high, field)
             if low > high or (low, high) == (0, ones):
                 raise invalid(f"{name} has an empty or a full range")

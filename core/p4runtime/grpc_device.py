@@ -25,7 +25,7 @@ from tcamlab.core.p4runtime.grpc_stream import GrpcStream
 from tcamlab.core.p4runtime.grpc_wire import (
     DETAILS_KEY,
     OPTIONS,
-    Outbox,
+    SendQueue,
     unanswered,
     unavailable,
     unpack_details,
@@ -98,7 +98,7 @@ class GrpcDevice:
         return cast(p4r.GetForwardingPipelineConfigResponse, reply)
 
     def open_stream(self, listener: Listener) -> Stream:
-        outbox: Outbox[p4r.StreamMessageRequest] = Outbox()
+        outbox: SendQueue[p4r.StreamMessageRequest] = SendQueue()
         stream = GrpcStream(self.address, self._tls, outbox, listener)
         return _Stream(outbox, self._tasks.spawn(self._run_stream(outbox, stream, listener)))
 
@@ -161,7 +161,7 @@ class GrpcDevice:
         return unavailable(self.address, details)
 
     async def _run_stream(
-        self, outbox: Outbox[p4r.StreamMessageRequest], stream: GrpcStream, listener: Listener
+        self, outbox: SendQueue[p4r.StreamMessageRequest], stream: GrpcStream, listener: Listener
     ) -> None:
         call = self._tasks.spawn(stream.run())
         try:
@@ -220,7 +220,9 @@ class GrpcDevice:
 
 
 class _Stream:
-    def __init__(self, outbox: Outbox[p4r.StreamMessageRequest], task: asyncio.Task[None]) -> None:
+    def __init__(
+        self, outbox: SendQueue[p4r.StreamMessageRequest], task: asyncio.Task[None]
+    ) -> None:
         self._outbox = outbox
         self._task = task
 

@@ -23,7 +23,7 @@ from tcamlab.core.p4runtime.device import Listener
 from tcamlab.core.p4runtime.grpc_wire import (
     CODES,
     MAX_MESSAGE_BYTES,
-    Outbox,
+    SendQueue,
     unanswered,
     unavailable,
 )
@@ -42,7 +42,7 @@ class GrpcStream:
         self,
         address: str,
         tls: Tls | None,
-        outbox: Outbox[p4r.StreamMessageRequest],
+        outbox: SendQueue[p4r.StreamMessageRequest],
         listener: Listener,
     ) -> None:
         self._address = address

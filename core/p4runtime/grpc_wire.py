@@ -76,7 +76,7 @@ def interface_path(name: str, leaf: str) -> gnmi.Path:
     )
 
 
-class Outbox(Generic[M]):
+class SendQueue(Generic[M]):
     """A bounded send queue for a gRPC stream, so that a peer that stops reading blocks no one."""
 
     PACKETS = 4096

@@ -19,7 +19,7 @@ FieldValue: TypeAlias = Value | tuple[Value, Value]
 """A value, a prefix such as "10.0.0.0/8", a (value, mask) pair, or (low, high) for a range."""
 
 
-class Kind(IntEnum):
+class MatchKind(IntEnum):
     """How a field is matched, numbered as in P4Info."""
 
     EXACT = 2
@@ -34,7 +34,7 @@ class Field(NamedTuple):
 
     id: int
     name: str
-    kind: Kind
+    kind: MatchKind
     width: int
     shift: int
     ones: int
@@ -98,7 +98,7 @@ class TableSchema:
             if field is None:
                 raise TcamlabError(unknown(f"field of {self.name}", name, self.named))
             first, second = _pair(given, field)
-            if field.kind is not Kind.RANGE:
+            if field.kind is not MatchKind.RANGE:
                 value |= (first & second) << field.shift
                 mask |= second << field.shift
             elif (first, second) != (0, field.ones):
@@ -198,7 +198,7 @@ def _pair(given: FieldValue, field: Field) -> tuple[int, int]:
         pair = int(network.network_address), int(network.netmask)
     else:
         value = number(given)
-        pair = value, value if field.kind is Kind.RANGE else field.ones
+        pair = value, value if field.kind is MatchKind.RANGE else field.ones
     if not (0 <= pair[0] <= field.ones and 0 <= pair[1] <= field.ones):
         raise TcamlabError(f"{given!r} does not fit the {field.width} bits of {field.name}")
     return pair
@@ -233,12 +233,12 @@ def _table(table: p4i.Table, p4info: p4i.P4Info) -> TableSchema:
     fields = {}
     shift = sum(field.bitwidth for field in table.match_fields)
     for field in table.match_fields:
-        if not Kind.EXACT <= field.match_type <= Kind.OPTIONAL or field.bitwidth <= 0:
+        if not MatchKind.EXACT <= field.match_type <= MatchKind.OPTIONAL or field.bitwidth <= 0:
             message = f"field {field.name} of {table.preamble.name} has no standard match kind"
             raise RpcError(Code.UNIMPLEMENTED, message)
         shift -= field.bitwidth
         ones = (1 << field.bitwidth) - 1
-        kind = Kind(field.match_type)
+        kind = MatchKind(field.match_type)
         fields[field.id] = Field(field.id, field.name, kind, field.bitwidth, shift, ones)
     return TableSchema(
         id=table.preamble.id,
@@ -247,8 +247,8 @@ def _table(table: p4i.Table, p4info: p4i.P4Info) -> TableSchema:
         named={field.name: field for field in fields.values()},
         scopes={action.id: action.scope for action in table.action_refs},
         size=table.size,
-        prioritised=any(field.kind >= Kind.TERNARY for field in fields.values()),
-        exact_mask=sum(f.ones << f.shift for f in fields.values() if f.kind is Kind.EXACT),
+        prioritised=any(field.kind >= MatchKind.TERNARY for field in fields.values()),
+        exact_mask=sum(f.ones << f.shift for f in fields.values() if f.kind is MatchKind.EXACT),
         has_counter=any(c.direct_table_id == table.preamble.id for c in p4info.direct_counters),
         has_meter=any(m.direct_table_id == table.preamble.id for m in p4info.direct_meters),
         implementation=table.implementation_id,

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any, Self, TypeVar, cast
 
 from tcamlab.controller import ControllerOptions, Rule
-from tcamlab.controller.view.owners import unsigned
+from tcamlab.controller.view.owners import split_owner
 from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed.backends.background import BackgroundNetwork
@@ -122,7 +122,7 @@ class Testbed:
             client = Client(self._network.devices[switch], device_id)
             if await client.load_schema() is None:
                 return []
-            return [unsigned(entry.rule).rule for entry in await client.read()]
+            return [split_owner(entry.rule).rule for entry in await client.read()]
 
         return self._do(read())
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from tcamlab.agent.agent import Agent
-from tcamlab.agent.engine.memo import Memo
+from tcamlab.agent.engine.memo import FrameCache
 from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import App, Port
@@ -15,7 +15,7 @@ from tcamlab.testbed.network.cable import Cable
 from tcamlab.testbed.network.channel import DelayedChannel
 from tcamlab.testbed.network.network import FrameReceiver, Network, Nic
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, Shape, Topology
+from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, LinkShaping, Topology
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class VirtualNetwork(Network):
     def tap(self, switch: str) -> Callable[[int, bytes, float], None]:
         """Unplug a switch's links, and give a quick way to put the same frames in again."""
         self.targets[switch].transmit = lambda port, frame: None
-        Memo(self.targets[switch].loaded)
+        FrameCache(self.targets[switch].loaded)
         return self.targets[switch].receive
 
     def _connect(self) -> None:
@@ -160,7 +160,7 @@ class VirtualNetwork(Network):
         self._cables[port.switch][port.number] = self._cable(host.receive, shape)
         host.send = partial(self._transmit, {0: self._cable_to(port, shape)}, 0)
 
-    def _cable_to(self, port: Port, shape: Shape) -> Cable:
+    def _cable_to(self, port: Port, shape: LinkShaping) -> Cable:
         return self._cable(partial(self._arrive, *port), shape)
 
     def _transmit(self, cables: dict[int, Cable], port: int, frame: bytes) -> None:

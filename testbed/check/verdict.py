@@ -17,7 +17,7 @@ from tcamlab.testbed.check.finding import Finding, counted
 from tcamlab.testbed.check.record import Record, find_records
 from tcamlab.testbed.check.timeline import LANES, bars, write_perfetto
 from tcamlab.testbed.network.external_controller import LOG
-from tcamlab.testbed.results.data import Row, tidy
+from tcamlab.testbed.results.data import Row, round_floats
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import cell
 
@@ -89,7 +89,7 @@ class Verdict:
             "format": FORMAT,
             **about,
             "rows": self.rows,
-            "findings": [tidy(finding._asdict()) for finding, _ in self.findings],
+            "findings": [round_floats(finding._asdict()) for finding, _ in self.findings],
             "verdict": self.word,
             "warnings": self.warnings,
         }

@@ -12,7 +12,7 @@ from tcamlab.testbed.backends.mode import Clock, ClockName, TargetName
 from tcamlab.testbed.cli import flags, results
 from tcamlab.testbed.experiments import MODULES, find_experiment
 from tcamlab.testbed.results.data import FORMAT
-from tcamlab.testbed.results.terminal import show, table, typed
+from tcamlab.testbed.results.terminal import format_setting, show, table
 from tcamlab.testbed.runner.experiment import Experiment
 from tcamlab.testbed.runner.plan import Plan
 
@@ -60,7 +60,7 @@ def _list(clock: Clock, as_json: bool) -> None:
         rows = [
             (
                 key,
-                ",".join(filter(None, map(typed, values))),
+                ",".join(filter(None, map(format_setting, values))),
                 (fields[key].description or "").replace("\n", " "),
             )
             for key, values in _defaults(experiment, clock).items()

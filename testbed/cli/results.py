@@ -16,7 +16,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.backends.mode import Clock
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.folder import RunFolder
-from tcamlab.testbed.results.terminal import say, show, table, typed
+from tcamlab.testbed.results.terminal import format_setting, say, show, table
 from tcamlab.testbed.runner.plan import Plan
 from tcamlab.testbed.runner.processes import default_jobs
 
@@ -83,7 +83,7 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
 
         def starting(columns: Row) -> None:
             nonlocal started
-            text = " ".join(f"{key}={typed(value)}" for key, value in columns.items())
+            text = " ".join(f"{key}={format_setting(value)}" for key, value in columns.items())
             bar.update(task, completed=started, description=text)
             started += 1
             if bar.disable:

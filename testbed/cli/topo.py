@@ -9,7 +9,7 @@ import networkx as nx
 from tcamlab.testbed.cli import flags
 from tcamlab.testbed.formats.topologies import load_topology
 from tcamlab.testbed.results.terminal import show, table
-from tcamlab.testbed.topo.model import Shape
+from tcamlab.testbed.topo.model import LinkShaping
 
 
 @click.command("topo")
@@ -48,4 +48,4 @@ def command(spec: str, draw: Path | None, list_links: bool, as_json: bool) -> No
             )
             for a, b, shape in topology.links
         ]
-        show("", table(("from", "", "to", "", *Shape._fields), rows))
+        show("", table(("from", "", "to", "", *LinkShaping._fields), rows))

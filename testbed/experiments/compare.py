@@ -16,7 +16,7 @@ from pydantic import AfterValidator, Field
 from tcamlab.core.errors import unknown
 from tcamlab.core.model.profile import DEFAULT_PROFILE
 from tcamlab.testbed.network.options import ProfileName
-from tcamlab.testbed.results.data import Result, Row, Run, tidy
+from tcamlab.testbed.results.data import Result, Row, Run, round_floats
 from tcamlab.testbed.results.plots import Plot
 from tcamlab.testbed.runner.case import Case, Rate
 from tcamlab.testbed.runner.experiment import Experiment, grid
@@ -150,7 +150,7 @@ def conclude(run: Run) -> list[Row]:
             conclusion[f"baseline_{column}"] = best if math.isfinite(best) else None
             conclusion[f"all_{column}"] = ours[column]
             conclusion[f"{name}_gain"] = gain if 0 < gain < math.inf else None
-        found.append(tidy(conclusion))
+        found.append(round_floats(conclusion))
     return found
 
 

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.p4runtime import extras, schema
-from tcamlab.core.p4runtime.schema import Field, FieldValue, Kind, Schema, TableSchema, full_name
+from tcamlab.core.p4runtime.schema import (
+    Field,
+    FieldValue,
+    MatchKind,
+    Schema,
+    TableSchema,
+    full_name,
+)
 from tcamlab.core.rules import Action, Rule
 
 TOP_PRIORITY = 2**31 - 1
@@ -14,7 +21,11 @@ TOP_PRIORITY = 2**31 - 1
 
 In a command the lower priority wins, and in P4Runtime the higher.
 """
-_FORMS = {Kind.LPM: "VALUE/LENGTH", Kind.TERNARY: "VALUE&&&MASK", Kind.RANGE: "LOW->HIGH"}
+_FORMS = {
+    MatchKind.LPM: "VALUE/LENGTH",
+    MatchKind.TERNARY: "VALUE&&&MASK",
+    MatchKind.RANGE: "LOW->HIGH",
+}
 _MAC = re.compile(r"[\da-f]{1,2}(:[\da-f]{1,2}){5}", re.IGNORECASE)
 
 
@@ -98,15 +109,15 @@ def _key(text: str, field: Field) -> FieldValue:
         return number(text, field.width)
     first, sign, second = found.groups()
     allowed = {
-        "/": (Kind.LPM, Kind.TERNARY),
-        "&&&": (Kind.TERNARY, Kind.OPTIONAL),
-        "->": (Kind.RANGE,),
+        "/": (MatchKind.LPM, MatchKind.TERNARY),
+        "&&&": (MatchKind.TERNARY, MatchKind.OPTIONAL),
+        "->": (MatchKind.RANGE,),
     }
     if field.kind not in allowed[sign]:
         raise TcamlabError(f"{field.name} takes {_FORMS.get(field.kind, 'one value')}, not {text}")
     if sign != "/":
         value, other = number(first, field.width), number(second, field.width)
-        if field.kind is Kind.OPTIONAL and other not in (0, field.ones):
+        if field.kind is MatchKind.OPTIONAL and other not in (0, field.ones):
             raise TcamlabError(f"{field.name} is optional, so its mask is all ones or 0")
         return value, other
     if (length := number(second, 16)) > field.width:

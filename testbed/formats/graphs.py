@@ -13,7 +13,7 @@ import networkx as nx
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.textfile import read_text
-from tcamlab.testbed.topo.model import MAX_SWITCHES, Shape, Topology
+from tcamlab.testbed.topo.model import MAX_SWITCHES, LinkShaping, Topology
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def _convert(graph: Any, source: str) -> Topology:
             topology.places.get(names[a]), topology.places.get(names[b])
         )
         speed = _number(data, "LinkSpeedRaw") or 0
-        shape = Shape(round(max(0, km) / _KM_PER_MS, 3), speed / 1e6 if speed > 0 else None)
+        shape = LinkShaping(round(max(0, km) / _KM_PER_MS, 3), speed / 1e6 if speed > 0 else None)
         topology.add_link(names[a], names[b], shape)
     return topology
 

@@ -18,7 +18,7 @@ from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.ports import LAST_PORT
 from tcamlab.testbed.formats.p4utils_addressing import AddressPlan, LinkEnd, PlannedLink
 from tcamlab.testbed.topo.model import (
-    Compiling,
+    CompilerOptions,
     Project,
     SwitchSetup,
     Topology,
@@ -268,7 +268,7 @@ class _Reader:
             neighbours = tuple((ip, macs[ip]) for ip in dict.fromkeys(wanted))
             topology.hosts[name] = host._replace(neighbours=neighbours)
 
-    def _compiling(self) -> Compiling:
+    def _compiling(self) -> CompilerOptions:
         """Parse p4c's -I, -D and --std from the file's compiler options."""
         module = (self.file.compiler_module or {}).get("options")
         text = module.get("opts", "") if isinstance(module, dict) else self.file.options
@@ -281,7 +281,7 @@ class _Reader:
             for flag in (each for each in found if word.startswith(each)):
                 found[flag].append(word.removeprefix(flag).removeprefix("=") or next(words, ""))
         includes = tuple(self.source.path.parent / each for each in found["-I"])
-        return Compiling(includes, tuple(found["-D"]), is_p4_14="p4-14" in found["--std"])
+        return CompilerOptions(includes, tuple(found["-D"]), is_p4_14="p4-14" in found["--std"])
 
 
 def _numbered(given: dict[str, int | None], first: int) -> dict[str, int]:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.topo.model import UNSHAPED, Shape, interface, natural_key
+from tcamlab.testbed.topo.model import UNSHAPED, LinkShaping, interface, natural_key
 
 _BASE_ADDRESS = int(IPv4Address("10.0.0.0"))
 
@@ -46,7 +46,7 @@ class PlannedLink:
     """A link of a p4app.json, whose ends an `AddressPlan` completes."""
 
     ends: tuple[LinkEnd, LinkEnd]
-    shape: Shape = UNSHAPED
+    shape: LinkShaping = UNSHAPED
     options: dict[str, Any] = field(default_factory=dict)
     number: int | None = None
     """The link's index in the file's list of links."""

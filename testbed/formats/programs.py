@@ -12,7 +12,7 @@ from google.protobuf import json_format, message, text_format
 from tcamlab.core.errors import RpcError, TcamlabError
 from tcamlab.core.files.textfile import read_json, read_text
 from tcamlab.core.p4runtime.pipeline import Pipeline
-from tcamlab.testbed.topo.model import Compiling
+from tcamlab.testbed.topo.model import CompilerOptions
 
 P4C = "p4c-bm2-ss"
 P4C_PAGE = "https://github.com/p4lang/p4c#getting-started"
@@ -25,7 +25,7 @@ _DEFINE = re.compile(r"([A-Za-z_]\w*)(?:=([^\r\n]*[^\r\n\\])?)?", re.ASCII)
 
 
 def load_program(
-    path: Path, p4info: Path | None = None, compiling: Compiling | None = None
+    path: Path, p4info: Path | None = None, compiling: CompilerOptions | None = None
 ) -> Pipeline:
     """Load a program from BMv2's JSON and a P4Info, or compile it from a .p4 file.
 
@@ -35,7 +35,7 @@ def load_program(
     if path.suffix.lower() == ".p4":
         built = path.with_suffix(".json")
         if shutil.which(P4C) or not (built.exists() and path.exists()) or _is_newer(path, built):
-            return compile_program(path, compiling or Compiling())
+            return compile_program(path, compiling or CompilerOptions())
         path = built
     read_json(path)  # names the line of any mistake
     if p4info is None:
@@ -50,7 +50,7 @@ def load_program(
     return pipeline
 
 
-def compile_program(source: Path, compiling: Compiling) -> Pipeline:
+def compile_program(source: Path, compiling: CompilerOptions) -> Pipeline:
     """Compile P4 source with p4c, in a temporary folder.
 
     p4c hands its arguments to a shell unquoted, so it is given only links that we have named.

@@ -10,7 +10,14 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime import codec
-from tcamlab.core.p4runtime.schema import FieldValue, Kind, Schema, TableSchema, full_name, number
+from tcamlab.core.p4runtime.schema import (
+    FieldValue,
+    MatchKind,
+    Schema,
+    TableSchema,
+    full_name,
+    number,
+)
 from tcamlab.core.rules import Action, Change, Match, Op, Rule
 
 Number = Annotated[int, Field(ge=0, lt=2**31)]
@@ -51,7 +58,7 @@ class _File(Settings):
     clone_session_entries: tuple[_Session, ...] = ()
 
 
-class Runtime:
+class RuntimeFile:
     """The contents of one sN-runtime.json. With no path, it is empty."""
 
     def __init__(self, path: Path | None) -> None:
@@ -111,10 +118,10 @@ def _change(entry: _Entry, schema: Schema) -> Change:
 def _field(table: TableSchema, name: str, given: object) -> FieldValue:
     if (field := table.named.get(name)) is None:
         raise TcamlabError(unknown(f"field of {table.name}", name, table.named))
-    if field.kind in (Kind.EXACT, Kind.OPTIONAL):
+    if field.kind in (MatchKind.EXACT, MatchKind.OPTIONAL):
         return _values(given, name, 1)[0]
     first, second = _values(given, name, 2)
-    if field.kind is Kind.LPM:
+    if field.kind is MatchKind.LPM:
         if not 0 <= second <= field.width:
             raise TcamlabError(f"{name} has {field.width} bits, so no prefix of {second}")
         return first, field.ones ^ field.ones >> second

@@ -11,7 +11,7 @@ from tcamlab.core.files.jsonfile import JsonFile
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.p4runtime.extras import MAX_PRIORITIES
 from tcamlab.core.ports import CPU_PORT, LAST_PORT
-from tcamlab.testbed.topo.model import Shape, SwitchSetup, Topology, natural_key, parse_shape
+from tcamlab.testbed.topo.model import LinkShaping, SwitchSetup, Topology, natural_key, parse_shape
 
 _FIRST_GRPC_PORT = 50051
 
@@ -59,7 +59,7 @@ def read_tutorial(source: JsonFile) -> Topology:
         links.sort(
             key=lambda x: (_is_between_switches(x[1], file), "".join(sorted(map(str, x[1][:2]))))
         )
-    attached: dict[str, list[tuple[Port, Shape]]] = {name: [] for name in file.hosts}
+    attached: dict[str, list[tuple[Port, LinkShaping]]] = {name: [] for name in file.hosts}
     for number, (a, b, *rest) in links:
         with source.at("links", number):
             shape = parse_shape(*rest)
@@ -89,7 +89,9 @@ def _end(end: object, topology: Topology) -> tuple[str, int | None]:
     return found[1], int(found[2])
 
 
-def _add_host(topology: Topology, name: str, given: _Host, links: list[tuple[Port, Shape]]) -> None:
+def _add_host(
+    topology: Topology, name: str, given: _Host, links: list[tuple[Port, LinkShaping]]
+) -> None:
     if not links:
         raise TcamlabError("it has no link")
     (port, shape), *others = links

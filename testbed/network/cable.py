@@ -5,7 +5,7 @@ from collections.abc import Callable
 from random import Random
 
 from tcamlab.core.drops import Drops
-from tcamlab.testbed.topo.model import Shape
+from tcamlab.testbed.topo.model import LinkShaping
 
 _BUFFER_S = 0.05
 """The seconds of traffic that a link with a bandwidth can queue, as with our `tbf`."""
@@ -35,7 +35,7 @@ class Cable:
     def __init__(
         self,
         deliver: Callable[[bytes], None],
-        shape: Shape,
+        shape: LinkShaping,
         extra_s: float,
         rng: Random,
         drops: Drops,

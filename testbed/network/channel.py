@@ -36,7 +36,7 @@ class DelayedChannel:
         self._device: Device | None = None
         self._streams: dict[_DelayedStream, None] = {}
 
-    def allow_for(self, transport_s: float) -> None:
+    def subtract_transport(self, transport_s: float) -> None:
         """Shorten the delay of unstamped messages by the real transport's one-way time."""
         self._delay_s = max(0, self._stated_s - transport_s)
 
@@ -189,5 +189,5 @@ async def delayed(remote: GrpcDevice, delay_s: float) -> DelayedChannel:
     """Wrap a gRPC device in a channel whose one-way delay, with gRPC's own, is `delay_s`."""
     channel = DelayedChannel(delay_s)
     channel.plug(remote)
-    channel.allow_for(await remote.one_way_delay())
+    channel.subtract_transport(await remote.one_way_delay())
     return channel

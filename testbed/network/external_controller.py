@@ -64,7 +64,7 @@ class ExternalController:
             name: {"address": self._addresses[name], "device_id": device_id}
             for name, device_id in self._topology.switches.items()
         }
-        network = {"switches": switches, **self._topology.described()}
+        network = {"switches": switches, **self._topology.as_dict()}
         named = {name: self._options.profile_name(name) for name in switches}
         profiles = {
             n: p if p in profile_names() else str(Path(p).absolute()) for n, p in named.items()

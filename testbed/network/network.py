@@ -32,7 +32,7 @@ from tcamlab.testbed.network.network_plan import NetworkPlan
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.stats import Stats, read_stats
 from tcamlab.testbed.network.wiring import new_controller
-from tcamlab.testbed.topo.model import Link, Shape, Topology
+from tcamlab.testbed.topo.model import Link, LinkShaping, Topology
 
 FrameReceiver = Callable[[bytes, float], None]
 """Takes a frame, and the time at which it arrived."""
@@ -224,7 +224,7 @@ class Network(ABC):
         self._recorder = Recorder(folder, "network")
         self._stack.callback(self._recorder.close)
         cpu_ports = {name: spec.cpu_port for name, spec in self.plan.switches.items()}
-        self.record("network", **self.topology.described(), cpu_ports=cpu_ports)
+        self.record("network", **self.topology.as_dict(), cpu_ports=cpu_ports)
 
     async def _provision(self, name: str) -> None:
         if provision := self.plan.provisions.get(name):
@@ -242,7 +242,7 @@ class Network(ABC):
 
     # What a backend uses, extends or supplies.
 
-    def _cable(self, deliver: Callable[[bytes], None], shape: Shape) -> Cable:
+    def _cable(self, deliver: Callable[[bytes], None], shape: LinkShaping) -> Cable:
         return Cable(deliver, shape, self._delay_s("link_delay_ms"), self._rng, self.drops.links)
 
     def _delay_s(self, setting: str) -> float:

@@ -14,9 +14,9 @@ from tcamlab.core.p4runtime.device import Device
 from tcamlab.core.p4runtime.pipeline import Pipeline
 from tcamlab.testbed.formats.commands import Interpreter
 from tcamlab.testbed.formats.programs import load_program
-from tcamlab.testbed.formats.tutorials_runtime import Runtime
+from tcamlab.testbed.formats.tutorials_runtime import RuntimeFile
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.topo.model import Compiling, SwitchSetup, Topology
+from tcamlab.testbed.topo.model import CompilerOptions, SwitchSetup, Topology
 
 
 class Provision(NamedTuple):
@@ -61,14 +61,14 @@ def provisions(topology: Topology, options: NetworkOptions) -> dict[str, Provisi
     program, p4info = (Path(each) if each else None for each in (options.program, options.p4info))
     setups = {name: topology.setups.get(name, SwitchSetup(Path())) for name in topology.switches}
     runtimes = {
-        name: Runtime(_find(setup.runtime_json, setup) if setup.runtime_json else None)
+        name: RuntimeFile(_find(setup.runtime_json, setup) if setup.runtime_json else None)
         for name, setup in setups.items()
     }
     wanted = {name: runtimes[name].bmv2_json or setups[name].program for name in setups}
     stems = {Path(each).stem for each in wanted.values() if each}
     is_named = not topology.project and any(setup.program for setup in setups.values())
     is_uniform, found = len(stems) <= 1 and not is_named, {}
-    theirs = topology.project.compiling if topology.project else Compiling()
+    theirs = topology.project.compiling if topology.project else CompilerOptions()
     compiling = theirs._replace(
         includes=(*map(Path, options.includes), *theirs.includes),
         defines=(*theirs.defines, *options.defines),
@@ -112,5 +112,5 @@ def _is(named: str | None, program: Path, setup: SwitchSetup) -> bool:
     return named is not None and _find(named, setup).resolve() == program.resolve()
 
 
-def _info(runtime: Runtime, setup: SwitchSetup) -> Path | None:
+def _info(runtime: RuntimeFile, setup: SwitchSetup) -> Path | None:
     return path if runtime.p4info and (path := _find(runtime.p4info, setup)).exists() else None

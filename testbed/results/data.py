@@ -120,7 +120,7 @@ def average(values: Sequence[float]) -> float | None:
     return math.fsum(values) / len(values) if values else None
 
 
-def tidy(row: Row) -> Row:
+def round_floats(row: Row) -> Row:
     """Round a row's floats to six decimals, to drop floating-point noise."""
     return {
         key: round(value, 6) if isinstance(value, float) else value for key, value in row.items()

@@ -14,7 +14,7 @@ from typing import Any
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import make_folder
-from tcamlab.testbed.results.data import FORMAT, Result, Row, Run, tidy
+from tcamlab.testbed.results.data import FORMAT, Result, Row, Run, round_floats
 
 _STORED = ("experiment", "settings", "varied", "versions", "status", "warnings", "rows")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -62,12 +62,12 @@ class RunFolder:
         """Append a result's row, samples and warnings to the run, and save it."""
         run = self.run
         for table, samples in result.samples.items():
-            rows = [tidy({"row": len(run.rows), **sample}) for sample in samples]
+            rows = [round_floats({"row": len(run.rows), **sample}) for sample in samples]
             if rows:
                 with _writing(self.path):
                     _append_csv(self.path / f"samples-{table}.csv", list(rows[0]), rows)
                 run.samples.setdefault(table, []).extend(rows)
-        run.rows.append(tidy(result.row))
+        run.rows.append(round_floats(result.row))
         run.warnings += result.warnings
         self.save()
 

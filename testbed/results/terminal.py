@@ -20,10 +20,10 @@ def cell(value: object) -> str:
     return str(value)
 
 
-def typed(value: object) -> str:
+def format_setting(value: object) -> str:
     """Format a value as a user would type it for `--set`."""
     if isinstance(value, list | tuple):
-        return ",".join(map(typed, value))
+        return ",".join(map(format_setting, value))
     return f"{value:.12g}" if isinstance(value, float) else "" if value is None else cell(value)
 
 

@@ -18,7 +18,7 @@ MAX_SWITCHES = 5_000
 MAX_HOSTS = 50_000
 
 
-class Shape(NamedTuple):
+class LinkShaping(NamedTuple):
     """A link's traffic shaping: its delay, bandwidth, jitter and loss."""
 
     delay_ms: float = 0
@@ -28,12 +28,12 @@ class Shape(NamedTuple):
     loss_percent: float = 0
 
 
-UNSHAPED = Shape()
+UNSHAPED = LinkShaping()
 
 
 def parse_shape(
     delay: object = None, bandwidth_mbps: object = None, jitter: object = None, loss: object = None
-) -> Shape:
+) -> LinkShaping:
     """Parse and check a link's delay, bandwidth, jitter and loss.
 
     A delay or a jitter is milliseconds, or a string as for `tc`. A loss is a percentage.
@@ -43,10 +43,12 @@ def parse_shape(
         raise TcamlabError(f"a bandwidth is a number of Mbit/s above 0, not {bandwidth_mbps!r}")
     if not 0 <= (percent := _number(str(loss or 0).removesuffix("%"))) <= 100:
         raise TcamlabError(f"a loss is a percentage from 0 to 100, not {loss!r}")
-    return Shape(_milliseconds("delay", delay), bandwidth, _milliseconds("jitter", jitter), percent)
+    return LinkShaping(
+        _milliseconds("delay", delay), bandwidth, _milliseconds("jitter", jitter), percent
+    )
 
 
-def mininet_shape(delay: object, bandwidth: object, jitter: object, loss: object) -> Shape:
+def mininet_shape(delay: object, bandwidth: object, jitter: object, loss: object) -> LinkShaping:
     """Parse a Mininet link's options, in which a bare time is microseconds, as for `tc`."""
     delay, jitter = (x if math.isnan(_number(x)) else f"{x}us" for x in (delay, jitter))
     return parse_shape(delay, bandwidth, jitter, loss)
@@ -107,7 +109,7 @@ class SwitchSetup(NamedTuple):
     grpc_port: int | None = None
 
 
-class Compiling(NamedTuple):
+class CompilerOptions(NamedTuple):
     """The options with which p4c compiles a program."""
 
     includes: tuple[Path, ...] = ()
@@ -120,7 +122,7 @@ class Project(NamedTuple):
     """The parts of a p4-utils project besides its topology."""
 
     folder: Path
-    compiling: Compiling
+    compiling: CompilerOptions
     scripts: tuple[str, ...]
     thrift_ports: dict[str, int]
     links: list[dict[str, Any]]
@@ -132,7 +134,7 @@ class Link(NamedTuple):
 
     a: Port
     b: Port
-    shape: Shape = UNSHAPED
+    shape: LinkShaping = UNSHAPED
 
 
 class HostSpec(NamedTuple):
@@ -143,7 +145,7 @@ class HostSpec(NamedTuple):
     mac: str
     port: Port
     prefix_length: int = 8
-    shape: Shape = UNSHAPED
+    shape: LinkShaping = UNSHAPED
     interface: str = ""
     commands: tuple[str, ...] = ()
     gateway: str | None = None
@@ -289,7 +291,7 @@ class Topology:
         self,
         host: str,
         port: Port,
-        shape: Shape,
+        shape: LinkShaping,
         name: str = "",
         cidr: str | None = None,
         mac: str | None = None,
@@ -300,11 +302,11 @@ class Topology:
         nic = HostSpec(host, "", mac, port, shape=shape, interface=name, number=number)
         self.extra_nics.append(nic.addressed(cidr, mac) if cidr else nic)
 
-    def add_link(self, a: str, b: str, shape: Shape = UNSHAPED) -> Link:
+    def add_link(self, a: str, b: str, shape: LinkShaping = UNSHAPED) -> Link:
         """Link two switches, on a new port of each."""
         return self.join(self.add_port(a), self.add_port(b), shape=shape)
 
-    def join(self, *ends: Port, shape: Shape = UNSHAPED) -> Link:
+    def join(self, *ends: Port, shape: LinkShaping = UNSHAPED) -> Link:
         """Link two ports that have been added."""
         self.links.append(Link(ends[0], ends[1], shape))
         return self.links[-1]
@@ -327,7 +329,7 @@ class Topology:
             raise TcamlabError(unknown("host", name, self.hosts))
         return self.hosts[name]
 
-    def described(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         """Return the hosts and links as plain data, for JSON."""
         hosts = {
             name: {"ip": h.ip, "mac": h.mac, "switch": h.port.switch, "port": h.port.number}

@@ -17,7 +17,7 @@ from typing import Any
 from finsy.proto import p4r
 
 from tcamlab.agent.service.arbitration import Arbiter
-from tcamlab.agent.service.session import Session, Undecided
+from tcamlab.agent.service.session import MultiDeviceStream, Session
 from tcamlab.core import frames
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.p4runtime.device import Cancel, Listener, PortCallback, Stream
@@ -35,7 +35,7 @@ _STAMP_MODULUS = 1 << 32
 
 
 @dataclass
-class Tally:
+class SwitchCounts:
     """What one switch has counted since the last `reset`."""
 
     sent: int = 0
@@ -51,7 +51,7 @@ class _Switch:
     config: p4r.ForwardingPipelineConfig | None = None
     templates: dict[int, p4r.StreamMessageResponse] = field(default_factory=dict)
     flow: int = 0
-    tally: Tally = field(default_factory=Tally)
+    tally: SwitchCounts = field(default_factory=SwitchCounts)
 
 
 class LoadGenerator:
@@ -77,7 +77,7 @@ class LoadGenerator:
         """The number of switches that have a primary controller and a program."""
         return sum(bool(s.arbiter.primary and s.config) for s in self._switches.values())
 
-    def tallies(self) -> list[Tally]:
+    def tallies(self) -> list[SwitchCounts]:
         """Return the tally of every switch but the probe."""
         return [switch.tally for switch in self._loaded]
 
@@ -92,7 +92,7 @@ class LoadGenerator:
     def reset(self) -> None:
         """Zero the tallies, and forget the probe's requests."""
         for switch in self._switches.values():
-            switch.tally = Tally()
+            switch.tally = SwitchCounts()
         self._open_probes.clear()
         self._probe_delays.clear()
 
@@ -141,7 +141,7 @@ class LoadGenerator:
         return p4r.GetForwardingPipelineConfigResponse(config=config)
 
     def open_stream(self, listener: Listener) -> Stream:
-        return Undecided(listener, self._session)
+        return MultiDeviceStream(listener, self._session)
 
     async def watch_ports(self, callback: PortCallback) -> Cancel:
         for port in PORTS:
@@ -206,7 +206,7 @@ def spread(total: float, switches: int, shape: str, rng: Random) -> list[float]:
     return [total * part / sum(parts) for part in parts]
 
 
-def deviations(tallies: Sequence[Tally], weights: Sequence[float]) -> list[float]:
+def deviations(tallies: Sequence[SwitchCounts], weights: Sequence[float]) -> list[float]:
     """Return how far each switch's answers are from its weighted max-min share, as a fraction."""
     left, weight_left = float(sum(tally.answered for tally in tallies)), sum(weights)
     found = [0.0] * len(tallies)

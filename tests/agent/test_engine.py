@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from tcamlab.agent.engine import Engine
-from tcamlab.agent.engine.memo import Memo
+from tcamlab.agent.engine.memo import FrameCache
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.testbed.backends.virtual import VirtualNetwork
@@ -59,7 +59,7 @@ def test_a_memo_changes_no_output_and_no_counter():
     for remembering in (False, True):
         engine, out = Engine(program.pipeline().json_text, Random()), []
         if remembering:
-            Memo(engine)
+            FrameCache(engine)
         table = engine.tables[program.TABLE]
         for at, (choice, flow, port) in enumerate(steps):
             rule = nth_rule(flow, port=port)

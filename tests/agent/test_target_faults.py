@@ -290,5 +290,5 @@ async def test_a_slowed_switch_is_sounded_less_often_by_the_wall(
         await target.connect(lambda error: None)
         await target.load(program.pipeline())
         with pytest.raises(TimeoutError):
-            await asyncio.wait_for(target.sound(), 100 / dilation)
+            await asyncio.wait_for(target.probe_lag(), 100 / dilation)
         assert fewest < target.lag.summary()["count"] < most

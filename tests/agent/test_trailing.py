@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from tcamlab.agent.hardware.tables import Tables
-from tcamlab.agent.hardware.trailing import Trailing
+from tcamlab.agent.hardware.trailing import TrailingDataPlane
 from tcamlab.core import program
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.model.profile import DataPlane
@@ -20,7 +20,7 @@ async def trailing(*lags_ms, lag=None, **profile):
     await asyncio.sleep(7)  # or a time could be mistaken for a duration
     target, rng = LoggedTarget(), Scripted(*(ms / 100 for ms in lags_ms))
     tables, profile = Tables(program.pipeline()), DataPlane(lag_ms=100, **profile)
-    plane = Trailing(target, tables, profile, rng, lag or LagMeter())
+    plane = TrailingDataPlane(target, tables, profile, rng, lag or LagMeter())
     try:
         yield plane, target
     finally:

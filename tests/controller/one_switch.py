@@ -13,7 +13,7 @@ from tcamlab.controller.switch.pacer import WritePacer
 from tcamlab.controller.switch.write_path import WritePath, WritePathParts
 from tcamlab.controller.timeouts.cache import RuleCache
 from tcamlab.controller.view.network import EditableView
-from tcamlab.controller.view.owners import ROUTING, unsigned
+from tcamlab.controller.view.owners import ROUTING, split_owner
 from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code
 from tcamlab.core.model.profile import load_profile
@@ -101,7 +101,7 @@ class OneSwitch:
     async def agreed(self):
         """Wait for every write, and return the rules, on which the switch and the view agree."""
         await until(lambda: self.path.is_idle)
-        held = {unsigned(entry.rule).rule for entry in await self.client.read()}
+        held = {split_owner(entry.rule).rule for entry in await self.client.read()}
         assert (set(self.table), self.table.unsettled) == (held, {})
         return held
 

@@ -8,10 +8,10 @@ import pytest
 
 from tcamlab.controller import Install, Port, priorities
 from tcamlab.controller.mazu.engineering import Demand, Resources, Route, engineer, install_times
-from tcamlab.controller.mazu.offload import Spread, offload_each
+from tcamlab.controller.mazu.offload import OffloadedRules, offload_each
 from tcamlab.controller.mazu.supersede import Superseding, superseding_priority
 from tcamlab.controller.routing import labels, underlay
-from tcamlab.controller.routing.parts import Draft, RulePlacer
+from tcamlab.controller.routing.parts import PlanDraft, RulePlacer
 from tcamlab.controller.view.table import TableCopy
 from tcamlab.core import frames, program
 from tcamlab.core.model.profile import load_profile
@@ -65,7 +65,7 @@ def fan(branches=3, length=3):
     return topology, rules, entrances
 
 
-def offload(new, *arguments, **options) -> Spread:
+def offload(new, *arguments, **options) -> OffloadedRules:
     return offload_each(new, *arguments, **options)["s1"]
 
 
@@ -170,7 +170,9 @@ async def test_superseding_never_changes_a_packets_fate(seed):
                 [*underlay, *installs({"s1": [expiry.expiring(r, 60) for r in rules]})]
             )
             for match, action in changes:
-                await controller.apply([placer.point(Draft(controller.view), "s1", match, action)])
+                await controller.apply(
+                    [placer.point(PlanDraft(controller.view), "s1", match, action)]
+                )
             fates.append([fate(network, frame) for frame in PROBES])
             sizes.append(len(controller.view.tables["s1"]))
     assert fates[0] == fates[1]
@@ -180,7 +182,7 @@ async def test_superseding_never_changes_a_packets_fate(seed):
 def test_superseding_falls_back_to_a_modify():
     def chosen(profile, old, *beside, planned=0):
         old, others = expiry.expiring(old, 60), [nth_rule(n, 5) for n in range(1, 100)]
-        draft = Draft(SimpleNamespace(tables={"s1": table(profile, [old, *beside, *others])}))
+        draft = PlanDraft(SimpleNamespace(tables={"s1": table(profile, [old, *beside, *others])}))
         draft.inserts["s1"] = planned
         return superseding_priority(draft, "s1", old)
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tcamlab.controller.timeouts.policy import Removal
-from tcamlab.controller.view.owners import NOBODY, ROUTING, signed, unsigned
+from tcamlab.controller.view.owners import NOBODY, ROUTING, split_owner, with_owner
 from tcamlab.core import program
 from tcamlab.core.errors import Code
 from tcamlab.core.rules import Op, expiry
@@ -44,7 +44,7 @@ async def test_who_may_replace_cache_over_or_remove_a_rule(holder, held, asker, 
         found, new = [], nth_rule(0, port=3)
         await s1.behind_its_back(inserts([held]))
         for ask, options in ((s1.install, {}), (s1.install, {"cached": True}), (s1.remove, {})):
-            s1.path.open([signed(held, holder)])
+            s1.path.open([with_owner(held, holder)])
             found.append((await ask(new, asker, **options))[1])
         assert found == answers
         assert s1.path.stats()["refused"] == answers.count(DENIED)
@@ -53,7 +53,7 @@ async def test_who_may_replace_cache_over_or_remove_a_rule(holder, held, asker, 
 async def test_a_refusal_names_the_rule_and_its_holder():
     async with one_switch(is_open=False) as s1:
         errors = []
-        s1.path.open([nth_rule(0, 7), signed(nth_rule(1, 8), "A")])
+        s1.path.open([nth_rule(0, 7), with_owner(nth_rule(1, 8), "A")])
         for rule in (nth_rule(0, 7), nth_rule(1, 8)):
             s1.path.remove(rule, ROUTING, errors.append)
         assert [error.message for error in errors] == [
@@ -65,8 +65,8 @@ async def test_a_refusal_names_the_rule_and_its_holder():
 @pytest.mark.parametrize(("holder", "writes"), [("A", []), (NOBODY, []), ("Gone", [(0, "~0")])])
 async def test_a_rule_that_is_in_place_is_rewritten_only_to_change_its_signature(holder, writes):
     async with one_switch(is_open=False) as s1:
-        await s1.behind_its_back(inserts([signed(nth_rule(0), holder)]))
-        s1.path.open([signed(nth_rule(0), holder)])
+        await s1.behind_its_back(inserts([with_owner(nth_rule(0), holder)]))
+        s1.path.open([with_owner(nth_rule(0), holder)])
         await s1.install(nth_rule(0))
         assert (s1.writes, s1.table.owner(nth_rule(0))) == (writes, "A")
 
@@ -98,27 +98,27 @@ async def test_the_switch_keeps_each_rules_owner_at_the_end_of_its_metadata():
         await s1.fill(rule, owner="Zoë")
         [entry] = await s1.client.read()
         assert entry.rule == rule._replace(metadata="x;owner=y;owner=Zoë".encode())
-        assert unsigned(entry.rule) == (rule, "Zoë")
+        assert split_owner(entry.rule) == (rule, "Zoë")
 
 
 def test_a_rule_with_no_owner_or_a_garbled_one_is_read_as_it_is():
     rule = nth_rule(0)._replace(metadata=b"theirs")
-    assert unsigned(rule) == (signed(rule, NOBODY), NOBODY) == (rule, NOBODY)
-    assert unsigned(rule._replace(metadata=b"theirs;owner=\xff")) == (rule, "\ufffd")
-    assert signed(program.default(program.DROP), "A") == program.default(program.DROP)
+    assert split_owner(rule) == (with_owner(rule, NOBODY), NOBODY) == (rule, NOBODY)
+    assert split_owner(rule._replace(metadata=b"theirs;owner=\xff")) == (rule, "\ufffd")
+    assert with_owner(program.default(program.DROP), "A") == program.default(program.DROP)
 
 
 async def test_a_switch_that_is_opened_shows_its_rules_with_their_owners():
     async with one_switch() as s1:
         await s1.fill(nth_rule(9), cached=True)
-        s1.path.open([signed(cached(0, priority=1000), "B"), nth_rule(1, 1000), nth_rule(2)])
+        s1.path.open([with_owner(cached(0, priority=1000), "B"), nth_rule(1, 1000), nth_rule(2)])
         assert [s1.table.owner(rule) for rule in s1.table] == ["B", ROUTING, None]
         assert (len(s1.policy.installed), s1.policy.installed.oldest()) == (1, cached(0).match)
 
 
 async def test_rules_are_carried_over_from_the_highest_priority_down():
     async with one_switch() as s1:
-        s1.path.carry_over([signed(nth_rule(0, 5), "B"), nth_rule(1, 1000), nth_rule(2, 7)])
+        s1.path.carry_over([with_owner(nth_rule(0, 5), "B"), nth_rule(1, 1000), nth_rule(2, 7)])
         await s1.agreed()
         assert (s1.writes, s1.reports) == ([(0, "+1 +2 +0")], [None] * 3)
         assert [s1.table.owner(rule) for rule in s1.table] == [ROUTING, None, "B"]
@@ -219,7 +219,7 @@ async def test_an_overfull_view_evicts_as_a_full_one_does(kind):
     """It is overfull while an insert waits for the switch to refuse it."""
     async with one_switch(entries=2, is_open=False) as s1:
         victim = standing(0) if kind == "standing" else cached(0)
-        s1.path.open([signed(victim, ROUTING), nth_rule(1), nth_rule(2)])
+        s1.path.open([with_owner(victim, ROUTING), nth_rule(1), nth_rule(2)])
         s1.policy.most = 2 if kind == "told" else 9
         s1.install(nth_rule(3), cached=kind != "oldest")
         assert s1.evicted == [victim]

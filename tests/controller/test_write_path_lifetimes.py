@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from tcamlab.controller.flows import Activity
+from tcamlab.controller.flows import FlowActivity
 from tcamlab.controller.timeouts.policy import Removal
-from tcamlab.controller.view.owners import signed
+from tcamlab.controller.view.owners import with_owner
 from tcamlab.core.errors import Code, RpcError
-from tcamlab.core.p4runtime.client import Reading
+from tcamlab.core.p4runtime.client import ReportedRule
 from tcamlab.core.rules import Counts, expiry
 from tests.controller.one_switch import OK, one_switch
 from tests.support import inserts, nth_frame, nth_rule
@@ -38,7 +38,7 @@ async def test_a_cached_rule_keeps_the_timeout_of_its_owners_hidden_one(
 ):
     async with one_switch(is_open=False) as s1:
         s1.policy.seconds = 7
-        s1.path.open([signed(nth_rule(0, idle_timeout_s=hidden_s), holder)])
+        s1.path.open([with_owner(nth_rule(0, idle_timeout_s=hidden_s), holder)])
         await s1.install(nth_rule(0, priority=2), "Bob", cached=True)
         assert timeouts_s(s1) == [hidden_s, timeout_s]
 
@@ -89,14 +89,14 @@ async def test_a_notice_with_no_times_stands_for_a_whole_timeout():
         await s1.fill(nth_rule(0), cached=True)
         [entry] = await s1.client.read()
         await s1.at(990)
-        s1.path.on_idle([Reading(entry.rule, Counts(), 0)])
+        s1.path.on_idle([ReportedRule(entry.rule, Counts(), 0)])
         assert s1.policy.removals == [(0, pytest.approx(Removal(1, 2.5, 0, False)))]
         assert (await s1.agreed(), s1.writes) == (set(), [(990, "-0")])
 
 
 def notice(rule, has_left):
-    rule = signed(rule, "A")
-    return Reading(expiry.with_lifetime(rule, 60) if has_left else rule, Counts(), 60)
+    rule = with_owner(rule, "A")
+    return ReportedRule(expiry.with_lifetime(rule, 60) if has_left else rule, Counts(), 60)
 
 
 @pytest.mark.parametrize("has_left", [False, True])
@@ -157,7 +157,9 @@ async def test_activity_gives_each_rules_packets_idle_time_age_and_bytes():
         s1.send(nth_frame(0))
         await s1.at(990)
         found = await s1.path.activity(list(s1.table), background=False)
-        assert found == {nth_rule(0).match: pytest.approx(Activity(1, 0.69, 1, len(nth_frame(0))))}
+        assert found == {
+            nth_rule(0).match: pytest.approx(FlowActivity(1, 0.69, 1, len(nth_frame(0))))
+        }
 
 
 @pytest.mark.parametrize(

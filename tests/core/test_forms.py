@@ -10,7 +10,7 @@ from tcamlab.core import program
 from tcamlab.core.errors import RpcError
 from tcamlab.core.p4runtime import codec
 from tcamlab.core.p4runtime.forms import Decoder
-from tcamlab.core.p4runtime.schema import Kind
+from tcamlab.core.p4runtime.schema import MatchKind
 from tcamlab.core.rules import Action, Change, Op, Rule
 from tests.support import own_program
 
@@ -19,8 +19,10 @@ def random_update(schema, table, shape, rng):
     """`shape` seeds what updates of one form share."""
     shape, match = Random(shape), {}
     for field in table.fields.values():
-        mask = field.ones if field.kind is not Kind.LPM else field.ones ^ field.ones >> 9
-        if field.kind is Kind.EXACT or (field.kind is not Kind.RANGE and shape.random() < 0.5):
+        mask = field.ones if field.kind is not MatchKind.LPM else field.ones ^ field.ones >> 9
+        if field.kind is MatchKind.EXACT or (
+            field.kind is not MatchKind.RANGE and shape.random() < 0.5
+        ):
             match[field.name] = rng.getrandbits(field.width), mask
     action = schema.actions_by_id[shape.choice(sorted(table.scopes))]
     rule = Rule(

@@ -9,7 +9,7 @@ from google.protobuf import json_format, text_format
 
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.formats.programs import load_program
-from tcamlab.testbed.topo.model import Compiling
+from tcamlab.testbed.topo.model import CompilerOptions
 from tests.formats.translated import FEATURES, ROUTER
 from tests.support import ROOT
 
@@ -133,7 +133,9 @@ def test_p4c_gets_the_macros_the_folders_and_the_language(tmp_path, source, p4c,
         folder.mkdir(exist_ok=True)
         (folder / "found.p4").write_text(f"{number} ")
     p4c()
-    load_program(source, None, Compiling(tuple(folders[1:]), ("A", "B=", "C=f(1, 2)"), is_p4_14))
+    load_program(
+        source, None, CompilerOptions(tuple(folders[1:]), ("A", "B=", "C=f(1, 2)"), is_p4_14)
+    )
     *macros, last = (line.strip() for line in (tmp_path / "main").read_text().splitlines())
     assert macros == ["#define A 1", "#define B", "#define C f(1, 2)"]
     assert last.startswith("#include")
@@ -145,9 +147,12 @@ def test_p4c_gets_the_macros_the_folders_and_the_language(tmp_path, source, p4c,
 @pytest.mark.parametrize(
     ("compiling", "cause"),
     [
-        (Compiling(defines=("1A",)), "-D takes NAME or NAME=VALUE, not '1A'"),
-        (Compiling(defines=("A=1\n2",)), "-D takes NAME or NAME=VALUE"),
-        (Compiling(includes=(Path("no such"),)), "there is no folder no such to include from"),
+        (CompilerOptions(defines=("1A",)), "-D takes NAME or NAME=VALUE, not '1A'"),
+        (CompilerOptions(defines=("A=1\n2",)), "-D takes NAME or NAME=VALUE"),
+        (
+            CompilerOptions(includes=(Path("no such"),)),
+            "there is no folder no such to include from",
+        ),
     ],
 )
 def test_a_bad_macro_or_folder_is_refused(source, p4c, compiling, cause):

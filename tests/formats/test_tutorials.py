@@ -7,7 +7,7 @@ import pytest
 from tcamlab.controller import Port
 from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.formats.tutorials_runtime import Runtime
+from tcamlab.testbed.formats.tutorials_runtime import RuntimeFile
 from tests.formats.translated import FEATURES, ROUTER, entry_of, id_of, replication_of
 
 
@@ -103,7 +103,7 @@ def test_the_older_form_needs_numbered_switches(read):
 
 def updates(tmp_path, pipeline=FEATURES, **document):
     (path := tmp_path / "s1-runtime.json").write_text(json.dumps(document))
-    return Runtime(path).updates(pipeline.schema)
+    return RuntimeFile(path).updates(pipeline.schema)
 
 
 def entry(table, match=None, **more):
@@ -180,8 +180,8 @@ def test_groups_and_sessions_follow_the_entries_and_each_says_where_it_is_from(t
 
 def test_a_runtime_file_names_its_program_and_a_switch_needs_none(tmp_path):
     (path := tmp_path / "s1.json").write_text('{"p4info": "a.txt", "bmv2_json": "a.json"}')
-    assert (Runtime(path).p4info, Runtime(path).bmv2_json) == ("a.txt", "a.json")
-    assert (Runtime(None).bmv2_json, Runtime(None).updates(FEATURES.schema)) == (None, [])
+    assert (RuntimeFile(path).p4info, RuntimeFile(path).bmv2_json) == ("a.txt", "a.json")
+    assert (RuntimeFile(None).bmv2_json, RuntimeFile(None).updates(FEATURES.schema)) == (None, [])
 
 
 @pytest.mark.parametrize(

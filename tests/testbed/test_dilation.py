@@ -144,7 +144,7 @@ async def test_packets_sent_into_a_failed_link_are_counted(target):
         await network.set_link("s1", "s2", up=False)
         for _ in range(7):
             network.nic("h1").send(nth_frame(1))
-        await until(lambda: network.cabling.unsent() == 7)
+        await until(lambda: network.cabling.dead_link_drops() == 7)
         assert await network.drops.total() == {"failed_link": 7}
 
 

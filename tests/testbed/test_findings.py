@@ -25,7 +25,7 @@ async def record(folder, kind, mended, profile, act=None):
     async with VirtualNetwork(options) as network:
         ids = network.topology.switches
         devices = {name: (device, ids[name]) for name, device in network.devices.items()}
-        planted = Planted(devices, network.topology.described(), mended)
+        planted = Planted(devices, network.topology.as_dict(), mended)
         await planted.prepare(kind)
         await asyncio.sleep(0.5)
         flows, rate = Flows(network), 5000 if kind == "punt-drops" else 100

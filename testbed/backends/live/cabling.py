@@ -32,7 +32,7 @@ from tcamlab.testbed.topo.model import (
     UNSHAPED,
     HostSpec,
     Link,
-    Shape,
+    LinkShaping,
     Topology,
     cpu_interface_names,
     interface,
@@ -97,7 +97,7 @@ class Cabling:
         self._has_ipv6 = has_ipv6
         self._has_netem = False
         self.relays_hosts = False
-        self.relayed: list[tuple[str, str, Shape]] = []
+        self.relayed: list[tuple[str, str, LinkShaping]] = []
         """The links that a `Relay` must carry: their two ends in the panel, and their shape."""
         self._host_ends = {(x.name, x.number): f"host{n}" for n, x in enumerate(topology.nics)}
         self._nodes: dict[str, Any] = {}
@@ -183,7 +183,7 @@ class Cabling:
         if self.relays_hosts:
             self._set_ends([interface(host.port)], up)
 
-    def repatch(self, host: HostSpec, port: Port) -> tuple[str, str, Shape]:
+    def move_panel_host(self, host: HostSpec, port: Port) -> tuple[str, str, LinkShaping]:
         """Move a host that is cabled through the panel, and return what the relay must join."""
         self._set_ends([interface(host.port)], False)
         self._set_ends([interface(port)], True)
@@ -206,7 +206,7 @@ class Cabling:
         self._batch(host.name, "ip", lines)
         self._restore_settings(host, settings)
 
-    def unsent(self) -> int:
+    def dead_link_drops(self) -> int:
         """Return the kernel's count of the frames that switches sent into a dead link."""
         tables = (read_counters(self.pid(name)) for name in self._topology.switches)
         return sum(each["out-discards"] for table in tables for each in table.values())
@@ -299,7 +299,7 @@ class Cabling:
                 flags = flags | _IFF_UP if up else flags & ~_IFF_UP
                 fcntl.ioctl(control, _SIOCSIFFLAGS, _IFREQ.pack(name, flags))
 
-    def _shapes(self) -> list[Shape]:
+    def _shapes(self) -> list[LinkShaping]:
         topology = self._topology
         return [x.shape for x in topology.links] + [nic.shape for nic in topology.nics]
 
@@ -310,7 +310,7 @@ class Cabling:
             return False
         return True
 
-    def _is_relayed(self, shape: Shape) -> bool:
+    def _is_relayed(self, shape: LinkShaping) -> bool:
         return self._relays_all or (_needs_netem(shape) and not self._has_netem)
 
     def _isolate(self, name: str, node: Any, *, has_ipv6: bool = False) -> None:
@@ -376,7 +376,9 @@ class Cabling:
         self._batch(PANEL, "ip", lines)
         self._batch(PANEL, "tc", patches)
 
-    def _add_link(self, a: Port, b: Port, shape: Shape, a_name: str, is_relayed: bool) -> None:
+    def _add_link(
+        self, a: Port, b: Port, shape: LinkShaping, a_name: str, is_relayed: bool
+    ) -> None:
         self.mininet.addLink(
             a.switch, b.switch, a.number, b.number, intfName1=a_name, intfName2=interface(b)
         )
@@ -384,7 +386,7 @@ class Cabling:
             self._shape(a.switch, a_name, shape)
             self._shape(b.switch, interface(b), shape)
 
-    def _shape(self, node: str, name: str, shape: Shape) -> None:
+    def _shape(self, node: str, name: str, shape: LinkShaping) -> None:
         add, parent = ("tc", "qdisc", "add", "dev", name), ["root"]
         if rate := shape.bandwidth_mbps:
             burst = str(max(_LEAST_BURST, int(rate * 250)))  # 2 ms of traffic
@@ -405,7 +407,7 @@ def _blamed_on(host: str) -> Iterator[None]:
         raise TcamlabError(f"host {host} failed to start: {error!r}") from None
 
 
-def _needs_netem(shape: Shape) -> bool:
+def _needs_netem(shape: LinkShaping) -> bool:
     return bool(shape.delay_ms or shape.jitter_ms or shape.loss_percent)
 
 

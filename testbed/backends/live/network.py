@@ -23,7 +23,7 @@ from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.live.cabling import PANEL, Cabling
 from tcamlab.testbed.backends.live.cleanup_watchdog import CleanupWatchdog
 from tcamlab.testbed.backends.live.fork_server import ForkServer
-from tcamlab.testbed.backends.live.process import Child
+from tcamlab.testbed.backends.live.process import ChildProcess
 from tcamlab.testbed.backends.live.relay import Relay
 from tcamlab.testbed.backends.live.requirements import RUN_FOLDERS, RUN_PREFIX, check_live
 from tcamlab.testbed.backends.live.serve import run_proxy, run_switch
@@ -91,7 +91,7 @@ class LiveNetwork(Network):
         self._describes_programs = describes_programs
         check_live()
         self.grpc: dict[str, GrpcDevice] = {}
-        self.children: dict[str, Child] = {}
+        self.children: dict[str, ChildProcess] = {}
         self._hosts: dict[str, LiveHost] = {}
         self._channels: dict[GrpcDevice, DelayedChannel] = {}
         self._relay: Relay | None = None
@@ -110,7 +110,7 @@ class LiveNetwork(Network):
         await super().set_switch(name, up)
 
     async def _drops_of_parts(self) -> list[Counts]:
-        counts, unsent = await super()._drops_of_parts(), self.cabling.unsent()
+        counts, unsent = await super()._drops_of_parts(), self.cabling.dead_link_drops()
         of_links = {
             "transmit_failed": -unsent,  # a switch notices some of those itself
             "failed_link": unsent,
@@ -189,7 +189,7 @@ class LiveNetwork(Network):
         if self.models_delays:
             transport_s = await next(iter(self._channels)).one_way_delay()
             for channel in self._channels.values():
-                channel.allow_for(transport_s)
+                channel.subtract_transport(transport_s)
         switches = {
             name: {"address": self.addresses[name], "device_id": device_id}
             for name, device_id in self.topology.switches.items()
@@ -235,7 +235,7 @@ class LiveNetwork(Network):
             self._describes_programs and awaits_program and name == next(iter(self.plan.switches))
         )
         job = partial(run_switch, options, self.dilation, describes_programs=describes)
-        self.children[name] = Child(name, job, self._fork_server)
+        self.children[name] = ChildProcess(name, job, self._fork_server)
 
     def _spawn_proxy(self) -> None:
         job = partial(
@@ -249,7 +249,7 @@ class LiveNetwork(Network):
             namespace=self.cabling.pid(PANEL),
             stamped=self._stamps_messages,
         )
-        self.children["the proxy"] = Child("the proxy", job, self._fork_server)
+        self.children["the proxy"] = ChildProcess("the proxy", job, self._fork_server)
 
     @property
     def _stamps_messages(self) -> bool:
@@ -270,7 +270,7 @@ class LiveNetwork(Network):
 
     async def _replug(self, host: str, port: Port) -> None:
         if self._relay and self.cabling.relays_hosts:
-            self._relay.join(*self.cabling.repatch(self.topology.hosts[host], port))
+            self._relay.join(*self.cabling.move_panel_host(self.topology.hosts[host], port))
             return
         await asyncio.to_thread(self.cabling.replug, self.topology.hosts[host], port)
         if host in self._hosts:

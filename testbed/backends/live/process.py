@@ -19,7 +19,7 @@ _READY = re.compile(r"listening on (\S+)")
 _START_TIMEOUT_S = 120
 
 
-class Child:
+class ChildProcess:
     """A process that is ready when it prints where it listens. What it says later is logged."""
 
     def __init__(self, name: str, job: Job, fork_server: ForkServer) -> None:

@@ -9,7 +9,7 @@ from functools import partial
 from tcamlab.agent.linux.wire import Wire
 from tcamlab.core.drops import Drops
 from tcamlab.testbed.network.cable import Cable
-from tcamlab.testbed.topo.model import Shape
+from tcamlab.testbed.topo.model import LinkShaping
 
 
 class Relay:
@@ -19,14 +19,17 @@ class Relay:
     """
 
     def __init__(
-        self, panel: int, new_cable: Callable[[Callable[[bytes], None], Shape], Cable], drops: Drops
+        self,
+        panel: int,
+        new_cable: Callable[[Callable[[bytes], None], LinkShaping], Cable],
+        drops: Drops,
     ) -> None:
         self._panel = panel
         self._new_cable = new_cable
         self._drops = drops
         self._wires: dict[str, Wire] = {}
 
-    def join(self, a: str, b: str, shape: Shape) -> None:
+    def join(self, a: str, b: str, shape: LinkShaping) -> None:
         """Connect two interfaces of the panel, in place of whatever they were connected to."""
         for name in {a, b} - self._wires.keys():
             self._wires[name] = Wire(name, self._panel)

@@ -12,7 +12,7 @@ import networkx as nx
 from pydantic import Field
 
 from tcamlab.controller import Bundle, Install, priorities
-from tcamlab.controller.steer import Mesh, Way
+from tcamlab.controller.steer import SteerContext, TunnelPath
 from tcamlab.core import program
 from tcamlab.testbed.experiments.mazu import updates
 from tcamlab.testbed.results.data import Result
@@ -68,7 +68,7 @@ def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
     bulk = [
         Bundle(
             [updates.fields(ipv4_src=address(x, m), ipv4_dst=address(y, n)) for m, n, _ in flows],
-            [Way((path,), path) for path in paths[x, y]],
+            [TunnelPath((path,), path) for path in paths[x, y]],
             sum(rate for *_, rate in flows),
             priorities.STEERED_FLOW,
         )
@@ -86,10 +86,10 @@ def workload(case: MicroTeCase, lab: Lab) -> updates.Workload:
     ]
     for switch, port in (host.port for host in topology.hosts.values()):
         present.append(updates.delivery(switch, port, address(switch, port - 1)))
-    chosen = case.app().steer(bulk, [], Mesh()).bundles
+    chosen = case.app().steer(bulk, [], SteerContext()).bundles
     standby = [each.paths[each.usual].tunnels[0] for each in chosen]
     standby += [rng.choice(each) for each in paths.values()]
-    return updates.Workload(topology, present, bulk, [], Mesh(standby=standby))
+    return updates.Workload(topology, present, bulk, [], SteerContext(standby=standby))
 
 
 async def measure(case: MicroTeCase, lab: Lab) -> Result:

@@ -13,11 +13,11 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import Field
 
 from tcamlab.controller import Bundle, ControllerOptions, Install, Steer, priorities
-from tcamlab.controller.mazu.choices import Choices
+from tcamlab.controller.mazu.choices import PathChoices
 from tcamlab.controller.mazu.own_tunnels import OwnTunnels
 from tcamlab.controller.mazu.traffic import TrafficEngineering
 from tcamlab.controller.routing import labels
-from tcamlab.controller.steer import Mesh
+from tcamlab.controller.steer import SteerContext
 from tcamlab.core import program
 from tcamlab.core.p4runtime.schema import FieldValue
 from tcamlab.core.rules import Action, Match, Rule
@@ -56,7 +56,7 @@ class Workload(NamedTuple):
     present: Sequence[Install]
     bulk: Sequence[Bundle]
     urgent: Sequence[Bundle]
-    mesh: Mesh
+    mesh: SteerContext
 
 
 def fields(**match: FieldValue) -> Match:
@@ -90,11 +90,11 @@ async def prepared(case: UpdateCase, lab: Lab, workload: Workload) -> AsyncItera
         yield network
 
 
-def choices(case: UpdateCase, workload: Workload, network: Network) -> Choices:
+def choices(case: UpdateCase, workload: Workload, network: Network) -> PathChoices:
     """Return the path choices that the planner has for this workload."""
     app, view = case.app(), network.controller.view
     steer, tunnels = app.steer(*workload[2:]), OwnTunnels(app.owner, view)
-    return Choices(steer, view, tunnels, is_reordered="rr" in case.technique)
+    return PathChoices(steer, view, tunnels, is_reordered="rr" in case.technique)
 
 
 async def timed(case: UpdateCase, lab: Lab, workload: Workload) -> Result:

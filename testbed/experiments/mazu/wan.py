@@ -11,7 +11,7 @@ import networkx as nx
 from pydantic import Field
 
 from tcamlab.controller import Install, Port
-from tcamlab.controller.steer import Mesh, Path, Way
+from tcamlab.controller.steer import Path, SteerContext, TunnelPath
 from tcamlab.core import program
 from tcamlab.core.rules import Match
 from tcamlab.testbed.experiments.mazu.updates import (
@@ -88,19 +88,19 @@ class Wan:
             for number in range(rng.randint(*volumes.low_rules))
         ]
 
-    def mesh(self, load: Mapping[Hashable, float]) -> Mesh:
+    def mesh(self, load: Mapping[Hashable, float]) -> SteerContext:
         """Return the mesh of tunnels under this load.
 
         It has no slack: flow engineering may not load the busiest link any more.
         """
-        return Mesh(load, self.capacity, list(self.tunnels.values()), slack=0)
+        return SteerContext(load, self.capacity, list(self.tunnels.values()), slack=0)
 
-    def way(self, *nodes: int) -> Way:
+    def way(self, *nodes: int) -> TunnelPath:
         """Return the route through these end points, with a tunnel from each to the next."""
         pairs = tuple(pairwise(nodes))
-        return Way(tuple(self.tunnels[pair] for pair in pairs), pairs)
+        return TunnelPath(tuple(self.tunnels[pair] for pair in pairs), pairs)
 
-    def detours(self, pair: Pair) -> list[Way]:
+    def detours(self, pair: Pair) -> list[TunnelPath]:
         """Return every route between a pair that goes through one other end point."""
         return [self.way(pair[0], via, pair[1]) for via in range(self.nodes) if via not in pair]
 
