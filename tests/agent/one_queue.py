@@ -12,20 +12,12 @@ from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import Profile
 from tcamlab.core.ports import CPU_PORT
-from tcamlab.core.rules import Change, Op
-from tests.support import now, nth_rule
+from tests.support import now
+from tests.write_log import NUMBERS, Stopwatch, in_short
 
 OK = Code.OK
 FAULT = RpcError(Code.UNAVAILABLE, "the target has a fault")
-OPS = {"+": Op.INSERT, "~": Op.MODIFY, "-": Op.DELETE}
-SIGNS = {op: sign for sign, op in OPS.items()}
-NUMBERS = {nth_rule(number).match: number for number in range(100)}
 COSTS = {"insert": {"min_ms": 2}, "modify": {"min_ms": 3}, "delete": {"min_ms": 5}}
-
-
-def changes(text, **options):
-    """Read "+1 ~2 -3" as: insert `nth_rule(1)`, modify the second, and delete the third."""
-    return [Change(OPS[word[0]], nth_rule(int(word[1:]), **options)) for word in text.split()]
 
 
 class Scripted(Random):
@@ -39,7 +31,7 @@ class Scripted(Random):
         return self.draws.pop(0) if len(self.draws) > 1 else self.draws[0]
 
 
-class LoggedTarget(EmbeddedTarget):
+class LoggedTarget(EmbeddedTarget, Stopwatch):
     """`calls` has the milliseconds since its start, and the changes, of each call.
 
     A call takes `delay_s`, and the next `outages` calls fail whole.
@@ -50,20 +42,13 @@ class LoggedTarget(EmbeddedTarget):
         self.load_now(pipeline or program.pipeline())
         self.calls, self.start, self.delay_s, self.outages = [], now(), 0, 0
 
-    def ms(self, at=None):
-        return round(1000 * ((now() if at is None else at) - self.start), 3)
-
-    async def at(self, ms):
-        await asyncio.sleep(self.start + ms / 1000 - now())
-
     def ports(self):
         """Return the port by which each numbered rule forwards."""
         entries = self.loaded.tables[program.TABLE].entries
         return {NUMBERS[match]: entry.args[0] for (match, _), entry in entries.items()}
 
     async def apply(self, changes):
-        words = (f"{SIGNS[each.op]}{NUMBERS.get(each.rule.match, '*')}" for each in changes)
-        self.calls.append((self.ms(), " ".join(words)))
+        self.calls.append((self.ms(), in_short(changes)))
         if self.delay_s:
             await asyncio.sleep(self.delay_s)
         if self.outages:

@@ -9,8 +9,9 @@ from tcamlab.agent.hardware.tables import Tables
 from tcamlab.core import program
 from tcamlab.core.errors import RpcError
 from tcamlab.core.rules import Counts
-from tests.agent.one_queue import FAULT, LoggedTarget, changes
+from tests.agent.one_queue import FAULT, LoggedTarget
 from tests.support import nth_rule
+from tests.write_log import changes
 
 
 @asynccontextmanager

@@ -10,8 +10,9 @@ from tcamlab.agent.hardware.trailing import TrailingDataPlane
 from tcamlab.core import program
 from tcamlab.core.clock.lag import LagMeter
 from tcamlab.core.model.profile import DataPlane
-from tests.agent.one_queue import LoggedTarget, Scripted, changes
+from tests.agent.one_queue import LoggedTarget, Scripted
 from tests.support import nth_rule
+from tests.write_log import changes
 
 
 @asynccontextmanager

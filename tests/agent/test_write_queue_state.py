@@ -8,8 +8,9 @@ from tcamlab.agent.hardware.store import Idle
 from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.rules import Change, Counts, Op
-from tests.agent.one_queue import COSTS, OK, Scripted, changes, codes, one_queue
+from tests.agent.one_queue import COSTS, OK, Scripted, codes, one_queue
 from tests.support import failing, inserts, now, nth_rule
+from tests.write_log import changes
 
 FULL = Code.RESOURCE_EXHAUSTED
 DETOUR = program.detour(1, (0, 0), 2, 1)

@@ -10,8 +10,9 @@ from tcamlab.core import program
 from tcamlab.core.errors import Code, RpcError
 from tcamlab.core.model.profile import BusSpec
 from tcamlab.core.rules import Change, Op
-from tests.agent.one_queue import COSTS, OK, Scripted, changes, codes, one_queue
+from tests.agent.one_queue import COSTS, OK, Scripted, codes, one_queue
 from tests.support import inserts, now, nth_rule, own_program
+from tests.write_log import changes
 
 DEFAULT = Change(Op.MODIFY, program.default(program.DROP))
 

@@ -18,12 +18,11 @@ from tcamlab.core.clock.tasks import Tasks
 from tcamlab.core.errors import Code
 from tcamlab.core.model.profile import load_profile
 from tcamlab.core.p4runtime import codec
-from tcamlab.core.rules import Op
-from tests.support import bench, now, nth_rule, profile_file, until
+from tcamlab.core.rules import Change, Op
+from tests.support import bench, now, profile_file, until
+from tests.write_log import NUMBERS, Stopwatch, in_short
 
 OK = Code.OK
-SIGNS = {Op.INSERT: "+", Op.MODIFY: "~", Op.DELETE: "-"}
-NUMBERS = {nth_rule(number).match: number for number in range(100)}
 
 
 class Policy(TimeoutPolicy):
@@ -43,11 +42,11 @@ class Policy(TimeoutPolicy):
         self.removals.append((NUMBERS[flow], removal))
 
 
-class OneSwitch:
+class OneSwitch(Stopwatch):
     """Times are in milliseconds since `start`. The running apps are A, B and routing.
 
-    `writes` has the time and the updates of each Write: "+1 ~2 -3" inserts `nth_rule(1)`, modifies
-    the second and deletes the third. A Write fails whole with the next error of `outages`.
+    `writes` has the time and the updates of each Write, in the notation of tests/write_log.py.
+    A Write fails whole with the next error of `outages`.
     """
 
     def __init__(self, switch, profile, tasks, pacer=None, order=as_they_come, data_plane_lag_s=0):
@@ -74,12 +73,6 @@ class OneSwitch:
     @property
     def table(self):
         return self.view.tables["s1"]
-
-    def ms(self):
-        return round(1000 * (now() - self.start), 3)
-
-    async def at(self, ms):
-        await asyncio.sleep(self.start + ms / 1000 - now())
 
     def install(self, rule, owner="A", **options):
         """Return a future of when it ends, and with what code."""
@@ -114,11 +107,13 @@ class OneSwitch:
         return outcome
 
     async def _write(self, request):
-        words = []
-        for update in request.updates:
-            rule = codec.decode_rule(self.client.schema, update.entity.table_entry)
-            words.append(f"{SIGNS[update.type]}{NUMBERS.get(rule.match, '*')}")
-        self.writes.append((self.ms(), " ".join(words)))
+        changes = (
+            Change(
+                Op(update.type), codec.decode_rule(self.client.schema, update.entity.table_entry)
+            )
+            for update in request.updates
+        )
+        self.writes.append((self.ms(), in_short(changes)))
         if self.outages:
             raise self.outages.pop(0)
         await self.write_unseen(request)
