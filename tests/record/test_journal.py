@@ -1,7 +1,6 @@
 """What a switch puts in the record, field by field, as docs/check.md lists them."""
 
 import asyncio
-import json
 from contextlib import asynccontextmanager, suppress
 
 import pytest
@@ -11,6 +10,7 @@ from tcamlab.core import program
 from tcamlab.core.errors import WriteError
 from tcamlab.core.rules import Action, Change, Op
 from tcamlab.core.rules.expiry import expiring
+from tests.record.written import events_in, key_of
 from tests.support import (
     bench,
     deletes,
@@ -44,17 +44,13 @@ async def recorded(folder, profile=COSTS, **options):
     """A switch whose time has run for a while. Once it stops, `events` gives its own of a kind."""
 
     def events(*kinds):
-        lines = (folder / "trace" / "events-network.jsonl").read_text().splitlines()
-        return [e for e in map(json.loads, lines) if e["event"] in kinds and "switch" in e]
+        found = events_in(folder / "trace" / "events-network.jsonl")
+        return [e for e in found if e["event"] in kinds and "switch" in e]
 
     async with bench(profile_file(folder, profile), trace=folder / "trace", **options) as switch:
         await asyncio.sleep(7)
         switch.events, switch.t = events, now()
         yield switch
-
-
-def key_of(rule):
-    return {"value": f"{rule.match.value:x}", "mask": f"{rule.match.mask:x}"}
 
 
 async def test_a_program_has_its_profile_its_tables_and_its_config(tmp_path):

@@ -1,7 +1,6 @@
 """Writing one process's file of a record."""
 
 import asyncio
-import json
 import os
 from contextlib import closing
 
@@ -10,11 +9,8 @@ import pytest
 from tcamlab.core.errors import TcamlabError
 from tcamlab.core.record import Recorder, check_unused
 from tcamlab.testbed.check.record import Record
+from tests.record.written import events_in
 from tests.support import now, until
-
-
-def events_in(path):
-    return [json.loads(line) for line in path.read_text().splitlines()]
 
 
 async def test_each_event_is_a_line_with_its_time_to_the_microsecond(tmp_path):

@@ -22,6 +22,10 @@ def figures(written):
     ]
 
 
+def with_stretch(found):
+    return found.kind, found.cost_ms, found.saving_ms, found.start_s, found.end_s
+
+
 # Displacement
 
 
@@ -192,13 +196,7 @@ def test_a_modify_is_priced_against_an_insert_beside_it_and_a_delete(
     for t, rule, cost_ms in zip((2, 3, 4, 5), rules, (40, 60, 50, 6), strict=True):
         written.write(t, "modify", [rule], [cost_ms])  # the last would be a sixth quicker
     [found] = written.findings()
-    assert (
-        found.kind,
-        found.cost_ms,
-        found.saving_ms,
-        found.start_s,
-        found.end_s,
-    ) == pytest.approx(("slow-modify", 150, 150 - 3 * (2 + 3), 3, 3.06))
+    assert with_stretch(found) == pytest.approx(("slow-modify", 150, 150 - 3 * (2 + 3), 3, 3.06))
     assert found.cost.startswith("3 modifies took 150 ms, and would take 15 ms as an insert")
     assert f"one priority {side} the old one" in found.remedy
 
@@ -237,13 +235,7 @@ def test_small_writes_would_save_all_but_one_request_and_the_time_between_them(w
     written.program("s1", **REQUESTS)
     dribble(written, 20, each=4)  # 20 * 11 ms, and 19 pauses of 2 ms
     [found] = written.findings()
-    assert (
-        found.kind,
-        found.cost_ms,
-        found.saving_ms,
-        found.start_s,
-        found.end_s,
-    ) == pytest.approx(("small-writes", 258, 228, 1, 1.258))
+    assert with_stretch(found) == pytest.approx(("small-writes", 258, 228, 1, 1.258))
     assert found.cost.startswith("80 updates in 20 Writes took 258 ms, and would take 30 ms")
     assert found.evidence.startswith("Each Write costs 10 ms")
     assert "together in one Write" in found.remedy
@@ -312,13 +304,7 @@ def test_counter_reads_cost_the_writes_only_the_time_that_they_overlap(written):
     poll(written, 1.48, 150)  # 20 ms of it
     poll(written, 2, 150)
     [found] = written.findings()
-    assert (
-        found.kind,
-        found.cost_ms,
-        found.saving_ms,
-        found.start_s,
-        found.end_s,
-    ) == pytest.approx(("polling", 500, 220, 1, 1.5))
+    assert with_stretch(found) == pytest.approx(("polling", 500, 220, 1, 1.5))
     assert found.cost == "7 updates took 500 ms, and would take 280 ms without 3 counter reads."
     assert found.evidence.startswith("Each counter read takes 1.5 ms")
     assert found.remedy.startswith("Hold counter reads back")

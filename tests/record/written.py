@@ -23,10 +23,17 @@ def route(switch, toward, host="h3"):
     return program.rule(program.forward(port), priority=10, ipv4_dst=HOSTS[host]["ip"])
 
 
+def events_in(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def key_of(rule):
+    return {"value": f"{rule.match.value:x}", "mask": f"{rule.match.mask:x}"}
+
+
 def fields_of(rule):
-    value, mask, ranges = rule.match
-    key = {"default": True} if rule.is_default else {"value": f"{value:x}", "mask": f"{mask:x}"}
-    if ranges:
+    key = {"default": True} if rule.is_default else key_of(rule)
+    if ranges := rule.match.ranges:
         key["ranges"] = ranges
     action = {"action": rule.action.name, "arguments": rule.action.args}
     return {"table": rule.table, **key, "priority": rule.priority, **action}
