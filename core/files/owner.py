@@ -13,10 +13,17 @@ def give_to_user(path: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """Create a folder and any missing parents, each owned by the user who ran sudo."""
-    if not path.is_dir():
-        make_folder(path.parent)
-        if path.exists():
-            raise NotADirectoryError(0, "it is a file")
-        path.mkdir(exist_ok=True)
+    """Create a folder and any missing parents, each owned by the user who ran sudo.
+
+    Another process may be making the same folders at the same moment.
+    """
+    if path.is_dir():
+        return
+    make_folder(path.parent)
+    try:
+        path.mkdir()
+    except FileExistsError:
+        if not path.is_dir():
+            raise NotADirectoryError(0, "it is a file") from None
+    else:
         give_to_user(path)

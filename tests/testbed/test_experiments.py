@@ -32,6 +32,7 @@ def test_the_list_has_every_experiment_with_its_settings():
 @pytest.mark.slow
 def test_a_run_is_repeatable_complete_and_never_overwritten(tmp_path):
     first, second = (tcamlab("experiment", *SMALL, "--json", "--out", tmp_path) for _ in range(2))
+    assert first.returncode == second.returncode == 0, first.stderr + second.stderr
     assert first.stdout == second.stdout
     result = json.loads(first.stdout)
     assert list(result) == ["format", "experiment", "settings", "rows"]
