@@ -6,7 +6,6 @@ statistics as JSON at `/tcamlab`.
 
 import asyncio
 import json
-import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -40,7 +39,14 @@ class _Leaf(NamedTuple):
 class GnmiService:
     """The read-only gNMI service of one switch."""
 
-    def __init__(self, device: Device, interfaces: Mapping[int, str], counters: Counters) -> None:
+    def __init__(
+        self,
+        device: Device,
+        interfaces: Mapping[int, str],
+        counters: Counters,
+        date_ns: Callable[[], int],
+    ) -> None:
+        self._date_ns = date_ns
         self._device = device
         self._interfaces = interfaces
         self._counters = counters
@@ -105,7 +111,7 @@ class GnmiService:
 
         Every leaf is a scalar, which each encoding gives as a typed value (section 2.2.3).
         """
-        found = gnmi.Notification(timestamp=time.time_ns())
+        found = gnmi.Notification(timestamp=self._date_ns())
         if asked.prefix.target:
             found.prefix.target = asked.prefix.target
         for leaf, value in values.items():

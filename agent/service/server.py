@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import AsyncIterator, Awaitable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from ipaddress import ip_address
 from typing import Any, TypeVar
@@ -49,9 +49,7 @@ async def serving(
     """Serve P4Runtime and gNMI, and yield the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
     server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive()))
-    services: Any = _P4RuntimeService(device, stamped), GnmiService(device, interfaces, counters)
-    p4r_grpc.add_P4RuntimeServicer_to_server(services[0], server)
-    gnmi_grpc.add_gNMIServicer_to_server(services[1], server)
+    add_services(server, device, interfaces, stamped=stamped, counters=counters)
     try:
         port = (
             server.add_secure_port(address, tls.for_server())
@@ -65,6 +63,25 @@ async def serving(
         yield address if address.startswith("unix:") else f"{address.rpartition(':')[0]}:{port}"
     finally:
         await server.stop(None)
+
+
+def add_services(
+    server: Any,
+    device: Device,
+    interfaces: Mapping[int, str],
+    *,
+    stamped: bool = False,
+    counters: Counters = dict,
+    date_ns: Callable[[], int] = time.time_ns,
+) -> None:
+    """Add a switch's P4Runtime and gNMI services to a gRPC server, or to anything like one.
+
+    `date_ns` gives the nanoseconds since 1970, for the timestamps in messages.
+    """
+    p4runtime: Any = _P4RuntimeService(device, stamped, date_ns)
+    gnmi: Any = GnmiService(device, interfaces, counters, date_ns)
+    p4r_grpc.add_P4RuntimeServicer_to_server(p4runtime, server)
+    gnmi_grpc.add_gNMIServicer_to_server(gnmi, server)
 
 
 def _keepalive() -> list[tuple[str, int]]:
@@ -109,8 +126,9 @@ def _is_loopback(host: str) -> bool:
 
 
 class _P4RuntimeService:
-    def __init__(self, device: Device, stamped: bool) -> None:
+    def __init__(self, device: Device, stamped: bool, date_ns: Callable[[], int]) -> None:
         self._device = device
+        self._date_ns = date_ns
         self._stamped = stamped
 
     async def Write(self, request: p4r.WriteRequest, context: Any) -> p4r.WriteResponse:
@@ -163,7 +181,7 @@ class _P4RuntimeService:
         return p4r.CapabilitiesResponse(p4runtime_api_version=API_VERSION)
 
     async def StreamChannel(self, requests: object, context: Any) -> None:
-        client = _RemoteClient(self._stamped)
+        client = _RemoteClient(self._stamped, self._date_ns)
         stream = self._device.open_stream(client)
         reader = asyncio.create_task(client.read(context, stream))
         try:
@@ -180,14 +198,15 @@ class _P4RuntimeService:
 class _RemoteClient:
     """A `Listener` that queues the switch's messages for a client's gRPC stream."""
 
-    def __init__(self, stamped: bool) -> None:
+    def __init__(self, stamped: bool, date_ns: Callable[[], int]) -> None:
+        self._date_ns = date_ns
         self._time = asyncio.get_running_loop().time if stamped else None
         self.outbox: SendQueue[p4r.StreamMessageResponse] = SendQueue()
         self.error: RpcError | None = None
 
     def on_message(self, message: p4r.StreamMessageResponse) -> bool:
         if (kind := message.WhichOneof("update")) in ("idle_timeout_notification", "digest"):
-            getattr(message, kind).timestamp = time.time_ns()  # the loop's time has no epoch
+            getattr(message, kind).timestamp = self._date_ns()  # the loop's time has no epoch
         if self._time:
             stamps.stamp(message, self._time())
         return self.outbox.put(message, is_packet=message.HasField("packet"))
