@@ -5,7 +5,7 @@ BIN := .venv/bin
 SHELL_VENV := .venv/p4runtime-shell
 LINKS := .venv/links
 PYTEST := $(BIN)/pytest -p no:cacheprovider
-SOURCES := core agent controller testbed
+SOURCES := core agent controller testbed lockstep
 
 # Under sudo, the environment and the caches stay the property of whoever owns the checkout.
 OWNER := $(shell stat -c %U . 2>/dev/null)

@@ -1,0 +1,86 @@
+"""Threads that take turns, and that remember which of the user's lines started them."""
+
+from __future__ import annotations
+
+import _thread
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any, Callable
+
+from .. import deadlocks
+from ..lines import Line
+from ..origins import user_line
+from ..patching import patch
+from ..scheduler import Strand, scheduler
+
+_real_start, _real_join = threading.Thread.start, threading.Thread.join
+_real_start_new, _real_submit = _thread.start_new_thread, ThreadPoolExecutor.submit
+_STRAND = "_lockstep_strand"
+
+
+def install() -> None:
+    patch(threading.Thread, start=_start, join=_join, is_alive=_is_alive)
+    patch(_thread, start_new_thread=_start_new_thread)
+    patch(ThreadPoolExecutor, submit=_submit)
+    setattr(threading.main_thread(), _STRAND, scheduler.main)
+
+
+def join_all() -> None:
+    """Do as Python does when the main thread ends: wait for each thread that is no daemon."""
+    scheduler.main.is_done = True
+    for stop_pools in reversed(getattr(threading, "_threading_atexits", [])):
+        stop_pools()
+    while others := [each for each in threading.enumerate() if not each.daemon and each.is_alive()]:
+        others[0].join()
+
+
+def _start(thread: threading.Thread) -> None:
+    if getattr(thread, "_initialized", False) and _strand_of(thread) is None:
+        strand = scheduler.spawn(thread.name)
+        work = partial(_from_line, user_line(), vars(threading.Thread)["_bootstrap"], thread)
+
+        def bootstrap() -> None:
+            scheduler.run(strand, work)
+
+        patch(thread, _bootstrap=bootstrap, **{_STRAND: strand})
+    try:
+        _real_start(thread)
+    finally:
+        vars(thread).pop("_bootstrap", None)
+
+
+def _join(thread: threading.Thread, timeout: float | None = None) -> None:
+    strand = _strand_of(thread)
+    if strand is None or strand is scheduler.current:
+        _real_join(thread, timeout)  # which raises
+        return
+    if timeout is None and not strand.is_done:
+        deadlocks.check(strand)
+    scheduler.wait(lambda: strand.is_done, timeout, strand)
+
+
+def _is_alive(thread: threading.Thread) -> bool:
+    scheduler.poll()
+    strand = _strand_of(thread)
+    return strand is not None and not strand.is_done
+
+
+def _start_new_thread(
+    function: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any] | None = None
+) -> int:
+    work = partial(_from_line, user_line(), partial(function, *args, **(kwargs or {})))
+    return _real_start_new(scheduler.run, (scheduler.spawn("a thread"), work))
+
+
+def _submit(pool: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    return _real_submit(pool, _from_line, user_line(), partial(function, *args, **kwargs))
+
+
+def _from_line(line: Line, function: Callable[..., Any], *args: Any) -> Any:
+    scheduler.current.started_at = line
+    return function(*args)
+
+
+def _strand_of(thread: threading.Thread) -> Strand | None:
+    return getattr(thread, _STRAND, None)
