@@ -5,8 +5,9 @@ import json
 import logging
 import zlib
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from tcamlab.core.errors import TcamlabError
@@ -19,6 +20,20 @@ PATTERN = "events-*.jsonl"
 _FLUSH_S = 0.05
 
 as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class Origin(NamedTuple):
+    """A line of the user's controller."""
+
+    file: str
+    line: int
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}"
+
+
+origin: ContextVar[Origin | None] = ContextVar("origin", default=None)
+"""The line that made the call which the running task serves, if its transport knows that."""
 
 
 class Recorder:

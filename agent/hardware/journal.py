@@ -9,7 +9,7 @@ from finsy.proto import p4r
 
 from tcamlab.core.errors import RpcError
 from tcamlab.core.model.profile import Profile
-from tcamlab.core.record import Recorder, as_json
+from tcamlab.core.record import Recorder, as_json, origin
 from tcamlab.core.rules import Action, Change, Op, Rule
 
 _OPS = {int(op): op.name.lower() for op in Op}
@@ -66,6 +66,8 @@ class Journal:
             return
         results = done.result()
         head = f'"t":{arrived:.6f},{self._switch},"acknowledged":{self._time():.6f}'
+        if made_at := origin.get():
+            head += f',"file":{_text(made_at.file)},"line":{made_at.line}'
         lines = [f'{{"event":"write",{head},"updates":{len(steps)}}}\n']
         for place, (step, note, error) in enumerate(zip(steps, notes, results, strict=True)):
             if isinstance(change := note.change if note else step, Change):
