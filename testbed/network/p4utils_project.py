@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import os
 import re
 import shlex
 import struct
@@ -106,8 +107,10 @@ def _replace(path: Path, text: str, is_generated: Callable[[Path], bool]) -> Non
     try:
         if path.is_symlink() or (path.exists() and not is_generated(path)):
             raise TcamlabError("it is not one that p4-utils wrote")
-        path.write_text(text, encoding="utf-8")
-        give_to_user(path)
+        draft = path.with_name(f".{path.name}.{os.getpid()}")  # another row's controller may read
+        draft.write_text(text, encoding="utf-8")
+        give_to_user(draft)
+        draft.replace(path)
     except (OSError, TcamlabError) as error:
         log.warning("warning: %s is left as it is: %s", path, getattr(error, "strerror", error))
 
