@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tcamlab.testbed.backends.dilation import Dilate
-from tcamlab.testbed.backends.mode import ClockName, TargetName
+from tcamlab.testbed.backends.mode import DEFAULT_CLOCK, ClockName, TargetName
 from tcamlab.testbed.experiments import find_experiment
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.terminal import say, show, table
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 def run(
     what: Scenario | Path | str,
     *,
-    clock: ClockName = "virtual",
+    clock: ClockName = DEFAULT_CLOCK,
     seed: int = 1,
     target: TargetName = "auto",
     dilate: Dilate | None = None,

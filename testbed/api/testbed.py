@@ -11,7 +11,7 @@ from tcamlab.core.clock.virtual_loop import VirtualLoop
 from tcamlab.core.p4runtime.client import Client
 from tcamlab.testbed.backends.background import BackgroundNetwork
 from tcamlab.testbed.backends.factory import new_network
-from tcamlab.testbed.backends.mode import ClockName, RunMode
+from tcamlab.testbed.backends.mode import DEFAULT_CLOCK, ClockName, RunMode
 from tcamlab.testbed.network.network import Network
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.traffic.pings import Pinger
@@ -28,7 +28,7 @@ class Testbed:
 
     __test__ = False
 
-    def __init__(self, clock: ClockName = "virtual", **settings: Any) -> None:
+    def __init__(self, clock: ClockName = DEFAULT_CLOCK, **settings: Any) -> None:
         ours = {
             k: settings.pop(k)
             for k in list(settings)
@@ -131,4 +131,7 @@ class Testbed:
         return self._do(self._network.stats())
 
     def _do(self, work: Coroutine[Any, Any, T]) -> T:
-        return cast(T, self._call(work))
+        result = cast(T, self._call(work))
+        if external := self._network.control.external:
+            external.check_halted()
+        return result

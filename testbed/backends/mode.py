@@ -7,7 +7,7 @@ the command, `run()` and `Testbed` agree. Other code asks the mode, and compares
 import logging
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Literal, Self, get_args
+from typing import Literal, Self, cast, get_args
 
 from tcamlab.agent.targets import bmv2
 from tcamlab.core.errors import TcamlabError, unknown
@@ -18,6 +18,14 @@ log = logging.getLogger(__name__)
 
 ClockName = Literal["virtual", "wall", "live"]
 TargetName = Literal["auto", "bmv2", "embedded"]
+
+
+class _Unchosen(str):
+    """A default that can be told from the same value when it is given."""
+
+
+DEFAULT_CLOCK = cast(ClockName, _Unchosen("virtual"))
+"""The clock of a user who names none. With a `controller_command`, it is the wall's."""
 
 
 class Clock(StrEnum):
@@ -58,7 +66,7 @@ class RunMode:
     @classmethod
     def resolve(
         cls,
-        clock: str = "virtual",
+        clock: str = DEFAULT_CLOCK,
         target: str = "auto",
         dilate: object = None,
         *,
@@ -73,7 +81,7 @@ class RunMode:
         files, forwards any packets, and should be dilated on the live clock unless told otherwise.
         """
         chosen = Clock.named(clock)
-        if runs_a_command and not chosen.is_real_time:
+        if runs_a_command and clock is DEFAULT_CLOCK:
             chosen = Clock.WALL
         if target not in get_args(TargetName):
             raise TcamlabError(unknown("target", target, get_args(TargetName)))

@@ -11,10 +11,12 @@ from tcamlab.agent.proxy import Proxy
 from tcamlab.agent.targets.embedded import EmbeddedTarget
 from tcamlab.controller import App, Port
 from tcamlab.core import frames
+from tcamlab.testbed.network.addresses import imagine
 from tcamlab.testbed.network.cable import Cable
 from tcamlab.testbed.network.channel import DelayedChannel
 from tcamlab.testbed.network.network import FrameReceiver, Network, Nic
 from tcamlab.testbed.network.options import NetworkOptions
+from tcamlab.testbed.network.p4utils_project import publish
 from tcamlab.testbed.topo.model import UNSHAPED, HostSpec, Link, LinkShaping, Topology
 
 log = logging.getLogger(__name__)
@@ -84,9 +86,15 @@ class VirtualNetwork(Network):
         delay_s = self._delay_s("control_delay_ms")
         self._channels = {name: DelayedChannel(delay_s) for name in self.topology.switches}
         self.devices.update(self._channels)
+        self.addresses.update(self._choose_addresses())
         if self.plan.proxy_ports:
             self.proxy = channel = DelayedChannel(delay_s)
             channel.plug(self._new_proxy())
+
+    def _choose_addresses(self) -> dict[str, str]:
+        names = self.topology.switches if self.options.controller_command else ()
+        port = self.options.base_port
+        return {name: imagine(self.topology, port, index) for index, name in enumerate(names)}
 
     def _new_proxy(self) -> Proxy:
         proxy = Proxy(self.drops.tell)
@@ -118,6 +126,9 @@ class VirtualNetwork(Network):
             log.warning("warning: ipv6 has no effect: only Mininet's hosts have a network stack")
         if self.options.base_port and not self.addresses:
             log.warning("warning: base_port has no effect: no switch serves on the virtual clock")
+        if topology.project and self.addresses:
+            pipelines = {name: each.pipeline for name, each in self.plan.provisions.items()}
+            publish(topology, pipelines, self.addresses)
 
     async def _stop(self) -> None:
         for name in list(self.agents):

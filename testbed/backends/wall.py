@@ -6,7 +6,6 @@ from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.addresses import reserve
-from tcamlab.testbed.network.p4utils_project import publish
 from tcamlab.testbed.topo.model import interface
 
 
@@ -20,10 +19,12 @@ class WallNetwork(VirtualNetwork):
     def _connect(self) -> None:
         self.models_delays = dilation() > 1
         super()._connect()
-        for index, name in enumerate(self.topology.switches):
-            self.addresses[name] = reserve(
-                self.topology, self.options.base_port, index, self._stack
-            )
+
+    def _choose_addresses(self) -> dict[str, str]:
+        return {
+            name: reserve(self.topology, self.options.base_port, index, self._stack)
+            for index, name in enumerate(self.topology.switches)
+        }
 
     async def _start(self) -> None:
         await super()._start()
@@ -41,9 +42,3 @@ class WallNetwork(VirtualNetwork):
     async def _start_switch(self, name: str) -> None:
         await super()._start_switch(name)
         self.agents[name].set_transport_delay(self._transport_s)
-
-    async def _on_programmed(self) -> None:
-        await super()._on_programmed()
-        if self.topology.project:
-            pipelines = {name: each.pipeline for name, each in self.plan.provisions.items()}
-            publish(self.topology, pipelines, self.addresses)

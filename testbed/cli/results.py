@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from tcamlab.core.errors import TcamlabError
-from tcamlab.testbed.backends.mode import Clock
+from tcamlab.testbed.backends.mode import DEFAULT_CLOCK, Clock
 from tcamlab.testbed.results.data import Row
 from tcamlab.testbed.results.folder import RunFolder
 from tcamlab.testbed.results.terminal import format_setting, say, show, table
@@ -23,9 +23,10 @@ from tcamlab.testbed.runner.processes import default_jobs
 clock = click.option(
     "--clock",
     type=click.Choice([each.value for each in Clock]),
-    default="virtual",
-    help="`live` runs on Mininet, and needs root. `wall` is in memory and in real time, and takes "
-    "the place of `virtual` for a scenario with a controller_command.",
+    callback=lambda context, option, name: name or DEFAULT_CLOCK,
+    help="`live` runs on Mininet, and needs root. `wall` is in memory and in real time.  "
+    "[default: virtual. With a controller_command, it is wall for `experiment` and `sweep`, and "
+    "for `check` only if the controller needs that.]",
 )
 settings = click.option(
     "--set",

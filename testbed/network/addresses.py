@@ -6,6 +6,8 @@ from contextlib import AsyncExitStack
 from tcamlab.agent.service.server import check_address
 from tcamlab.testbed.topo.model import Topology
 
+_P4RUNTIME_PORT = 9559
+
 
 def reserve(topology: Topology, base_port: int | None, index: int, holding: AsyncExitStack) -> str:
     """Return an address for the switch at `index`, which it keeps even while it is down.
@@ -23,6 +25,11 @@ def reserve(topology: Topology, base_port: int | None, index: int, holding: Asyn
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     holder.bind(("127.0.0.1", 0))
     return f"127.0.0.1:{holder.getsockname()[1]}"
+
+
+def imagine(topology: Topology, base_port: int | None, index: int) -> str:
+    """Return the address of a switch on the virtual clock, where nothing really listens."""
+    return f"127.0.0.1:{_usual_port(topology, base_port, index) or _P4RUNTIME_PORT + index}"
 
 
 def _usual_port(topology: Topology, base_port: int | None, index: int) -> int | None:

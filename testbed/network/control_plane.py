@@ -55,6 +55,12 @@ class ControlPlane:
             self._past_drops += _drops_of(ours)
             self._past_errors.update(ours.stats()["app_errors"])
 
+    async def close(self) -> None:
+        """Stop the controller for good."""
+        if self.external:
+            await self.external.close()
+        await self.stop()
+
     async def restart(self, downtime_s: float, failed_switches: Collection[str]) -> None:
         """Replace the controller by a new one, which does not wait for failed switches."""
         await self.stop()

@@ -28,6 +28,7 @@ from tcamlab.testbed.network.control_plane import ControlPlane
 from tcamlab.testbed.network.drop_account import Counts, DropAccount
 from tcamlab.testbed.network.external_controller import ExternalController
 from tcamlab.testbed.network.lag_account import LagAccount
+from tcamlab.testbed.network.lockstep.controller import LockstepController
 from tcamlab.testbed.network.network_plan import NetworkPlan
 from tcamlab.testbed.network.options import NetworkOptions
 from tcamlab.testbed.network.stats import Stats, read_stats
@@ -68,12 +69,10 @@ class Network(ABC):
         self.devices: dict[str, Device] = {}
         self.proxy: Device | None = None
         self.addresses: dict[str, str] = {}
-        """Where each switch serves gRPC, if it does."""
+        """Where an external controller finds each switch, if one can."""
         self.failed_links: set[Link] = set()
         self.failed_switches: set[str] = set()
-        external = None
-        if options.controller_command:
-            external = ExternalController(self.options, self.topology, self.addresses, self.stats)
+        external = self._new_external_controller() if options.controller_command else None
         build_ours = self._new_controller if self.options.controller else None
         self.control = ControlPlane(build_ours, external, self.stats)
         self.drops = DropAccount(self._drops_of_parts, lambda why: self.record("drop", cause=why))
@@ -92,7 +91,7 @@ class Network(ABC):
             await self._start()
             await asyncio.gather(*map(self._provision, self.plan.provisions))
             await self._on_programmed()
-            self._stack.push_async_callback(self.control.stop)
+            self._stack.push_async_callback(self.control.close)
             await self.control.start(greet=lambda: self.announce(*self.topology.hosts))
             if self.is_real_time:
                 await self.lag.start()
@@ -183,6 +182,8 @@ class Network(ABC):
             with suppress(RpcError):
                 self.drops.keep((await self.devices[name].stats())["drops"])
             await self._kill_switch(name)
+        if self.control.external:
+            self.control.external.set_switch(name, up)
         for link in self.topology.links:
             if name in (link.a.switch, link.b.switch):
                 self._set_link(link, self.is_up(link))
@@ -239,6 +240,11 @@ class Network(ABC):
             self.drops.tell,
             models_delays=self.models_delays,
         )
+
+    def _new_external_controller(self) -> ExternalController:
+        if self.is_real_time:
+            return ExternalController(self.plan, self.addresses, self.stats)
+        return LockstepController(self.plan, self.addresses, self.devices, self.stats)
 
     # What a backend uses, extends or supplies.
 

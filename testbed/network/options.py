@@ -22,8 +22,12 @@ STATED_MS = {
     "request_cost_ms": 0.05,
     "repair_cost_ms": 0.3,
     "write_cost_ms": 0.14,
+    "update_cost_ms": 0.05,
 }
 """What virtual and dilated time charge by default: about what the live testbed takes at 1."""
+
+COMMAND_KEYS = ("start_after_s", "controller_input", "update_cost_ms", "compute_limit_s")
+"""The settings that mean nothing without a `controller_command`."""
 
 
 def _as_text(value: object) -> object:
@@ -97,6 +101,12 @@ class NetworkSettings(Delays):
     """Where that command runs. By default a scenario file's folder, or the working directory."""
     start_after_s: Annotated[float, Field(ge=0, le=3600)] | None = None
     """How long that command gets to prepare. By default, until its writes are quiet."""
+    controller_input: str | tuple[str, ...] | None = None
+    """What that command reads from its standard input, as text or as a list of lines."""
+    update_cost_ms: Delay | None = None
+    """Virtual time: what that command thinks for each update in a Write. By default 0.05."""
+    compute_limit_s: Annotated[float, Field(gt=0, le=86_400)] | None = None
+    """Virtual time: the real seconds that it may run without waiting. By default 20."""
 
 
 class NetworkOptions(NetworkSettings):
@@ -109,6 +119,13 @@ class NetworkOptions(NetworkSettings):
     """On Mininet: a folder for a capture of every switch port."""
     trace: Path | None = None
     """A folder for the record of events."""
+
+    @property
+    def typed_input(self) -> str:
+        """The text of `controller_input`, in whole lines."""
+        given = self.controller_input or ()
+        lines = [given.removesuffix("\n")] if isinstance(given, str) else given
+        return "".join(f"{line}\n" for line in lines)
 
     def profile_name(self, switch: str) -> str:
         return self.profiles.get(switch, self.profile)

@@ -14,6 +14,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -21,28 +22,64 @@ from contextlib import suppress
 from pathlib import Path
 
 _PR_SET_CHILD_SUBREAPER = 36
-_GRACE_S = 1.0
+GRACE_S = 1.0
+"""How long a command has between SIGTERM and SIGKILL."""
 _TAIL_BYTES, _TAIL_LINES = 2000, 8
+
+
+def command_environment(variables: Mapping[str, str]) -> dict[str, str]:
+    """Return the environment of a controller's command, with these variables added."""
+    # `python3` and `tcamlab` are this environment's, even if it has not been activated.
+    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    return {"PYTHONUNBUFFERED": "1", **os.environ, "PATH": path, **variables}
+
+
+class CommandLog:
+    """What a command appends to a file from now on."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("ab") as file:
+            self._start = file.tell()
+
+    def end(self, size: int) -> str:
+        """Return up to the last `size` bytes, as text."""
+        with self.path.open("rb") as file:
+            file.seek(max(self._start, self.path.stat().st_size - size))
+            return file.read(size).decode(errors="replace")
+
+    def tail(self) -> str:
+        """Return the end of the output, as one line for a message."""
+        lines = [line.strip() for line in self.end(_TAIL_BYTES).splitlines() if line.strip()]
+        said = "".join(c if c.isprintable() else " " for c in " | ".join(lines[-_TAIL_LINES:]))
+        return f"its output ends: {said}" if said else "it printed nothing"
 
 
 class SupervisedCommand:
     """A user's command, running under a supervisor. Its output is appended to `log`."""
 
     def __init__(
-        self, words: Sequence[str], folder: Path, log: Path, variables: Mapping[str, str]
+        self,
+        words: Sequence[str],
+        folder: Path,
+        log: Path,
+        variables: Mapping[str, str],
+        typed: str = "",
     ) -> None:
+        """Start the command. Its input gives the text `typed`, and then stays open and silent."""
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[str] = self._loop.create_future()
         """Resolves to how the command itself ended, in words: empty for status 0."""
-        self._log = log
+        self._log = CommandLog(log)
         self._socket, theirs = socket.socketpair()
-        with theirs, log.open("ab") as output:
-            self._start = output.tell()
+        with theirs, log.open("ab") as output, tempfile.TemporaryFile() as text:
+            os.pwrite(text.fileno(), typed.encode(), 0)
             self._process = subprocess.Popen(
-                [sys.executable, "-I", "-S", __file__, str(folder), *words],
+                [sys.executable, "-I", "-S", __file__, str(text.fileno()), str(folder), *words],
                 stdin=theirs.fileno(),
                 stdout=output,
                 stderr=output,
+                pass_fds=[text.fileno()],
                 env={"PYTHONUNBUFFERED": "1", **os.environ, **variables},
                 start_new_session=True,
             )
@@ -50,12 +87,7 @@ class SupervisedCommand:
 
     def tail(self) -> str:
         """Return the end of the command's output, as one line for a message."""
-        with self._log.open("rb") as file:
-            file.seek(max(self._start, self._log.stat().st_size - _TAIL_BYTES))
-            text = file.read(_TAIL_BYTES).decode(errors="replace")
-        lines = [line.strip() for line in text.splitlines() if line.strip()][-_TAIL_LINES:]
-        said = "".join(c if c.isprintable() else " " for c in " | ".join(lines))
-        return f"its output ends: {said}" if said else "it printed nothing"
+        return self._log.tail()
 
     async def close(self) -> None:
         """End the command and all that it started, and wait for the supervisor to exit."""
@@ -69,7 +101,7 @@ class SupervisedCommand:
         self.ended.set_result((self._socket.recv(4096).decode() or "lost its supervisor").strip())
 
 
-def _serve(folder: str, words: list[str]) -> None:
+def _serve(typed: int, folder: str, words: list[str]) -> None:
     """Be the supervisor: run the command, and end it when the testbed's socket closes."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1)
@@ -83,10 +115,19 @@ def _serve(folder: str, words: list[str]) -> None:
         except (OSError, ValueError) as error:
             testbed.send(f"could not start: {getattr(error, 'strerror', error)}".encode())
             return
+        threading.Thread(target=_type, args=(typed, child), daemon=True).start()
         threading.Thread(target=_report, args=(child.pid, testbed), daemon=True).start()
         with suppress(OSError):
             testbed.recv(1)
         _end_all(child.pid)
+
+
+def _type(typed: int, child: subprocess.Popen[bytes]) -> None:
+    assert child.stdin is not None
+    with suppress(OSError), os.fdopen(typed, "rb") as text:
+        left = text.read()
+        while left:
+            left = left[os.write(child.stdin.fileno(), left) :]
 
 
 def _report(pid: int, testbed: socket.socket) -> None:
@@ -105,7 +146,7 @@ def _end_all(pid: int) -> None:
     """Terminate the command's process group, and then kill every remaining descendant."""
     with suppress(OSError):
         os.killpg(pid, signal.SIGTERM)
-        deadline = time.monotonic() + _GRACE_S
+        deadline = time.monotonic() + GRACE_S
         while time.monotonic() < deadline:
             if os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT | os.WNOHANG):
                 break
@@ -128,4 +169,4 @@ def _children() -> list[int]:
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1], sys.argv[2:])
+    _serve(int(sys.argv[1]), sys.argv[2], sys.argv[3:])

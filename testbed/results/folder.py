@@ -5,6 +5,7 @@ The folder is brought up to date after every row, so an interrupted run keeps wh
 
 import csv
 import json
+import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -77,6 +78,13 @@ class RunFolder:
             for table in self.run.samples:
                 (self.path / f"samples-{table}.csv").unlink(missing_ok=True)
         self.run.rows, self.run.samples, self.run.warnings = [], {}, []
+
+    def start_again(self, run: Run) -> None:
+        """Hold another run in place of this one, whose rows and records are removed."""
+        self.clear()
+        shutil.rmtree(self.trace(0).parent, ignore_errors=True)
+        self.run = run
+        self.save()
 
     def save(self) -> None:
         """Rewrite rows.csv and run.json, each atomically."""

@@ -1,6 +1,7 @@
 """The settings of one row of an experiment, and the checked types that they are made of."""
 
-from typing import Annotated, Self
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -19,6 +20,13 @@ def check_packets(count: float) -> None:
         raise ValueError(f"that is {count:,.0f} packets, and a row's limit is {MAX_PACKETS:,}")
 
 
+class Command(NamedTuple):
+    """An external controller's words, and the folder in which they are run."""
+
+    words: tuple[str, ...]
+    folder: Path
+
+
 class Case(Delays):
     """One row's settings."""
 
@@ -31,6 +39,6 @@ class Case(Delays):
         return self
 
     @property
-    def runs_a_command(self) -> bool:
-        """True if the case starts an external controller, which needs real time."""
-        return False
+    def command(self) -> Command | None:
+        """The external controller that the case starts, if any."""
+        return None

@@ -6,7 +6,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -18,8 +18,17 @@ from tcamlab.core.model.profile import load_profile, profile_names
 from tcamlab.testbed.backends import dilation
 from tcamlab.testbed.backends.dilation import Dilate, Rehearsal
 from tcamlab.testbed.backends.live.requirements import check_live
-from tcamlab.testbed.backends.mode import VIRTUAL, Clock, ClockName, RunMode, TargetName
+from tcamlab.testbed.backends.mode import (
+    DEFAULT_CLOCK,
+    VIRTUAL,
+    Clock,
+    ClockName,
+    RunMode,
+    TargetName,
+)
 from tcamlab.testbed.network.lag import processor_ticks, steal_warnings
+from tcamlab.testbed.network.lockstep.command import Escaped
+from tcamlab.testbed.network.lockstep.fork_server import fork_server
 from tcamlab.testbed.network.options import STOCK
 from tcamlab.testbed.results import intervals, sensitivity
 from tcamlab.testbed.results.data import Result, Row, Run
@@ -41,6 +50,8 @@ class Plan:
     """The columns that tell the cases apart."""
     mode: RunMode
     seed: int
+    may_use_wall: bool = False
+    """Whether to start again on the wall clock, if a controller cannot run on the virtual one."""
     _rehearsals: dict[str, Rehearsal] = field(default_factory=dict)
 
     @classmethod
@@ -48,7 +59,7 @@ class Plan:
         cls,
         experiment: Experiment[Any],
         chosen: Mapping[str, Sequence[Any]],
-        clock: ClockName = "virtual",
+        clock: ClockName = DEFAULT_CLOCK,
         seed: int = 1,
         target: TargetName = "auto",
         dilate: Dilate | None = None,
@@ -59,7 +70,7 @@ class Plan:
             clock,
             target,
             dilate,
-            runs_a_command=any(case.runs_a_command for case in cases),
+            runs_a_command=any(case.command for case in cases),
             has_data_plane=experiment.needs_mininet,
             prefers_auto=True,
         )
@@ -142,13 +153,20 @@ class Plan:
     ) -> RunFolder:
         """Measure every case into a new run folder. If interrupted, its status says so."""
         folder = RunFolder.create(self.new_run(), out)
+        marks = {"check": True} if is_check else {}
         folder.run.warnings += warnings
-        folder.run.settings |= {"check": True} if is_check else {}
+        folder.run.settings |= marks
         try:
-            with self._results(jobs, say, folder) as results:
-                for case in self.cases:
-                    starting(self.columns(case))
-                    folder.add(next(results))
+            try:
+                self._fill(folder, starting, jobs, say)
+            except Escaped as escape:
+                if not self.may_use_wall:
+                    raise
+                on_wall = replace(self, mode=RunMode(Clock.WALL))
+                folder.start_again(on_wall.new_run())
+                folder.run.warnings.append(f"the controller runs on the wall clock: {escape.why}")
+                folder.run.settings |= marks
+                on_wall._fill(folder, starting, jobs, say)
             folder.run.status = "complete"
         except (KeyboardInterrupt, SystemExit):
             folder.run.status = "interrupted"
@@ -160,6 +178,23 @@ class Plan:
             if not is_check:  # which has a page of its own
                 report(folder, self.experiment)
         return folder
+
+    def _fill(
+        self,
+        folder: RunFolder,
+        starting: Callable[[Row], None],
+        jobs: int,
+        say: Callable[[str], None],
+    ) -> None:
+        with ExitStack() as stack:
+            commands = () if self.mode.clock.is_real_time else (c.command for c in self.cases)
+            for command in filter(None, commands):
+                with suppress(OSError):  # which the row that runs it will report
+                    stack.enter_context(fork_server(*command, self.seed))
+            results = stack.enter_context(self._results(jobs, say, folder))
+            for case in self.cases:
+                starting(self.columns(case))
+                folder.add(next(results))
 
     def _measure(self, case: Case, lab: Lab) -> Result:
         measuring = self.experiment.measure(case, lab)
@@ -201,7 +236,7 @@ class Plan:
             lab, start = Lab(VIRTUAL, self.seed), time.process_time()
             logging.disable(logging.WARNING)  # the real run will say it all
             try:
-                if case.runs_a_command:
+                if case.command:
                     lab.model_s = getattr(case, "duration_s", 0)
                 elif not _is_stock(case):
                     self._measure(case, lab)

@@ -13,8 +13,8 @@ from tcamlab.core.errors import TcamlabError, unknown
 from tcamlab.core.files.settings import Settings
 from tcamlab.core.files.textfile import read_toml
 from tcamlab.testbed.formats.topologies import load_topology
-from tcamlab.testbed.network.options import NetworkOptions, NetworkSettings
-from tcamlab.testbed.runner.case import Case, Rate, Seconds, check_packets
+from tcamlab.testbed.network.options import COMMAND_KEYS, NetworkOptions, NetworkSettings
+from tcamlab.testbed.runner.case import Case, Command, Rate, Seconds, check_packets
 from tcamlab.testbed.runner.lab import Lab
 from tcamlab.testbed.scenario.controller_keys import ControllerKeys
 from tcamlab.testbed.topo.model import Topology
@@ -157,8 +157,9 @@ class Scenario(ControllerKeys, NetworkSettings, Case):
             assert options.controller is not None
             policy_factory(options.controller.timeouts)
             build_apps(options.controller)
-            if self.start_after_s is not None and not self.controller_command:
-                raise TcamlabError("start_after_s has no effect without controller_command")
+            for key in () if self.controller_command else COMMAND_KEYS:
+                if getattr(self, key) is not None:
+                    raise TcamlabError(f"{key} has no effect without controller_command")
             for file in filter(None, (self.program, self.p4info)):
                 if not Path(file).is_file():
                     raise TcamlabError(f"cannot read {file}: there is no such file")
@@ -181,8 +182,9 @@ class Scenario(ControllerKeys, NetworkSettings, Case):
         return self
 
     @property
-    def runs_a_command(self) -> bool:
-        return self.chosen().controller_command is not None
+    def command(self) -> Command | None:
+        words, folder = (chosen := self.chosen()).controller_command, chosen.folder
+        return Command(words, Path(folder or "")) if words else None
 
     def chosen(self) -> "Scenario":
         """Return the scenario with its chosen variant applied."""
