@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tcamlab.core.model.profile import load_profile
 from tcamlab.testbed.backends.dilation import Dilate
-from tcamlab.testbed.backends.mode import ClockName, TargetName
+from tcamlab.testbed.backends.mode import DEFAULT_CLOCK, ClockName, TargetName
 from tcamlab.testbed.network.external_controller import ControllerFailed
 from tcamlab.testbed.results.data import Result
 from tcamlab.testbed.runner.lab import Lab
@@ -29,7 +29,8 @@ def plan_check(
 ) -> Plan:
     """Return the plan that runs a scenario on `ideal`, and then on each profile.
 
-    Each profile is every switch's, whatever the scenario says. `ideal` has no `tcam_size`.
+    Each profile is every switch's, whatever the scenario says. `ideal` has no `tcam_size`. Unless a
+    clock is named, it is the virtual one, or the wall's for a controller that needs that.
     """
     given, names = Scenario.read(path), list(dict.fromkeys(["ideal", *(profiles or PROFILES)]))
     for name in names:
@@ -45,8 +46,10 @@ def plan_check(
             for variant in variants or [""]
         ]
     experiment = replace(scenario.from_scenario(given, str(path)), cases=cases, measure=_measure)
-    plan = Plan.make(experiment, {}, clock, seed, target, dilate)
-    return replace(plan, varied=["variant", "profile"] if given.variants else ["profile"])
+    is_open = clock is DEFAULT_CLOCK and dilate is None  # only real time can be dilated
+    plan = Plan.make(experiment, {}, "virtual" if is_open else clock, seed, target, dilate)
+    varied = ["variant", "profile"] if given.variants else ["profile"]
+    return replace(plan, varied=varied, may_use_wall=is_open)
 
 
 async def _measure(case: Scenario, lab: Lab) -> Result:

@@ -82,9 +82,10 @@ class Verdict:
 
     def summary(self) -> dict[str, Any]:
         """Return the data that `--json` prints."""
-        about = (
-            {"experiment": self.run.experiment, "settings": self.run.settings} if self.run else {}
-        )
+        about: dict[str, Any] = {}
+        if run := self.run:
+            clock = run.settings.get("clock")
+            about = {"experiment": run.experiment, "clock": clock, "settings": run.settings}
         return {
             "format": FORMAT,
             **about,
