@@ -25,6 +25,7 @@ _Get = p4r.GetForwardingPipelineConfigRequest
 
 API_VERSION = "1.5.0"
 _REPLY_BYTES = 1 << 19  # well inside the 4 MiB that clients accept by default
+_SPARE_S = 0.002
 _PING_EVERY_S, _PING_PATIENCE_S = 4, 8
 _SERVER_OPTIONS = (
     *OPTIONS,
@@ -45,11 +46,12 @@ async def serving(
     tls: Tls | None = None,
     stamped: bool = False,
     counters: Counters = dict,
+    delay_s: float | None = None,
 ) -> AsyncIterator[str]:
     """Serve P4Runtime and gNMI, and yield the address, with the port filled in if it was 0."""
     check_address(address, remote=remote)
     server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive()))
-    add_services(server, device, interfaces, stamped=stamped, counters=counters)
+    add_services(server, device, interfaces, stamped=stamped, counters=counters, delay_s=delay_s)
     try:
         port = (
             server.add_secure_port(address, tls.for_server())
@@ -72,13 +74,15 @@ def add_services(
     *,
     stamped: bool = False,
     counters: Counters = dict,
+    delay_s: float | None = None,
     date_ns: Callable[[], int] = time.time_ns,
 ) -> None:
     """Add a switch's P4Runtime and gNMI services to a gRPC server, or to anything like one.
 
+    `delay_s` is the one-way delay of a device that is behind a channel, and so answers later.
     `date_ns` gives the nanoseconds since 1970, for the timestamps in messages.
     """
-    p4runtime: Any = _P4RuntimeService(device, stamped, date_ns)
+    p4runtime: Any = _P4RuntimeService(device, stamped, delay_s, date_ns)
     gnmi: Any = GnmiService(device, interfaces, counters, date_ns)
     p4r_grpc.add_P4RuntimeServicer_to_server(p4runtime, server)
     gnmi_grpc.add_gNMIServicer_to_server(gnmi, server)
@@ -126,8 +130,11 @@ def _is_loopback(host: str) -> bool:
 
 
 class _P4RuntimeService:
-    def __init__(self, device: Device, stamped: bool, date_ns: Callable[[], int]) -> None:
+    def __init__(
+        self, device: Device, stamped: bool, delay_s: float | None, date_ns: Callable[[], int]
+    ) -> None:
         self._device = device
+        self._linger_s = 0 if delay_s is None else 2 * delay_s + _SPARE_S
         self._date_ns = date_ns
         self._stamped = stamped
 
@@ -183,7 +190,7 @@ class _P4RuntimeService:
     async def StreamChannel(self, requests: object, context: Any) -> None:
         client = _RemoteClient(self._stamped, self._date_ns)
         stream = self._device.open_stream(client)
-        reader = asyncio.create_task(client.read(context, stream))
+        reader = asyncio.create_task(client.read(context, stream, self._linger_s))
         try:
             await client.outbox.drain(context.write)
         except grpc.aio.BaseError:  # the client hung up during a write
@@ -215,13 +222,16 @@ class _RemoteClient:
         self.error = error
         self.outbox.close()
 
-    async def read(self, context: Any, stream: Stream) -> None:
+    async def read(self, context: Any, stream: Stream, linger_s: float) -> None:
+        """Pass on the client's messages. After its last, wait for any answer that is under way."""
         try:
             while (message := await context.read()) is not grpc.aio.EOF:
                 if self._time and (due := stamps.time_of(message)):
                     await sleep_until(due)
                     message.DiscardUnknownFields()
                 stream.send(message)
+            if linger_s:
+                await asyncio.sleep(linger_s)
         finally:
             stream.close()
             self.outbox.close()

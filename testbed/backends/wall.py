@@ -1,12 +1,10 @@
 """The in-memory network on the wall clock, with real gRPC on loopback. It needs no root."""
 
 from tcamlab.agent.service.server import serving
-from tcamlab.controller import Port
 from tcamlab.core.clock.live_loop import dilation
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.testbed.backends.virtual import VirtualNetwork
 from tcamlab.testbed.network.addresses import reserve
-from tcamlab.testbed.topo.model import interface
 
 
 class WallNetwork(VirtualNetwork):
@@ -29,8 +27,9 @@ class WallNetwork(VirtualNetwork):
     async def _start(self) -> None:
         await super()._start()
         for name, address in self.addresses.items():
-            ports = {port: interface(Port(name, port)) for port in self.topology.ports[name]}
-            await self._stack.enter_async_context(serving(self.devices[name], address, ports))
+            ports, delay_s = self.topology.interfaces(name), self._delay_s("control_delay_ms")
+            server = serving(self.devices[name], address, ports, delay_s=delay_s)
+            await self._stack.enter_async_context(server)
 
         if not self.models_delays and self.options.controller_command:
             probe = GrpcDevice(address)

@@ -337,6 +337,10 @@ class Topology:
         }
         return {"hosts": hosts, "links": [[*link.a, *link.b] for link in self.links]}
 
+    def interfaces(self, switch: str) -> dict[int, str]:
+        """Return the interface name of each of a switch's ports."""
+        return {number: interface(Port(switch, number)) for number in self.ports[switch]}
+
     def edges(self) -> list[str]:
         """Return the edge switches: those that have hosts."""
         return list(dict.fromkeys(nic.port.switch for nic in self.nics))
