@@ -12,16 +12,18 @@ import sys
 from collections import deque
 from contextlib import suppress
 from datetime import datetime, timedelta
-from itertools import islice
+from itertools import count, islice
 from numbers import Number
-from random import Random
-from types import FrameType, FunctionType, MethodType, ModuleType
+from random import Random, SystemRandom
+from types import BuiltinMethodType, FrameType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any
 
 from .lines import is_users
 from .scheduler import scheduler
 
 _FREE_TURNS, _MOST_FREE_TURNS = 200, 100_000
+_TURN_S = 1e-7
+"""The cost of a turn of a long computation, if it may be waiting for another thread to end it."""
 _SAME_TURNS = 3
 _DEPTH, _BREADTH = 3, 16
 _RECHECK_S, _RECHECK_TURNS = 0.01, 1000
@@ -38,22 +40,26 @@ class Loop:
     """One execution of a `while` loop, which `rewriting` makes call `turn` at each turn."""
 
     __slots__ = (
-        *("_paths", "_awaits", "_left", "_allowed", "_progress"),
-        *("_readings", "_state", "_same", "_since"),
+        *("_paths", "_awaits", "_obeys", "_left", "_allowed", "_progress"),
+        *("_readings", "_polls", "_state", "_same", "_since"),
     )
 
     idle_tasks = 0
     """How many turns of loops that `await` have stood still since an event loop last looked."""
 
-    def __init__(self, paths: tuple[tuple[str, ...], ...], awaits: bool) -> None:
-        """`paths` are the names that the loop reads, each with the attributes that it takes."""
-        self._paths, self._awaits = paths, awaits
+    def __init__(self, paths: tuple[tuple[str, ...], ...], awaits: bool, obeys: bool) -> None:
+        """`paths` are the names that the loop reads, each with the attributes that it takes.
+
+        With `obeys`, it ends on a condition that it does not assign, as another thread might.
+        """
+        self._paths, self._awaits, self._obeys = paths, awaits, obeys
         self._allowed, self._progress = _FREE_TURNS, -1
         self.restart()
 
     def restart(self) -> None:
         """Forget what has been seen, because the loop has got somewhere."""
-        self._left, self._readings, self._same = self._allowed, scheduler.readings, 0
+        self._left, self._same = self._allowed, 0
+        self._readings, self._polls = scheduler.readings, scheduler.polls
         self._state: object = None
 
     def turn(self) -> None:
@@ -69,6 +75,8 @@ class Loop:
         reads_clock = self._readings != scheduler.readings
         state = _Fingerprint(ignores_times=reads_clock).of_paths(self._paths, frame)
         if self._state is not None and state != self._state:
+            if self._obeys and self._allowed == _MOST_FREE_TURNS and len(scheduler.strands) > 1:
+                scheduler.idle(_MOST_FREE_TURNS * _TURN_S)
             self._allowed = min(2 * self._allowed, _MOST_FREE_TURNS)
             self.restart()
             return
@@ -79,7 +87,7 @@ class Loop:
             scheduler.activity += 1  # it may have changed something before it came to rest
         if self._same >= _SAME_TURNS:
             self._rest(reads_clock)
-        self._readings = scheduler.readings
+        self._readings, self._polls = scheduler.readings, scheduler.polls
 
     def _rest(self, reads_clock: bool) -> None:
         self._allowed = _FREE_TURNS
@@ -87,6 +95,8 @@ class Loop:
             Loop.idle_tasks += 1  # other tasks may have work, which only the event loop knows
         elif reads_clock:
             doze(step_after(scheduler.now - self._since))
+        elif self._polls != scheduler.polls:
+            doze(_RECHECK_S)
         elif not doze(_RECHECK_S if self._paths else None):
             self._left = _RECHECK_TURNS
 
@@ -122,8 +132,6 @@ class _Fingerprint:
         if issubclass(kind, _VALUES):
             is_time = issubclass(kind, _TIMES) or (type(value) is int and value > _LEAST_NS)
             return None if is_time and self._ignores_times else (value,)
-        if issubclass(kind, Random) or hasattr(kind, "__next__") or hasattr(kind, "__array__"):
-            return object()  # its state is hidden, and changes with use
         if issubclass(kind, _COLLECTIONS):
             parts = value.values() if issubclass(kind, dict) else value
             is_ordered = depth > 0 and not issubclass(kind, (set, frozenset))
@@ -137,15 +145,23 @@ def _parts(value: Any) -> list[Any]:
     kind = type(value)
     if kind is MethodType:
         return [value.__self__, value.__func__]
+    if kind is GeneratorType and value.gi_frame:
+        return list(value.gi_frame.f_locals.values())
+    if issubclass(kind, Random) and not issubclass(kind, SystemRandom):
+        return [hash(Random.getstate(value)[1])]
+    if kind is count:
+        return [repr(value)]
+    if kind.__module__ == "builtins" and hasattr(kind, "__length_hint__"):
+        return [value.__length_hint__()]
+    if kind is BuiltinMethodType:
+        return [value.__self__]
     if kind is FunctionType and is_users(value.__code__.co_filename):
         parts = [value.__globals__.get(name) for name in value.__code__.co_names]
         for cell in value.__closure__ or ():
             with suppress(ValueError):
                 parts.append(cell.cell_contents)
         return parts
-    if kind is ModuleType:
-        return [vars(value)["_inst"]] if value.__name__ == "random" else []
-    return [] if issubclass(kind, type) else list(_attributes(value).values())
+    return [] if issubclass(kind, (type, ModuleType)) else list(_attributes(value).values())
 
 
 def _attributes(value: object) -> Any:

@@ -19,6 +19,7 @@ from .patching import patch
 from .scheduler import scheduler
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
+_EXITS = (ast.Break, ast.Return)
 _YIELDS = (ast.Yield, ast.YieldFrom)
 _SAME_IN_EVERY_RUN = re.compile(
     r"(sys\.path|os\.path|warnings|pathlib)\..*|os\.getcwd|(logging\.)?(getLogger|basicConfig)"
@@ -72,7 +73,8 @@ class _CountTurns(ast.NodeTransformer):
     def visit_While(self, loop: ast.While) -> Any:
         name = f"_loop@{loop.lineno}"
         awaits = any(isinstance(node, ast.Await) for node in _walk(loop))
-        make = _at(loop, f"LOOP = __lockstep_loop__({_paths_read(loop)!r}, {awaits})", name)
+        facts = _paths_read(loop), awaits, _obeys_others(loop)
+        make = _at(loop, f"LOOP = __lockstep_loop__{facts!r}", name)
         self._enclosing.append(name)
         self.generic_visit(loop)
         self._enclosing.pop()
@@ -106,6 +108,18 @@ def _paths_read(loop: ast.While) -> tuple[tuple[str, ...], ...]:
     skipped = set(map(id, counters + inner))
     paths = [_path(node) for node in nodes if id(node) not in skipped]
     return tuple(dict.fromkeys(filter(None, paths if any(paths) else map(_path, counters))))
+
+
+def _obeys_others(loop: ast.While) -> bool:
+    """True if a loop can end on a condition in which it assigns to nothing."""
+    nodes = list(_walk(loop))
+    assigned = {_path(node) for node in nodes if isinstance(getattr(node, "ctx", 0), ast.Store)}
+    exits = [n for n in nodes if isinstance(n, ast.If) and isinstance(n.body[-1], _EXITS)]
+    for test in (loop.test, *(each.test for each in exits)):
+        read = set(filter(None, map(_path, _walk(test))))
+        if read and not read & assigned:
+            return True
+    return False
 
 
 def _path(node: ast.AST) -> tuple[str, ...]:

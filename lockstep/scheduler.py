@@ -75,7 +75,8 @@ class Scheduler:
         self.strands = [self.main]
         self.activity = 0
         """A count that grows whenever something happens that a busy loop could be waiting for."""
-        self.readings = 0
+        self.polls = self.readings = 0
+        """How often it has looked at anything without waiting, and how often at the clock."""
         self.handlers: dict[str, Callable[..., object]] = {}
         """What to call for each kind of message from the network."""
         self._fork: Callable[[], None] | None = None
@@ -86,7 +87,7 @@ class Scheduler:
         self._timers: list[tuple[float, int, Timer]] = []
         self._order = count()
         self._outbox: list[tuple[float, tuple[Any, ...]]] = []
-        self._polls = 0
+        self._polls_before = 0
         self._is_choosing = False
         self._resumed_at = 0.0
 
@@ -103,7 +104,8 @@ class Scheduler:
     def connect(self, link: Link, start: Start) -> None:
         """Join a network, and take its time."""
         self._link, self.now, self._costs = link, start.now, start.costs
-        self.main.ident, self._polls, self._resumed_at = get_ident(), 0, process_time()
+        self.main.ident = get_ident()
+        self._resume()
 
     def is_running(self, strand: Strand) -> bool:
         """True if the caller is that strand's own code, and not a timer or a message's handler."""
@@ -123,8 +125,8 @@ class Scheduler:
 
     def poll(self) -> None:
         """Count a look at the clock, a lock or a descriptor. Many in a row let time move."""
-        self._polls += 1
-        if self._polls > _POLLS and self._link and not self._is_choosing:
+        self.polls += 1
+        if self.polls - self._polls_before > _POLLS and self._link and not self._is_choosing:
             self.idle(_POLLS_TAKE_S)
 
     def wait(
@@ -233,8 +235,8 @@ class Scheduler:
             now, messages = self._link.receive()
         except (EOFError, OSError):
             _exit(os.EX_UNAVAILABLE)
-        self.now, self._polls, self._resumed_at = max(self.now, now), 0, process_time()
-        due_by = self.now
+        self._resume()
+        self.now = due_by = max(self.now, now)
         if messages:
             self.activity += 1
             self.now += max(self._costs["batch"], _READING_S)
@@ -244,6 +246,9 @@ class Scheduler:
             callback = heappop(self._timers)[2].callback
             if callback:
                 callback()
+
+    def _resume(self) -> None:
+        self._polls_before, self._resumed_at = self.polls, process_time()
 
     def _hand_over(self, *, is_last: bool) -> None:
         assert self._link is not None

@@ -66,6 +66,7 @@ def _sleep(seconds: float) -> None:
     if is_importing_library():  # it may be waiting for a real process
         _real_sleep(seconds)
     elif seconds < LEAST_WAIT_S:
+        scheduler.poll()
         scheduler.idle(LEAST_WAIT_S)
     else:
         scheduler.wait(bool, float(seconds))
