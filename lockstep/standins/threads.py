@@ -16,11 +16,12 @@ from ..scheduler import Strand, scheduler
 
 _real_start, _real_join = threading.Thread.start, threading.Thread.join
 _real_start_new, _real_submit = _thread.start_new_thread, ThreadPoolExecutor.submit
+_real_init = threading.Thread.__init__
 _STRAND = "_lockstep_strand"
 
 
 def install() -> None:
-    patch(threading.Thread, start=_start, join=_join, is_alive=_is_alive)
+    patch(threading.Thread, __init__=_init, start=_start, join=_join, is_alive=_is_alive)
     patch(_thread, start_new_thread=_start_new_thread)
     patch(ThreadPoolExecutor, submit=_submit)
     setattr(threading.main_thread(), _STRAND, scheduler.main)
@@ -33,6 +34,11 @@ def join_all() -> None:
         stop_pools()
     while others := [each for each in threading.enumerate() if not each.daemon and each.is_alive()]:
         others[0].join()
+
+
+def _init(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
+    scheduler.begin()  # Python 3.13.0 cannot start a thread that was made before a fork
+    _real_init(thread, *args, **kwargs)
 
 
 def _start(thread: threading.Thread) -> None:
