@@ -54,16 +54,12 @@ class _Call:
     _initial_metadata: calls.Metadata = ()
 
     def __init__(
-        self,
-        channel: calls.Channel,
-        loop: asyncio.AbstractEventLoop,
-        method: bytes,
-        deadline: float | None,
-        waits_for_ready: bool,
+        self, channel: _Channel, method: bytes, deadline: float | None, waits_for_ready: bool
     ) -> None:
-        self._call = calls.Call(channel, method, deadline, self._on_change)
+        self._channel = channel  # by which older versions of grpcio find a channel's calls
+        self._call = calls.Call(channel.connection, method, deadline, self._on_change)
         self._deadline, self._waits_for_ready = deadline, waits_for_ready
-        self._waiters = _Waiters(loop)
+        self._waiters = _Waiters(channel.loop)
         self._status: Any = None
         self._callbacks: list[Callable[[], object]] = []
         self._is_locally_cancelled = False
@@ -175,32 +171,32 @@ class _Channel:
         credentials: object,
         loop: asyncio.AbstractEventLoop,
     ) -> None:
-        self._channel = calls.Channel(target, options, credentials)
-        self._loop, self._is_closed = loop, False
+        self.connection = calls.Channel(target, options, credentials)
+        self.loop, self._is_closed = loop, False
 
     def call(
         self, method: bytes, deadline: float | None, credentials: object, waits: Any, *_: object
     ) -> _Call:
         self._check_open()
-        return _Call(self._channel, self._loop, method, deadline, bool(waits))
+        return _Call(self, method, deadline, bool(waits))
 
     def get_registered_call_handle(self, method: bytes) -> int:
         return 0
 
     def check_connectivity_state(self, try_to_connect: bool) -> int:
-        state = self._channel.state
+        state = self.connection.state
         if try_to_connect:
-            self._channel.connect()
+            self.connection.connect()
         return state
 
     async def watch_connectivity_state(self, last: int, deadline: None) -> bool:
         self._check_open()
-        waiters = _Waiters(self._loop)
+        waiters = _Waiters(self.loop)
 
         def has_changed() -> bool:
-            if self._channel.state == last:
-                self._channel.watchers.append(waiters.wake)
-            return self._channel.state != last
+            if self.connection.state == last:
+                self.connection.watchers.append(waiters.wake)
+            return self.connection.state != last
 
         await waiters.until(has_changed)
         return True
@@ -210,7 +206,7 @@ class _Channel:
 
     def close(self) -> None:
         self._is_closed = True
-        self._channel.close()
+        self.connection.close()
 
     def closed(self) -> bool:
         return self._is_closed
