@@ -13,7 +13,7 @@ import socket
 import stat
 import sys
 from contextlib import suppress
-from typing import Any, Callable, NoReturn
+from typing import Any, Callable, Collection, NoReturn
 
 from .lines import is_importing_library
 from .origins import user_line
@@ -24,18 +24,21 @@ _PROCESS = "starts a process"
 _EVENTS = {
     **dict.fromkeys(("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn"), _PROCESS),
     **dict.fromkeys(("os.fork", "os.forkpty", "os.exec"), _PROCESS),
-    "socket.bind": "opens a socket at {}",
+    "socket.bind": "listens on {}, and idle_ports does not list that",
     "socket.connect": "connects a socket to {}",
     "socket.sendto": "sends a datagram to {}",
     "socket.__new__": "opens a raw socket",
 }
 _RAW_FAMILIES = (socket.AF_INET, socket.AF_INET6, getattr(socket, "AF_PACKET", None))
 _tolerated: set[tuple[int, object]] = set()
+_idle_ports: list[int] = []
 _is_watching = True
+_real_bind = socket.socket.bind
 
 
 def install() -> None:
     sys.addaudithook(_audit)
+    patch(socket.socket, bind=_bind)
     replace(_posixsubprocess, fork_exec=_guarded(_posixsubprocess.fork_exec, _PROCESS))
     if hasattr(select, "kqueue"):
         patch(select, kqueue=_guarded(getattr(select, "kqueue"), "waits on a kqueue"))  # noqa: B009
@@ -65,10 +68,26 @@ def tolerate_open_sockets() -> None:
     _tolerated.update(_bound_sockets())
 
 
+def allow_listening(ports: Collection[int]) -> None:
+    """Let the controller listen on these ports. It really gets others, which nobody knows."""
+    _idle_ports[:] = ports
+
+
 def check_open_sockets() -> None:
     """Escape if a library in C, which raises no audit events, has opened a socket."""
     for _, address in unwatched(_bound_sockets) - _tolerated:
         scheduler.send("escape", f"has a socket open at {_shown(address)}", None)
+
+
+def _bind(end: socket.socket, address: Any) -> None:
+    if not is_importing_library():
+        scheduler.begin()
+    if not (isinstance(address, tuple) and address[1] in _idle_ports):
+        _real_bind(end, address)
+        return
+    loopback = "::1" if end.family == socket.AF_INET6 else "127.0.0.1"
+    unwatched(lambda: _real_bind(end, (loopback, 0)))
+    _tolerated.add((end.fileno(), end.getsockname()))
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:

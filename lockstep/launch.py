@@ -50,6 +50,7 @@ def _begin_run(requests: socket.socket, keeper: int) -> None:
     os.environ.update(start.variables)
     chance.reseed(start.seed)
     descriptors.feed_input(start.input)
+    escapes.allow_listening(start.idle_ports)
     calls.reachable.update(start.reachable)
     scheduler.connect(link, start)
 

@@ -39,6 +39,8 @@ class Start(NamedTuple):
     input: str
     reachable: dict[int, bool]
     """The TCP port of each switch, and whether the switch is up."""
+    idle_ports: tuple[int, ...]
+    """The ports on which it may listen, because nothing calls them."""
     costs: dict[str, float]
     """The seconds that it thinks for each `batch`, `request`, `write` and `update`."""
 

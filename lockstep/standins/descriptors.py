@@ -35,7 +35,7 @@ def install() -> None:
             make = partial(_Poller, getattr(select, name), per_s)
             patch(select, **{name: make})
             patch(getattr(selectors, selector), _selector_cls=staticmethod(make))
-    for name in ("recv", "recv_into", "recvfrom", "recvfrom_into", "recvmsg"):
+    for name in ("accept", "recv", "recv_into", "recvfrom", "recvfrom_into", "recvmsg"):
         patch(socket.socket, **{name: _when_readable(getattr(socket.socket, name))})
     patch(socket.socket, sendall=_send_all)
     stdin = io.TextIOWrapper(_Input(), encoding="utf-8")

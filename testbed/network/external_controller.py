@@ -14,6 +14,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.core.files.owner import give_to_user
 from tcamlab.core.model.profile import profile_names
 from tcamlab.testbed.network.network_plan import NetworkPlan
+from tcamlab.testbed.network.options import LOCKSTEP_KEYS
 from tcamlab.testbed.network.stats import ReadStats, Stats
 from tcamlab.testbed.network.supervisor import SupervisedCommand, command_environment
 
@@ -142,8 +143,8 @@ class ExternalController:
             self._warn(f"the controller has not taken {' '.join(absent)}")
 
     def _launch(self, log: Path, variables: Mapping[str, str]) -> Process:
-        limit = ["compute_limit_s"] if self._options.compute_limit_s else []
-        for setting in (*self._plan.given_costs, *limit):
+        given = [key for key in LOCKSTEP_KEYS if getattr(self._options, key) is not None]
+        for setting in (*self._plan.given_costs, *given):
             self._warn(f"{setting} has no effect on a controller that runs in real time")
         environment, typed = command_environment(variables), self._options.typed_input
         return SupervisedCommand(self._words, self._folder, log, environment, typed)

@@ -26,7 +26,8 @@ STATED_MS = {
 }
 """What virtual and dilated time charge by default: about what the live testbed takes at 1."""
 
-COMMAND_KEYS = ("start_after_s", "controller_input", "update_cost_ms", "compute_limit_s")
+LOCKSTEP_KEYS = ("update_cost_ms", "compute_limit_s", "idle_ports")
+COMMAND_KEYS = ("start_after_s", "controller_input", *LOCKSTEP_KEYS)
 """The settings that mean nothing without a `controller_command`."""
 
 
@@ -107,6 +108,8 @@ class NetworkSettings(Delays):
     """Virtual time: what that command thinks for each update in a Write. By default 0.05."""
     compute_limit_s: Annotated[float, Field(gt=0, le=86_400)] | None = None
     """Virtual time: the real seconds that it may run without waiting. By default 20."""
+    idle_ports: tuple[Annotated[int, Field(ge=1, le=65535)], ...] | None = None
+    """Virtual time: ports on which it listens, as for metrics, and which nothing calls."""
 
 
 class NetworkOptions(NetworkSettings):

@@ -27,10 +27,14 @@ Tell = Callable[..., None]
 class SwitchServer:
     """A switch's P4Runtime and gNMI methods, which register here as they do with a gRPC server."""
 
-    def __init__(self, device: Device, interfaces: Mapping[int, str]) -> None:
+    def __init__(self, device: Device, interfaces: Mapping[int, str], delay_s: float) -> None:
         self._services: list[Any] = []
         now = asyncio.get_running_loop().time
-        add_services(self, device, interfaces, date_ns=lambda: EPOCH_S * 10**9 + round(now() * 1e9))
+
+        def date_ns() -> int:
+            return EPOCH_S * 10**9 + round(now() * 1e9)
+
+        add_services(self, device, interfaces, delay_s=delay_s, date_ns=date_ns)
 
     def add_generic_rpc_handlers(self, services: Sequence[Any]) -> None:
         self._services += services
@@ -102,10 +106,9 @@ class _Context:
             await self._answer()
         except _Aborted as aborted:
             code, details, trailers = aborted.args
-        except (RpcError, DecodeError) as error:  # which grpcio would report in this way
-            code, details = Code.UNKNOWN, f"Unexpected {type(error)}: {error}"
-        except Exception as error:
-            log.exception("a switch failed to answer a call")
+        except Exception as error:  # which grpcio would report in this way
+            if not isinstance(error, RpcError | DecodeError):
+                log.exception("a switch failed to answer a call")
             code, details = Code.UNKNOWN, f"Unexpected {type(error)}: {error}"
         self._tell("status", self._id, code.value[0], details, trailers)
 

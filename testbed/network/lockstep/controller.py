@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from tcamlab.controller import Port
 from tcamlab.core.p4runtime.device import Device
 from tcamlab.lockstep.wire import Start
 from tcamlab.testbed.network.external_controller import ControllerFailed, ExternalController
@@ -13,7 +12,6 @@ from tcamlab.testbed.network.lockstep.fork_server import ForkServer, fork_server
 from tcamlab.testbed.network.lockstep.process import LockstepProcess
 from tcamlab.testbed.network.network_plan import NetworkPlan
 from tcamlab.testbed.network.stats import ReadStats
-from tcamlab.testbed.topo.model import interface
 
 CONNECT_S = 900
 """The model seconds that it gets to become the primary of any switch."""
@@ -65,11 +63,10 @@ class LockstepController(ExternalController):
 
     def _launch(self, log: Path, variables: Mapping[str, str]) -> LockstepProcess:
         options, topology = self._plan.options, self._plan.topology
+        delay_s = options.stated_ms("control_delay_ms") / 1e3
         servers = {
-            self._port(name): SwitchServer(
-                self._devices[name], {port: interface(Port(name, port)) for port in ports}
-            )
-            for name, ports in topology.ports.items()
+            self._port(name): SwitchServer(self._devices[name], topology.interfaces(name), delay_s)
+            for name in topology.switches
         }
         self._starts += 1
         start = Start(
@@ -78,6 +75,7 @@ class LockstepController(ExternalController):
             variables=dict(variables),
             input=options.typed_input,
             reachable={self._port(name): name not in self._down for name in topology.switches},
+            idle_ports=options.idle_ports or (),
             costs={name: ms / 1e3 for name, ms in self._plan.thinking_ms.items()},
         )
         server = self._fork_server()
@@ -85,7 +83,7 @@ class LockstepController(ExternalController):
             servers,
             self._folder,
             log,
-            delay_s=options.stated_ms("control_delay_ms") / 1e3,
+            delay_s=delay_s,
             limit_s=options.compute_limit_s or COMPUTE_LIMIT_S,
             warn=self._warn,
         )

@@ -175,8 +175,7 @@ class LockstepProcess:
             case "deadlock", found:
                 self._halt(f"is in a deadlock: {threads.in_words(found, self._folder)}")
             case "escape", what, line:
-                where = f" at {threads.origin_of(line, self._folder)}" if line else ""
-                self._escape(f"it {what}{where}")
+                self._escape(f"{threads.origin_of(line, self._folder) or 'it'} {what}")
 
     def _stop_computing(self) -> None:
         self._kill(DUMP_SIGNAL)
