@@ -10,6 +10,7 @@ test for each waiting thread at each switch, which is little for the dozens that
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from _thread import allocate_lock, get_ident
@@ -28,6 +29,7 @@ LEAST_WAIT_S = 50e-6
 """No timed wait is shorter than this, which is also Linux's usual timer slack."""
 _READING_S = 1e-6
 _POLLS, _POLLS_TAKE_S = 500, 500e-6
+_WAITS_PER_COLLECTION, _WAITS_PER_FULL_COLLECTION = 1000, 30_000
 
 
 class Strand:
@@ -87,7 +89,7 @@ class Scheduler:
         self._timers: list[tuple[float, int, Timer]] = []
         self._order = count()
         self._outbox: list[tuple[float, tuple[Any, ...]]] = []
-        self._polls_before = 0
+        self._polls_before = self._waits = 0
         self._is_choosing = False
         self._resumed_at = 0.0
 
@@ -105,6 +107,7 @@ class Scheduler:
         """Join a network, and take its time."""
         self._link, self.now, self._costs = link, start.now, start.costs
         self.main.ident = get_ident()
+        gc.disable()
         self._resume()
 
     def is_running(self, strand: Strand) -> bool:
@@ -191,6 +194,7 @@ class Scheduler:
 
     def _wait(self, until: Callable[[], object], timeout: float | None, on: object) -> bool:
         self.begin()
+        self._collect_garbage()
         me, expired = self.current, []
         timer = None
         if timeout is not None and timeout != float("inf"):
@@ -213,6 +217,12 @@ class Scheduler:
         finally:
             if timer:
                 timer.cancel()
+
+    def _collect_garbage(self) -> None:
+        """Collect at fixed waits, since a finaliser can cancel a call, and must have the baton."""
+        self._waits += 1
+        if self._waits % _WAITS_PER_COLLECTION == 0:
+            gc.collect(1 if self._waits % _WAITS_PER_FULL_COLLECTION else 2)
 
     def _choose(self) -> Strand:
         """Return the strand that runs next, giving the network turns until there is one."""
