@@ -11,6 +11,7 @@ import os
 import select
 import selectors
 import socket
+import stat
 import sys
 from contextlib import suppress
 from functools import partial
@@ -140,7 +141,7 @@ def _read(descriptor: int, size: int) -> bytes:
 
 
 def _write(descriptor: int, data: Any) -> int:
-    if not os.get_blocking(descriptor):
+    if not os.get_blocking(descriptor) or stat.S_ISREG(os.fstat(descriptor).st_mode):
         return _real_write(descriptor, data)
     view = memoryview(data).cast("B")
     for start in range(0, len(view), _CHUNK):

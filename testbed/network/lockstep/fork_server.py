@@ -8,13 +8,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from importlib.resources import files
 from pathlib import Path
 
+from tcamlab import lockstep
 from tcamlab.testbed.network.lockstep.command import PythonCommand
 from tcamlab.testbed.network.supervisor import command_environment
 
-_BOOTSTRAP = str(files("tcamlab.lockstep") / "__main__.py")
+_BOOTSTRAP = str(Path(lockstep.__file__).resolve().with_name("__main__.py"))
 _GRACE_S = 0.5
 
 

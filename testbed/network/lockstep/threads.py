@@ -1,5 +1,6 @@
 """Saying where a controller's threads are, from its own account or from a dump of their stacks."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,7 +16,7 @@ def origin_of(line: Line, folder: Path) -> Origin | None:
     """Return a line with its file named from the controller's folder, if it is inside that."""
     if line is None:
         return None
-    file = Path(line[0])
+    file = Path(os.path.normpath(line[0]))
     return Origin(str(file.relative_to(folder) if file.is_relative_to(folder) else file), line[1])
 
 
