@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from typing import Any, Callable
 
+from .. import deadlocks
 from ..busy_loops import Loop, doze, step_after
 from ..origins import user_line
 from ..patching import after_import, patch
@@ -13,6 +14,7 @@ from .chance import Numbered, number_of
 from .clocks import UPTIME_S
 
 _real_run_once = vars(asyncio.BaseEventLoop)["_run_once"]
+_real_acquire = asyncio.Lock.acquire
 
 
 class Future(asyncio.Future, Numbered):  # type: ignore[type-arg]
@@ -24,7 +26,9 @@ class Task(asyncio.Task, Numbered):  # type: ignore[type-arg]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.started_at = user_line()
+        self.wants: asyncio.Lock | None = None
         super().__init__(*args, **kwargs)
+        deadlocks.tasks.add(self)
 
 
 class _PlainLoop(asyncio.SelectorEventLoop):
@@ -33,6 +37,7 @@ class _PlainLoop(asyncio.SelectorEventLoop):
 
 def install() -> None:
     patch(asyncio.BaseEventLoop, time=_time, _run_once=_run_once)
+    patch(asyncio.Lock, acquire=_acquire)
     patch(asyncio.tasks, Task=Task)
     patch(asyncio.futures, Future=Future)
     patch(vars(asyncio.tasks)["_GatheringFuture"], __hash__=number_of)
@@ -56,6 +61,18 @@ def _run_once(loop: Any) -> None:
     else:
         vars(loop).pop("_idle_since", None)
     _real_run_once(loop)
+
+
+async def _acquire(lock: asyncio.Lock) -> bool:
+    """Take a lock, noting which task wants it and which holds it, for `deadlocks`."""
+    task = asyncio.current_task()
+    patch(task, wants=lock)
+    try:
+        await _real_acquire(lock)
+    finally:
+        patch(task, wants=None)
+    patch(lock, holder=task)
+    return True
 
 
 def _in_order(function: Callable[..., Any]) -> Callable[..., Any]:

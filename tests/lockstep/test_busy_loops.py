@@ -230,3 +230,20 @@ def test_threads_that_nothing_can_wake_are_named_at_the_end(lockstep, work):
         "the controller seems to be in a deadlock: "
         "MainThread waits at main.py:8, worker waits at main.py:5"
     ]
+
+
+def test_tasks_that_hold_each_others_locks_are_named_at_the_end(lockstep):
+    source = """
+        import asyncio
+        async def take(first, second):
+            async with first:
+                await asyncio.sleep(1)
+                async with second: pass
+        async def main():
+            a, b = asyncio.Lock(), asyncio.Lock()
+            await asyncio.gather(take(a, b), take(ORDER), asyncio.sleep(99))
+        asyncio.run(main())
+    """
+    [warning] = lockstep(source.replace("ORDER", "b, a"), for_s=9).warnings
+    assert warning.endswith("task Task-2 waits at main.py:6, task Task-3 waits at main.py:6")
+    assert lockstep(source.replace("ORDER", "a, b"), for_s=9).warnings == []

@@ -97,7 +97,7 @@ class LockstepProcess:
         """End the controller as the wall clock would: with SIGTERM, and a little later by force."""
         try:
             is_dormant, where = self.is_dormant, self.survey()
-            if self._is_stranded or (is_dormant and len(self._threads) > 1):
+            if self._is_stranded or (is_dormant and _are_several(self._threads)):
                 self._warn(f"the controller seems to be in a deadlock: {where}")
             if warning := self.strain.warning():
                 self._warn(warning)
@@ -210,3 +210,9 @@ class LockstepProcess:
         if not self.ended.done():
             self.ended.set_result(how)
             self._calls.cancel_all()
+
+
+def _are_several(waiting: list[tuple[str, Line]]) -> bool:
+    """True if several threads or several tasks wait, and not just a task and its loop's thread."""
+    tasks = sum(name.startswith("task ") for name, _ in waiting)
+    return max(tasks, len(waiting) - tasks) > 1
