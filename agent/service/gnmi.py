@@ -26,6 +26,7 @@ COUNTERS = tuple(
 )
 _STATUS = "oper-status"
 _LEAVES = ("name", "id", "ifindex", _STATUS, *(f"counters/{each}" for each in COUNTERS))
+_LEAF_PATHS = {leaf: [elem.name for elem in interface_path("*", leaf).elem] for leaf in _LEAVES}
 _ENCODINGS = (gnmi.JSON, gnmi.JSON_IETF, gnmi.PROTO)
 _LEAST_INTERVAL_NS, _USUAL_INTERVAL_NS = 10**6, 10**9
 _List = gnmi.SubscriptionList
@@ -86,7 +87,8 @@ class GnmiService:
     def select(self, prefix: gnmi.Path, path: gnmi.Path) -> list[_Leaf]:
         """Return every leaf at or under a path, for each port that the path names."""
         elems = [*prefix.elem, *path.elem]
-        leaves = [leaf for leaf in _LEAVES if _starts_with(interface_path("*", leaf), elems)]
+        names = [elem.name.rpartition(":")[2] for elem in elems]  # without any `module:` prefix
+        leaves = [leaf for leaf, path in _LEAF_PATHS.items() if _starts_with(path, names)]
         if not leaves:
             name = "/".join(elem.name for elem in elems)
             raise RpcError(Code.UNIMPLEMENTED, f"this switch has no /{name:.200}")
@@ -240,9 +242,8 @@ def _check_encoding(encoding: int) -> None:
         raise RpcError(Code.UNIMPLEMENTED, "the encodings are JSON, JSON_IETF and PROTO")
 
 
-def _starts_with(path: gnmi.Path, elems: list[gnmi.PathElem]) -> bool:
-    """True if `elems`, which may have wildcards, is a prefix of `path`."""
-    names = [elem.name.rpartition(":")[2] for elem in elems]  # without any `module:` prefix
-    return len(names) <= len(path.elem) and all(
-        given in ("*", ours.name) for given, ours in zip(names, path.elem, strict=False)
+def _starts_with(path: list[str], names: list[str]) -> bool:
+    """True if `names`, which may have wildcards, is a prefix of `path`."""
+    return len(names) <= len(path) and all(
+        given in ("*", ours) for given, ours in zip(names, path, strict=False)
     )
