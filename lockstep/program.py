@@ -86,7 +86,7 @@ def _status_of(action: Callable[[], object]) -> int:
         action()
     except SystemExit as leaving:
         if leaving.code is None or isinstance(leaving.code, int):
-            return (leaving.code or 0) & 0xFF
+            return leaving.code or 0
         print(leaving.code, file=sys.stderr)
         return 1
     except BaseException as error:

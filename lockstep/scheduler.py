@@ -185,11 +185,12 @@ class Scheduler:
     def leave(self, status: int) -> NoReturn:
         """End the process. What it has sent still arrives."""
         self.begin()
+        status &= 0xFF
         for stream in (sys.stdout, sys.stderr):
             with suppress(Exception):
                 stream.flush()
         with suppress(OSError):
-            self._hand_over(is_last=True)
+            self._hand_over(status)
         _exit(status)
 
     def _wait(self, until: Callable[[], object], timeout: float | None, on: object) -> bool:
@@ -241,7 +242,7 @@ class Scheduler:
         """Give the network a turn, and then take in its messages and run the timers now due."""
         assert self._link is not None
         try:
-            self._hand_over(is_last=False)
+            self._hand_over(None)
             now, messages = self._link.receive()
         except (EOFError, OSError):
             _exit(os.EX_UNAVAILABLE)
@@ -260,14 +261,14 @@ class Scheduler:
     def _resume(self) -> None:
         self._polls_before, self._resumed_at = self.polls, process_time()
 
-    def _hand_over(self, *, is_last: bool) -> None:
+    def _hand_over(self, status: int | None) -> None:
         assert self._link is not None
         while self._timers and self._timers[0][2].callback is None:
             heappop(self._timers)
         wake_at = self._timers[0][0] if self._timers else None
         outbox, self._outbox = self._outbox, []
         used_s = process_time() - self._resumed_at
-        self._link.send(Turn(self.now, wake_at, outbox, used_s, is_last))
+        self._link.send(Turn(self.now, wake_at, outbox, used_s, status))
 
 
 scheduler = Scheduler()

@@ -1,7 +1,8 @@
 """What the network and a controller's process say to each other, and how it is framed.
 
 The network opens with a `Start`, and from then on the two alternate: a `Turn` from the controller,
-and then the time and a list of messages from the network. The last word is an `Ended`.
+and then the time and a list of messages from the network. If the controller dies before its
+last turn, the fork server answers for it with an `Ended`.
 
 Only built-in types are sent, since the two ends may be different versions of Python. A message is a
 tuple that begins with its kind.
@@ -53,7 +54,8 @@ class Turn(NamedTuple):
     wake_at: float | None
     messages: list[tuple[float, tuple[Any, ...]]]
     processor_s: float
-    is_last: bool
+    status: int | None
+    """Its exit status, if this turn is its last."""
 
 
 class Ended(NamedTuple):

@@ -132,18 +132,18 @@ class LockstepProcess:
             with suppress(ConnectionError):  # it has died, and the next frame says how
                 self._link.send(frame)
             answer = self._link.receive()
-            if len(answer) > len(Ended._fields):
-                self._take(turn := Turn(*answer))
-                if not turn.is_last:
-                    return
-                answer = self._link.receive()
-            self._pid, status = 0, Ended(*answer).status
         except TimeoutError:
             self._stop_computing()
+            return
         except (EOFError, ConnectionError):
             self._pid = 0
             self._end("lost its fork server")
-        else:
+            return
+        last = Ended(*answer) if _is_end(answer) else Turn(*answer)
+        if isinstance(last, Turn):
+            self._take(last)
+        if (status := last.status) is not None:
+            self._pid = 0
             how = f"died of signal {-status}" if status < 0 else f"exited with status {status}"
             self._loop.call_at(self._busy_until, self._end, how if status else "")
 
@@ -193,7 +193,7 @@ class LockstepProcess:
             with suppress(OSError, EOFError):
                 if self._pid:
                     os.kill(self._pid, number)
-                    while len(self._link.receive()) > len(Ended._fields):
+                    while not _is_end(self._link.receive()):
                         pass
                 break
         self._pid = 0
@@ -210,6 +210,10 @@ class LockstepProcess:
         if not self.ended.done():
             self.ended.set_result(how)
             self._calls.cancel_all()
+
+
+def _is_end(frame: tuple[Any, ...]) -> bool:
+    return len(frame) == len(Ended._fields)
 
 
 def _are_several(waiting: list[tuple[str, Line]]) -> bool:
