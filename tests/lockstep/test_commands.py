@@ -215,3 +215,19 @@ def test_nothing_outlives_a_run(lockstep):
     assert not any(map(is_running, ran.output.split()))
     with pytest.raises(ProcessLookupError):
         os.killpg(int(ran.output.split()[1]), 0)
+
+
+def test_a_p4info_that_is_parsed_again_is_equal_and_separate(tmp_path):
+    assert Runner(tmp_path)("""
+        from finsy.proto import p4i
+        from google.protobuf.text_format import Merge, Parse, ParseError
+        first = Parse("tables { size: 1 }", p4i.P4Info())
+        first.tables[0].size = 9
+        again = Parse("tables { size: 1 }", p4i.P4Info())
+        more = Merge("tables { size: 2 }", Merge("tables { size: 2 }", p4i.P4Info()))
+        Parse("new: 1", p4i.P4Info(), allow_unknown_field=True)
+        try:
+            Parse("new: 1", p4i.P4Info())
+        except ParseError:
+            done([[table.size for table in each.tables] for each in (first, again, more)])
+    """).value == [[9], [1], [2, 2]]
