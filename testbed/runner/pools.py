@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 from tcamlab.core.errors import TcamlabError
+from tcamlab.testbed.network.lockstep.fork_server import keep_for_life
 from tcamlab.testbed.runner.processes import process_pool
 
 T = TypeVar("T")
@@ -27,7 +28,7 @@ def on_processes(work: Callable[[T], R], items: Sequence[T], jobs: int) -> Finis
     while left:
         batch, size = (left[:1], 1) if suspects else (list(left), jobs)
         try:
-            with process_pool(size, "spawn") as pool:
+            with process_pool(size, "spawn", keep_for_life) as pool:
                 futures = {pool.submit(work, items[index]): index for index in batch}
                 for future in as_completed(futures):
                     result = future.result()

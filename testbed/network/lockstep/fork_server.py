@@ -16,6 +16,8 @@ from tcamlab.testbed.network.supervisor import command_environment
 
 _BOOTSTRAP = str(Path(lockstep.__file__).resolve().with_name("__main__.py"))
 _GRACE_S = 0.5
+_HASH_SEEDS = 4
+"""An interpreter's hashes are fixed when it starts, so a sweep needs one for each of these."""
 
 
 class ForkServer:
@@ -24,7 +26,9 @@ class ForkServer:
     It ends when `stack` closes, or when this process dies. Forked workers can use it too.
     """
 
-    def __init__(self, words: Sequence[str], folder: Path, seed: int, stack: ExitStack) -> None:
+    def __init__(
+        self, words: Sequence[str], folder: Path, hash_seed: int, stack: ExitStack
+    ) -> None:
         command = PythonCommand.parse(words, folder, command_environment({}))
         self._output = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._requests, theirs = socket.socketpair()
@@ -33,7 +37,7 @@ class ForkServer:
             self._process = subprocess.Popen(
                 [*command.interpreter, _BOOTSTRAP, str(theirs.fileno()), *command.program],
                 cwd=folder,
-                env=command.environment | {"PYTHONHASHSEED": str(seed % 2**32)},
+                env=command.environment | {"PYTHONHASHSEED": str(hash_seed)},
                 stdin=subprocess.PIPE,
                 stdout=self._output,
                 stderr=self._output,
@@ -70,6 +74,14 @@ class ForkServer:
 
 _Key = tuple[tuple[str, ...], Path, int]
 _shared: ContextVar[dict[_Key, ForkServer]] = ContextVar("shared")
+_for_life: ExitStack | None = None
+_kept: dict[_Key, ForkServer] = {}
+
+
+def keep_for_life() -> None:
+    """Keep each fork server until this process ends. It is for a worker that serves one sweep."""
+    global _for_life
+    _for_life = ExitStack()
 
 
 @contextmanager
@@ -78,7 +90,9 @@ def fork_server(words: Sequence[str], folder: Path, seed: int) -> Iterator[ForkS
 
     None is kept for longer, since the user may then have changed the controller's files.
     """
-    key, servers = (tuple(words), folder.absolute(), seed), _shared.get({})
+    key, servers = (tuple(words), folder.absolute(), seed % _HASH_SEEDS), _shared.get(_kept)
+    if _for_life and key not in servers:
+        servers[key] = ForkServer(*key, _for_life)
     if key in servers:
         yield servers[key]
         return
