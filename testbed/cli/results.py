@@ -85,6 +85,7 @@ def progress(total: int) -> Iterator[Callable[[Row], None]]:
         def starting(columns: Row) -> None:
             nonlocal started
             text = " ".join(f"{key}={format_setting(value)}" for key, value in columns.items())
+            started %= total  # a check may start again, on the wall clock
             bar.update(task, completed=started, description=text)
             started += 1
             if bar.disable:
