@@ -75,8 +75,10 @@ class Loop:
         reads_clock = self._readings != scheduler.readings
         state = _Fingerprint(ignores_times=reads_clock).of_paths(self._paths, frame)
         if self._state is not None and state != self._state:
-            if self._obeys and self._allowed == _MOST_FREE_TURNS and len(scheduler.strands) > 1:
-                scheduler.idle(_MOST_FREE_TURNS * _TURN_S)
+            if self._allowed == _MOST_FREE_TURNS:
+                scheduler.begin()  # it may never end, and only a run can be stopped with its line
+                if self._obeys and len(scheduler.strands) > 1:
+                    scheduler.idle(_MOST_FREE_TURNS * _TURN_S)
             self._allowed = min(2 * self._allowed, _MOST_FREE_TURNS)
             self.restart()
             return

@@ -9,7 +9,7 @@ import socket
 from os import _exit
 from typing import Any, NoReturn
 
-from . import deadlocks, escapes, fork_server, p4info_cache, program, rewriting
+from . import deadlocks, escapes, fork_point, fork_server, p4info_cache, program, rewriting
 from .patching import after_import
 from .rpc import aio, blocking, calls
 from .scheduler import scheduler
@@ -25,7 +25,7 @@ def main(descriptor: int, words: list[str]) -> NoReturn:
     signal.signal(signal.SIGINT, signal.default_int_handler)  # the testbed's worker may ignore it
     for part in (locks, threads, clocks, chance, descriptors, signals, event_loops):
         part.install()
-    for part in (rewriting, escapes, calls, p4info_cache):
+    for part in (rewriting, fork_point, escapes, calls, p4info_cache):
         part.install()
     after_import("grpc", _replace_grpc_core)
     scheduler.handlers["survey"] = _survey

@@ -43,7 +43,7 @@ def _run_main(main: ModuleType, words: list[str]) -> None:
         run_module(words[1])
     elif words[0] == "-c":
         _set_arguments(["-c", *words[2:]], "")
-        exec(compile_users(words[1], "<command>"), vars(main))
+        exec(compile_users(words[1], "<command>", is_main=True), vars(main))
     elif os.path.isdir(words[0]) or words[0].endswith((".zip", ".pyz")):
         _set_arguments(words, None)
         sys.path.insert(0, os.path.abspath(words[0]))
@@ -65,7 +65,7 @@ def _run_script(main: ModuleType, file: str) -> None:
         for package in _ENTRY_POINT.findall(source):
             _claim_package(package.decode())
     patch(main, __file__=file, __loader__=loader, __cached__=None)
-    exec(compile_users(source, file), vars(main))
+    exec(compile_users(source, file, is_main=True), vars(main))
 
 
 def _set_arguments(arguments: list[str], first_on_path: str | None) -> None:

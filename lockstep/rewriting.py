@@ -1,67 +1,46 @@
-"""Compiling the user's own modules with two additions. Their files and line numbers stay the same.
+"""Compiling the user's own modules so that each `while` loop reports its turns to `busy_loops`.
 
-Each `while` loop reports its turns to `busy_loops`. And before the first statement that does more
-than import and define, a module marks the point from which each run is forked.
+Their files and line numbers stay the same, and no compiled copy is kept.
 """
 
 from __future__ import annotations
 
 import ast
 import builtins
-import re
+import sys
 from importlib.machinery import SourceFileLoader
 from types import CodeType
-from typing import Any, Iterator
+from typing import Any
 
+from . import fork_point
 from .busy_loops import Loop
 from .lines import is_users
 from .patching import patch
-from .scheduler import scheduler
+from .syntax import dotted, statement_at, walk
 
-_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _EXITS = (ast.Break, ast.Return)
 _YIELDS = (ast.Yield, ast.YieldFrom)
-_SAME_IN_EVERY_RUN = re.compile(
-    r"(sys\.path|os\.path|warnings|pathlib)\..*|os\.getcwd|(logging\.)?(getLogger|basicConfig)"
-    r"|(\w+\.)?(Path|dirname|abspath|resolve|setLevel|namedtuple|dataclass|field|TypeVar)|str"
-    r"|re\.compile|os\.environ\.setdefault"
-)
-"""The calls that are usual among imports, and that need not be repeated for each run."""
-
 _real_get_code = SourceFileLoader.get_code
 
 
 def install() -> None:
-    patch(builtins, __lockstep_loop__=Loop, __lockstep_begin__=scheduler.begin)
+    patch(builtins, __lockstep_loop__=Loop)
     patch(SourceFileLoader, get_code=_get_code)
 
 
-def compile_users(source: str | bytes, file: str) -> CodeType:
+def compile_users(source: str | bytes, file: str, *, is_main: bool) -> CodeType:
     """Return the code of one of the user's modules."""
-    module = _CountTurns().visit(ast.parse(source, file))
-    for place, statement in enumerate(module.body):
-        if not _is_shared(statement):
-            module.body.insert(place, _at(statement, "__lockstep_begin__()"))
-            break
-    return compile(module, file, "exec", dont_inherit=True)
+    module = ast.parse(source, file)
+    if is_main:
+        fork_point.mark(module)
+    return compile(_CountTurns().visit(module), file, "exec", dont_inherit=True)
 
 
 def _get_code(loader: SourceFileLoader, name: str) -> CodeType | None:
     if not is_users(loader.path):
         return _real_get_code(loader, name)
-    return compile_users(loader.get_data(loader.path), loader.path)
-
-
-def _is_shared(statement: ast.stmt) -> bool:
-    """True if a statement of a module has the same effect in every run."""
-    for node in _walk(statement):
-        if isinstance(node, (ast.While, ast.With)):
-            return False
-        if isinstance(node, ast.Call) and not _SAME_IN_EVERY_RUN.fullmatch(_called(node)):
-            return False
-        if isinstance(node, ast.Constant) and str(node.value).startswith("TCAMLAB"):
-            return False
-    return True
+    is_main = sys._getframe(1).f_globals["__name__"] == "runpy"  # which serves `python -m`
+    return compile_users(loader.get_data(loader.path), loader.path, is_main=is_main)
 
 
 class _CountTurns(ast.NodeTransformer):
@@ -72,13 +51,13 @@ class _CountTurns(ast.NodeTransformer):
 
     def visit_While(self, loop: ast.While) -> Any:
         name = f"_loop@{loop.lineno}"
-        awaits = any(isinstance(node, ast.Await) for node in _walk(loop))
+        awaits = any(isinstance(node, ast.Await) for node in walk(loop))
         facts = _paths_read(loop), awaits, _obeys_others(loop)
-        make = _at(loop, f"LOOP = __lockstep_loop__{facts!r}", name)
+        make = statement_at(loop, f"VARIABLE = __lockstep_loop__{facts!r}", name)
         self._enclosing.append(name)
         self.generic_visit(loop)
         self._enclosing.pop()
-        loop.body.insert(0, _at(loop, "LOOP.turn()", name))
+        loop.body.insert(0, statement_at(loop, "VARIABLE.turn()", name))
         return [make, loop]
 
     def visit_FunctionDef(self, node: Any) -> Any:
@@ -89,8 +68,11 @@ class _CountTurns(ast.NodeTransformer):
 
     def visit_Expr(self, node: Any) -> Any:
         """A loop that yields a value has got somewhere, even if it is the same value."""
-        if self._enclosing and any(isinstance(each, _YIELDS) for each in _walk(node)):
-            return [node, *(_at(node, "LOOP.restart()", name) for name in self._enclosing)]
+        if self._enclosing and any(isinstance(each, _YIELDS) for each in walk(node)):
+            return [
+                node,
+                *(statement_at(node, "VARIABLE.restart()", name) for name in self._enclosing),
+            ]
         return node
 
     visit_AsyncFunctionDef = visit_ClassDef = visit_FunctionDef
@@ -102,53 +84,21 @@ def _paths_read(loop: ast.While) -> tuple[tuple[str, ...], ...]:
 
     A counter that the loop only adds to says nothing, unless the loop has nothing else.
     """
-    nodes = list(_walk(loop))
+    nodes = list(walk(loop))
     counters = [node.target for node in nodes if isinstance(node, ast.AugAssign)]
     inner = [node.value for node in nodes if isinstance(node, ast.Attribute)]
     skipped = set(map(id, counters + inner))
-    paths = [_path(node) for node in nodes if id(node) not in skipped]
-    return tuple(dict.fromkeys(filter(None, paths if any(paths) else map(_path, counters))))
+    paths = [dotted(node) for node in nodes if id(node) not in skipped]
+    return tuple(dict.fromkeys(filter(None, paths if any(paths) else map(dotted, counters))))
 
 
 def _obeys_others(loop: ast.While) -> bool:
     """True if a loop can end on a condition in which it assigns to nothing."""
-    nodes = list(_walk(loop))
-    assigned = {_path(node) for node in nodes if isinstance(getattr(node, "ctx", 0), ast.Store)}
+    nodes = list(walk(loop))
+    assigned = {dotted(node) for node in nodes if isinstance(getattr(node, "ctx", 0), ast.Store)}
     exits = [n for n in nodes if isinstance(n, ast.If) and isinstance(n.body[-1], _EXITS)]
     for test in (loop.test, *(each.test for each in exits)):
-        read = set(filter(None, map(_path, _walk(test))))
+        read = set(filter(None, map(dotted, walk(test))))
         if read and not read & assigned:
             return True
     return False
-
-
-def _path(node: ast.AST) -> tuple[str, ...]:
-    if isinstance(node, ast.Attribute):
-        owner = _path(node.value)
-        return owner and (*owner, node.attr)
-    return (node.id,) if isinstance(node, ast.Name) else ()
-
-
-def _called(call: ast.Call) -> str:
-    return ".".join(_path(call.func)) or getattr(call.func, "attr", "")
-
-
-def _walk(node: ast.AST) -> Iterator[ast.AST]:
-    """Yield a node and all below it, except the bodies of functions, which do not run yet."""
-    yield node
-    for name, value in ast.iter_fields(node):
-        if not (name == "body" and isinstance(node, _SCOPES)):
-            for child in value if isinstance(value, list) else [value]:
-                if isinstance(child, ast.AST):
-                    yield from _walk(child)
-
-
-def _at(place: ast.stmt, source: str, loop: str = "") -> ast.stmt:
-    """Return a statement that has the line of `place`, with `loop` as the name of LOOP."""
-    statement = ast.parse(source).body[0]
-    for node in ast.walk(statement):
-        if isinstance(node, ast.Name) and node.id == "LOOP":
-            node.id = loop
-        patch(node, lineno=place.lineno, end_lineno=place.lineno)
-        patch(node, col_offset=place.col_offset, end_col_offset=place.col_offset)
-    return statement

@@ -22,7 +22,7 @@ from os import _exit
 from time import process_time
 from typing import Any, Callable, NoReturn
 
-from .lines import Line
+from .lines import Line, is_importing_library
 from .wire import Link, Start, Turn
 
 LEAST_WAIT_S = 50e-6
@@ -103,6 +103,10 @@ class Scheduler:
         if fork:
             fork()
 
+    @property
+    def has_begun(self) -> bool:
+        return self._fork is None
+
     def connect(self, link: Link, start: Start) -> None:
         """Join a network, and take its time."""
         self._link, self.now, self._costs = link, start.now, start.costs
@@ -116,6 +120,8 @@ class Scheduler:
 
     def read_clock(self) -> float:
         """Return the model time. Each reading takes a microsecond, so no two are equal."""
+        if self._fork and not is_importing_library():
+            self.begin()
         self.poll()
         self.readings += 1
         self.now += _READING_S

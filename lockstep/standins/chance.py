@@ -18,10 +18,11 @@ from concurrent.futures import Future
 from itertools import count
 from typing import Any, Callable, Generic
 
-from ..lines import CLIENTS, is_users
+from ..lines import CLIENTS, is_importing_library, is_users
 from ..patching import patch, replace
+from ..scheduler import scheduler
 
-_entropy = random.Random("before any run")
+_entropy = random.Random(os.environ.get("PYTHONHASHSEED"))
 _real_seed, _real_build_class = random.Random.seed, builtins.__build_class__
 _numbers: dict[int, tuple[int, weakref.ref[object]]] = {}
 _next_number = count(1)
@@ -31,6 +32,7 @@ def install() -> None:
     replace(os, urandom=_urandom, getrandom=lambda size, flags=0: _urandom(size))
     patch(random.Random, seed=_seed)
     patch(random, seed=vars(random)["_inst"].seed)
+    random.seed()
     patch(builtins, __build_class__=_build_class)
     for kind in (threading.Thread, Future):
         patch(kind, __hash__=number_of)
@@ -79,4 +81,6 @@ def _urandom(size: int) -> bytes:
 
 
 def _seed(generator: random.Random, a: Any = None, version: int = 2) -> None:
+    if a is not None and generator is vars(random)["_inst"] and not is_importing_library():
+        scheduler.begin()  # or the run's own seed would replace the user's
     _real_seed(generator, _entropy.getrandbits(128) if a is None else a, version)

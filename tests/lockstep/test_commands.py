@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -81,15 +82,32 @@ def library(folder, source):
     return "import sys\nsys.path.append('site-packages')\nimport library\n"
 
 
-def test_imports_are_paid_once_and_all_else_belongs_to_each_run(lockstep):
-    imports = library(lockstep.folder, "print('importing'); open('imports', 'a').write('x')")
-    (lockstep.folder / "helper.py").write_text(f"{imports}import os\nRUN = os.environ['TCAMLAB_X']")
-    (lockstep.folder / "main.py").write_text("import helper\nprint(helper.RUN)")
-    with fork_server([lockstep.python, "main.py"], lockstep.folder, 1) as server:
-        outputs = [lockstep.fork(server, seed=seed).output for seed in (1, 2)]
-    assert outputs == ["importing\n1\n", "importing\n2\n"]
-    assert (lockstep.folder / "imports").read_text() == "x"
+@pytest.mark.parametrize("start", [["main.py"], ["-m", "main"]], ids=" ".join)
+def test_imports_are_paid_once_and_the_program_runs_each_time(lockstep, start):
+    note = "print('{0}'); print(end='{0}', file=open('notes', 'a'), flush=True)\n"
+    imports = library(lockstep.folder, note.format("l"))
+    (lockstep.folder / "helper.py").write_text(note.format("h"))
+    (lockstep.folder / "main.py").write_text(f"{imports}import helper\n{note.format('m')}")
+    with fork_server([lockstep.python, *start], lockstep.folder, 1) as server:
+        assert [lockstep.fork(server).output for _ in range(2)] == ["l\nh\nm\n"] * 2
+    assert (lockstep.folder / "notes").read_text() == "lhmm"
     assert not (lockstep.folder / "__pycache__").exists()
+
+
+@pytest.mark.parametrize(
+    "differs",
+    ["os.getenv('TCAMLAB_X')", "open('given').read()", "input()", "time.time() and os.getpid()"],
+)
+def test_an_imported_module_sees_what_belongs_to_each_run(lockstep, differs):
+    (lockstep.folder / "helper.py").write_text(f"import os, time\nprint({differs})")
+    (lockstep.folder / "main.py").write_text("import helper")
+    runs = []
+    (lockstep.folder / "given").touch()
+    with fork_server([lockstep.python, "main.py"], lockstep.folder, 1) as server:
+        for seed in (1, 2):
+            (lockstep.folder / "given").write_text(str(seed))
+            runs.append(lockstep.fork(server, seed=seed, typed=f"{seed}\n").value)
+    assert runs[0] != runs[1]
 
 
 def test_a_library_may_start_a_thread_or_a_process_while_it_is_imported(lockstep):
@@ -231,3 +249,9 @@ def test_a_p4info_that_is_parsed_again_is_equal_and_separate(tmp_path):
         except ParseError:
             done([[table.size for table in each.tables] for each in (first, again, more)])
     """).value == [[9], [1], [2, 2]]
+
+
+def test_a_seed_that_an_imported_module_sets_stays(tmp_path):
+    (tmp_path / "helper.py").write_text("import random\nrandom.seed(5)")
+    drawn = Runner(tmp_path)("\nimport helper, random\ndone(random.random())").value
+    assert drawn == random.Random(5).random()

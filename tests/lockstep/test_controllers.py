@@ -1,7 +1,7 @@
 """Whole controllers on the virtual clock: by `check`, by `experiment` and by `Testbed`."""
 
 import json
-import shutil
+from collections import Counter
 
 import pytest
 
@@ -308,13 +308,18 @@ def test_a_deadlock_on_hardware_alone_fails_the_check(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_sweep_runs_a_command_in_lockstep(tmp_path):
-    for name in ("hasty.toml", "hasty_controller.py"):
-        shutil.copy(HASTY.with_name(name), tmp_path)
-    flags = "--clock", "virtual", "--seeds", 2, "--json", "--out", tmp_path / "run"
-    [row] = json.loads(tcamlab("sweep", tmp_path / "hasty.toml", *flags).stdout)["rows"]
-    assert row["seeds"] == 2
-    assert row["outage_ms"] > 50
+@pytest.mark.parametrize(
+    ("words", "runs", "imports"),
+    [(["check"], 4, 1), (["sweep", "--clock", "virtual", "--seeds", 9, "--jobs", 1], 9, 4)],
+    ids=["check", "sweep"],
+)
+def test_many_runs_share_their_imports(tmp_path, words, runs, imports):
+    (tmp_path / "helper.py").write_text("open('notes', 'a').write('i')")
+    scenario = finsy_scenario(tmp_path, f"{CONNECTS}open('notes', 'a').write('r')")
+    (tmp_path / "main.py").write_text("import helper\n" + (tmp_path / "main.py").read_text())
+    done = tcamlab(*words, scenario, "--out", tmp_path / "run")
+    assert done.returncode == 0, done.stderr
+    assert Counter((tmp_path / "notes").read_text()) == {"i": imports, "r": runs}
 
 
 @pytest.mark.parametrize("key", ["controller_input", "update_cost_ms", "compute_limit_s"])
