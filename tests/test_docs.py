@@ -98,7 +98,7 @@ def test_the_wheel_would_hold_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = {
         ".".join(["tcamlab", *path.parent.relative_to(ROOT).parts])
-        for top in ("core", "agent", "controller", "testbed")
+        for top in ("core", "agent", "controller", "testbed", "lockstep")
         for path in (ROOT / top).rglob("*.*")
         if path.suffix in (".py", ".toml", ".html")
     }

@@ -33,7 +33,7 @@ def planted(folder, *words):
 
 @pytest.mark.parametrize(
     "flags",
-    [[], pytest.param(["--clock", "live"], marks=pytest.mark.mininet)],
+    [["--clock", "wall"], pytest.param(["--clock", "live"], marks=pytest.mark.mininet)],
     ids=["wall", "live"],
 )
 def test_a_black_hole_is_found_on_hardware_and_not_on_ideal(tmp_path, flags):
@@ -55,8 +55,6 @@ def test_the_readmes_example_works_wherever_it_is_copied(tmp_path):
         shutil.copy(ROOT / "scripts" / name, tmp_path)
     flags = "--profile", "bcm-1.3", "--json", "--out", tmp_path / "run"
     said = json.loads(tcamlab("check", tmp_path / "hasty.toml", *flags).stdout)
-    if said["verdict"] == "no verdict":
-        pytest.skip("the machine did not keep up")
     found = [(f["kind"], f["switch"]) for f in said["findings"] if f["profile"] == "bcm-1.3"]
     assert found == [("black-hole", "s4")]
 
@@ -106,7 +104,7 @@ def test_our_controller_as_a_command_is_restarted_and_ends_with_its_children(tmp
 def test_a_machine_that_cannot_keep_up_gives_no_verdict(tmp_path):
     path = planted(tmp_path, "displacement")
     path.write_text(path.read_text().replace("= 100", "= 1000000").replace("1.2", "0.03"))
-    done = tcamlab("check", path, "--profile", "ideal", "--out", tmp_path / "run")
+    done = tcamlab("check", path, "--clock", "wall", "--profile", "ideal", "--out", tmp_path / "run")
     assert (done.returncode, "No verdict: the machine did not keep up" in done.stdout) == (1, True)
 
 
