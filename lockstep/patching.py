@@ -24,10 +24,15 @@ def replace(module: ModuleType, **values: object) -> None:
     """
     old = {name: getattr(module, name) for name in values if hasattr(module, name)}
     new = {id(value): _like_builtin(values[name], value) for name, value in old.items()}
-    for name, each in list(sys.modules.items()):
-        if isinstance(each, ModuleType) and not name.startswith(__name__.partition(".")[0]):
-            names = vars(each)
-            names.update({key: new[id(value)] for key, value in names.items() if id(value) in new})
+    for names in namespaces():
+        names.update({key: new[id(value)] for key, value in names.items() if id(value) in new})
+
+
+def namespaces() -> list[dict[str, Any]]:
+    """Return the globals of every module that has been imported, except the bootstrap's."""
+    ours = __name__.partition(".")[0]
+    modules = [each for name, each in sys.modules.items() if not name.startswith(ours)]
+    return [vars(each) for each in modules if isinstance(each, ModuleType)]
 
 
 def after_import(name: str, adapt: Callable[[Any], object]) -> None:

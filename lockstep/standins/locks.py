@@ -6,13 +6,15 @@ on top of these, and so need no stand-ins.
 
 from __future__ import annotations
 
+import _multiprocessing  # type: ignore[import-not-found]
 import _thread
+import logging
 import queue
 import threading
 from collections import deque
 
 from .. import deadlocks
-from ..patching import patch, replace
+from ..patching import namespaces, patch, replace
 from ..scheduler import Strand, scheduler
 
 
@@ -111,7 +113,25 @@ class RLock(Lock):
         self._depth = depth
 
 
+class _SharedLock(_multiprocessing.SemLock):  # type: ignore[misc]
+    """The semaphore under multiprocessing's queues, which controllers also use between threads."""
+
+    def acquire(self, block: bool = True, timeout: float | None = None) -> bool:
+        scheduler.poll()
+        while not super().acquire(False):
+            if not (block and scheduler.wait(lambda: not self._is_zero(), timeout)):
+                return False
+        return True
+
+    def __enter__(self) -> bool:
+        return self.acquire()
+
+
 def install() -> None:
+    stand_ins = {_thread.LockType: Lock, type(threading.RLock()): RLock}
     replace(_thread, allocate_lock=Lock, RLock=RLock)
     patch(threading, Lock=Lock, _allocate_lock=Lock)
     patch(queue, SimpleQueue=vars(queue)["_PySimpleQueue"])
+    patch(_multiprocessing, SemLock=_SharedLock)
+    for names in (*namespaces(), vars(logging.lastResort)):  # the locks that exist already
+        names.update({k: stand_ins[type(v)]() for k, v in names.items() if type(v) in stand_ins})

@@ -271,3 +271,34 @@ def test_a_program_ends_as_python_would_end_it(lockstep, last, ended):
 def test_a_sudden_end_is_reported(tmp_path, last, ended):
     ran = Runner(tmp_path)(f"\nimport os; time.sleep(1); {last}")
     assert (ran.ended, round(ran.model_s)) == (ended, 1)
+
+
+def test_locks_that_the_standard_library_made_at_its_import_take_turns_too(lockstep):
+    assert lockstep(
+        """
+        import logging, threading
+        from concurrent.futures import ThreadPoolExecutor as Pool
+        class Slow:
+            def __str__(self):
+                time.sleep(1); return "slow"
+        writers = [threading.Thread(target=logging.getLogger("x").error, args=[Slow()]) for _ in "ab"]
+        [each.start() for each in writers]; [each.join() for each in writers]
+        done([now(), Pool().submit(lambda: Pool().submit(int).result()).result()])
+    """,
+        limit_s=10,
+    ).value == [2, 0]
+
+
+def test_the_queues_of_multiprocessing_serve_between_threads(lockstep):
+    assert lockstep(
+        """
+        import multiprocessing, multiprocessing.pool, threading
+        items, event = multiprocessing.Queue(), multiprocessing.Event()
+        threading.Timer(1, items.put, ["x"]).start(); threading.Timer(2, event.set).start()
+        times = [items.get() and now(), event.wait() and now()]
+        with multiprocessing.pool.ThreadPool(2) as pool:
+            pool.map(time.sleep, [1, 1])
+        done([round(each) for each in (*times, now())])
+    """,
+        limit_s=10,
+    ).value == [1, 2, 3]
