@@ -12,6 +12,7 @@ import logging
 import queue
 import threading
 from collections import deque
+from typing import Any
 
 from .. import deadlocks
 from ..patching import namespaces, patch, replace
@@ -113,18 +114,30 @@ class RLock(Lock):
         self._depth = depth
 
 
-class _SharedLock(_multiprocessing.SemLock):  # type: ignore[misc]
+class _SharedLock:
     """The semaphore under multiprocessing's queues, which controllers also use between threads."""
+
+    _kind = _multiprocessing.SemLock  # which Python 3.8 cannot subclass
+    SEM_VALUE_MAX = _kind.SEM_VALUE_MAX
+
+    def __init__(self, *args: Any) -> None:
+        self._real = self._kind(*args)
 
     def acquire(self, block: bool = True, timeout: float | None = None) -> bool:
         scheduler.poll()
-        while not super().acquire(False):
-            if not (block and scheduler.wait(lambda: not self._is_zero(), timeout)):
+        while not self._real.acquire(False):
+            if not (block and scheduler.wait(lambda: not self._real._is_zero(), timeout)):
                 return False
         return True
 
     def __enter__(self) -> bool:
         return self.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._real.release()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
 
 
 def install() -> None:

@@ -281,7 +281,8 @@ def test_locks_that_the_standard_library_made_at_its_import_take_turns_too(locks
         class Slow:
             def __str__(self):
                 time.sleep(1); return "slow"
-        writers = [threading.Thread(target=logging.getLogger("x").error, args=[Slow()]) for _ in "ab"]
+        log = logging.getLogger("x")
+        writers = [threading.Thread(target=log.error, args=[Slow()]) for _ in "ab"]
         [each.start() for each in writers]; [each.join() for each in writers]
         done([now(), Pool().submit(lambda: Pool().submit(int).result()).result()])
     """,
