@@ -81,9 +81,10 @@ def _redirect_output(log: int) -> None:
 
 def _report_end(pid: int, link: Link) -> None:
     kill(pid, signal.SIGKILL)  # in case it has only closed the pipe
-    status = os.waitpid(pid, 0)[1]
+    _, how, used = os.wait4(pid, 0)
+    status = -os.WTERMSIG(how) if os.WIFSIGNALED(how) else os.WEXITSTATUS(how)
     with link.socket, suppress(OSError):
-        link.send(Ended(-os.WTERMSIG(status) if os.WIFSIGNALED(status) else status >> 8))
+        link.send(Ended(status, used.ru_utime + used.ru_stime))
 
 
 def _end_all(pids: list[int]) -> None:

@@ -273,8 +273,8 @@ class Scheduler:
             heappop(self._timers)
         wake_at = self._timers[0][0] if self._timers else None
         outbox, self._outbox = self._outbox, []
-        used_s = process_time() - self._resumed_at
-        self._link.send(Turn(self.now, wake_at, outbox, used_s, status))
+        used_s = process_time()
+        self._link.send(Turn(self.now, wake_at, outbox, used_s - self._resumed_at, used_s, status))
 
 
 scheduler = Scheduler()

@@ -54,6 +54,8 @@ class Turn(NamedTuple):
     wake_at: float | None
     messages: list[tuple[float, tuple[Any, ...]]]
     processor_s: float
+    """The real processor time of this turn."""
+    processor_total_s: float
     status: int | None
     """Its exit status, if this turn is its last."""
 
@@ -62,6 +64,7 @@ class Ended(NamedTuple):
     """How a controller's process ended: its exit status, or a signal's number below zero."""
 
     status: int
+    processor_s: float
 
 
 class Link:

@@ -255,3 +255,8 @@ def test_a_seed_that_an_imported_module_sets_stays(tmp_path):
     (tmp_path / "helper.py").write_text("import random\nrandom.seed(5)")
     drawn = Runner(tmp_path)("\nimport helper, random\ndone(random.random())").value
     assert drawn == random.Random(5).random()
+
+
+def test_a_wait_that_is_not_modelled_is_an_escape_with_its_line(tmp_path):
+    ran = Runner(tmp_path)("\nimport ctypes\nctypes.CDLL(None).sleep(60)", limit_s=1)
+    assert ran.escape == "main.py:3 waits in real time, in a call that is not modelled"

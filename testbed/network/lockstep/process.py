@@ -24,6 +24,9 @@ from tcamlab.testbed.network.supervisor import GRACE_S, CommandLog
 _IMPORTS_S = 120
 """The real seconds that the interpreter gets for the controller's imports."""
 _DYING_S = 5
+_DUMP_BYTES = 1 << 18
+_IDLE_SHARE = 0.05
+"""A stalled controller that has had less of a processor than this is not computing."""
 
 
 class LockstepProcess:
@@ -56,6 +59,9 @@ class LockstepProcess:
         self._has_timer = True
         self._threads: list[tuple[str, Line]] = []
         self._is_stranded = False
+        self._processor_s = 0.0
+        self._tail = ""
+        """The end of its own output, if a dump of its stacks has followed that."""
         self._link: Link
         self._pid = 0
         """The process's id, while it is known to be alive."""
@@ -81,7 +87,7 @@ class LockstepProcess:
         return not is_expecting and self._loop.time() > self._busy_until
 
     def tail(self) -> str:
-        return self._log.tail()
+        return self._tail or self._log.tail()
 
     def set_reachable(self, port: int, is_up: bool) -> None:
         """Tell the controller that its connection to a switch is lost, or can be made again."""
@@ -133,7 +139,7 @@ class LockstepProcess:
                 self._link.send(frame)
             answer = self._link.receive()
         except TimeoutError:
-            self._stop_computing()
+            self._stop_stalled()
             return
         except (EOFError, ConnectionError):
             self._pid = 0
@@ -151,6 +157,7 @@ class LockstepProcess:
         began = max(self._loop.time(), self._busy_until)
         self.strain.add_turn(began - self._busy_until, turn.now - began, turn.processor_s)
         self._busy_until, self._has_timer = turn.now, turn.wake_at is not None
+        self._processor_s = turn.processor_total_s
         self._turn_at(turn.wake_at)
         for sent, message in turn.messages:
             self._receive(sent, message)
@@ -177,26 +184,34 @@ class LockstepProcess:
             case "escape", what, line:
                 self._escape(f"{threads.origin_of(line, self._folder) or 'it'} {what}")
 
-    def _stop_computing(self) -> None:
-        self._kill(DUMP_SIGNAL)
-        line = threads.origin_of(threads.running_line(self._log.end(1 << 18)), self._folder)
+    def _stop_stalled(self) -> None:
+        """Stop a controller whose turn does not end, because it computes or really waits."""
+        self._tail, ended = self._log.tail(), self._kill(DUMP_SIGNAL)
+        line = threads.origin_of(threads.running_line(self._log.end(_DUMP_BYTES)), self._folder)
+        if ended and ended.processor_s - self._processor_s < _IDLE_SHARE * self._limit_s:
+            self._escape(f"{line or 'it'} waits in real time, in a call that is not modelled")
+            return
         self._halt(
             f"ran for {self._limit_s:g} s of real time without waiting, and was stopped"
             f"{f' at {line}' if line else ''}; compute_limit_s sets that time"
         )
 
-    def _kill(self, first: signal.Signals) -> None:
+    def _kill(self, first: signal.Signals) -> Ended | None:
         """Signal the process, and wait until the fork server has seen it end."""
         self._turn_at(None)
         self._link.socket.settimeout(_DYING_S)
-        for number in (first, signal.SIGKILL):
-            with suppress(OSError, EOFError):
-                if self._pid:
-                    os.kill(self._pid, number)
-                    while not _is_end(self._link.receive()):
-                        pass
+        pid, self._pid = self._pid, 0
+        for number in (first, signal.SIGKILL) if pid else ():
+            try:
+                os.kill(pid, number)
+                while not _is_end(frame := self._link.receive()):
+                    pass
+                return Ended(*frame)
+            except TimeoutError:
+                continue
+            except (OSError, EOFError):
                 break
-        self._pid = 0
+        return None
 
     def _escape(self, why: str) -> None:
         self.escape = self.escape or Escaped(why)
