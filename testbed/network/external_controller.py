@@ -201,4 +201,6 @@ class ExternalController:
 
     def _failure(self, how: str) -> ControllerFailed:
         assert self._command is not None
-        return ControllerFailed(f"{self._name} {how}; {self._command.tail()}")
+        return ControllerFailed(
+            "; ".join([f"{self._name} {how}", *self.warnings, self._command.tail()])
+        )

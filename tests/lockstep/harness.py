@@ -3,8 +3,10 @@
 import asyncio
 import json
 import os
+import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from textwrap import dedent
@@ -117,6 +119,15 @@ def write_scenario(folder, command, more="", **keys):
     lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
     (path := folder / "scenario.toml").write_text("\n".join(["format = 1", *lines, more]))
     return path
+
+
+@contextmanager
+def closed_port():
+    """A port at which nothing listens, and which no server is given meanwhile."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
 
 
 def line_of(path, text):

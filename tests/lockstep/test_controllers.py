@@ -1,6 +1,7 @@
 """Whole controllers on the virtual clock: by `check`, by `experiment` and by `Testbed`."""
 
 import json
+import os
 from collections import Counter
 
 import pytest
@@ -9,6 +10,7 @@ from tcamlab.core.errors import TcamlabError
 from tcamlab.testbed import Testbed, run
 from tests.lockstep.harness import (
     SHELL_PYTHON,
+    closed_port,
     events,
     finsy_scenario,
     line_of,
@@ -326,3 +328,32 @@ def test_many_runs_share_their_imports(tmp_path, words, runs, imports):
 def test_a_commands_keys_are_refused_without_one(key):
     with pytest.raises(TcamlabError, match=f"{key} has no effect without controller_command"):
         run("scenario", **{key: "1"})
+
+
+def test_a_controller_that_calls_the_wrong_port_is_told_so(tmp_path):
+    with closed_port() as port:
+        scenario = finsy_scenario(tmp_path, f"{CONNECTS}S1['address'] = 'localhost:{port}'")
+        with pytest.raises(TcamlabError, match=f"calls localhost:{port}, where there is no switch"):
+            on_virtual(scenario)
+
+
+NOT_ON_MACOS = """
+import os, select, signal, socket, sys
+for module, names in (
+    (os, "waitid pidfd_open sched_getaffinity eventfd pipe2 memfd_create getrandom"),
+    (socket, "AF_PACKET AF_NETLINK SOCK_CLOEXEC SOCK_NONBLOCK SO_PASSCRED"),
+    (signal, "pidfd_send_signal sigtimedwait sigwaitinfo SIGRTMIN"),
+    (select, "epoll"),
+):
+    for name in names.split():
+        vars(module).pop(name, None)
+del sys.modules["selectors"]
+"""
+
+
+@pytest.mark.slow
+def test_a_check_needs_no_call_that_only_linux_has(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NOT_ON_MACOS)
+    flags = "--profile", "tofino", "--json", "--out", tmp_path / "run"
+    done = tcamlab("check", HASTY, *flags, env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    assert [row["peak_entries"] for row in json.loads(done.stdout)["rows"]] == [121, 121]

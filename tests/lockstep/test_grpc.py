@@ -1,23 +1,20 @@
 """The same gRPC calls give the same results over real gRPC and over the lockstep channel."""
 
 import json
-import socket
 import sys
 from pathlib import Path
 
 import pytest
 
 from tcamlab.testbed import Testbed
-from tests.lockstep.harness import SHELL_PYTHON, needs_shell
+from tests.lockstep.harness import SHELL_PYTHON, closed_port, needs_shell
 from tests.support import ROOT
 
 
 def results_on(clock, python, folder):
     out = folder / f"{clock}.json"
-    with socket.socket() as closed:  # bound, so that no server takes it, but not listening
-        closed.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        closed.bind(("127.0.0.1", 0))
-        script, port = Path(__file__).with_name("grpc_calls.py"), closed.getsockname()[1]
+    with closed_port() as port:
+        script = Path(__file__).with_name("grpc_calls.py")
         command = [str(each) for each in (python, script, out, ROOT / "p4/compiled", port)]
         settings = {"profile": "bcm-1.0", "tcam_size": 4000, "start_after_s": 0}
         with Testbed(clock, topo="single:2", controller_command=command, **settings) as net:

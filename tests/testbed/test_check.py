@@ -104,7 +104,9 @@ def test_our_controller_as_a_command_is_restarted_and_ends_with_its_children(tmp
 def test_a_machine_that_cannot_keep_up_gives_no_verdict(tmp_path):
     path = planted(tmp_path, "displacement")
     path.write_text(path.read_text().replace("= 100", "= 1000000").replace("1.2", "0.03"))
-    done = tcamlab("check", path, "--clock", "wall", "--profile", "ideal", "--out", tmp_path / "run")
+    done = tcamlab(
+        "check", path, "--clock", "wall", "--profile", "ideal", "--out", tmp_path / "run"
+    )
     assert (done.returncode, "No verdict: the machine did not keep up" in done.stdout) == (1, True)
 
 
