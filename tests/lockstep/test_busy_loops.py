@@ -247,3 +247,11 @@ def test_tasks_that_hold_each_others_locks_are_named_at_the_end(lockstep):
     [warning] = lockstep(source.replace("ORDER", "b, a"), for_s=9).warnings
     assert warning.endswith("task Task-2 waits at main.py:6, task Task-3 waits at main.py:6")
     assert lockstep(source.replace("ORDER", "a, b"), for_s=9).warnings == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pause", ["pass", "time.sleep(1e-4)"])
+def test_endless_work_that_lets_time_creep_on_is_stopped_too(tmp_path, pause):
+    ran = Runner(tmp_path)(f"\nwhile True: sum(range(20_000)); {pause}", limit_s=2, for_s=5)
+    assert "2 s of real time without" in ran.ended
+    assert "main.py:2" in ran.ended

@@ -152,6 +152,8 @@ class LockstepProcess:
             self._pid = 0
             how = f"died of signal {-status}" if status < 0 else f"exited with status {status}"
             self._loop.call_at(self._busy_until, self._end, how if status else "")
+        elif self.strain.silent_lag_s > self._limit_s:
+            self._stop_creeping()
 
     def _take(self, turn: Turn) -> None:
         began = max(self._loop.time(), self._busy_until)
@@ -191,9 +193,19 @@ class LockstepProcess:
         if ended and ended.processor_s - self._processor_s < _IDLE_SHARE * self._limit_s:
             self._escape(f"{line or 'it'} waits in real time, in a call that is not modelled")
             return
+        self._halt_at_limit("without waiting", f" at {line}" if line else "")
+
+    def _stop_creeping(self) -> None:
+        """Stop a controller that computes on and on, with waits too short to get anywhere."""
+        self.strain.silent_lag_s = 0
+        where = self.survey()
+        self._kill(signal.SIGKILL)
+        self._halt_at_limit("without calling a switch", f" ({where})")
+
+    def _halt_at_limit(self, without: str, where: str) -> None:
         self._halt(
-            f"ran for {self._limit_s:g} s of real time without waiting, and was stopped"
-            f"{f' at {line}' if line else ''}; compute_limit_s sets that time"
+            f"ran for {self._limit_s:g} s of real time {without}, and was stopped{where}; "
+            "compute_limit_s sets that time"
         )
 
     def _kill(self, first: signal.Signals) -> Ended | None:

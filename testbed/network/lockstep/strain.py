@@ -15,6 +15,8 @@ class Strain:
 
     def __init__(self) -> None:
         self.is_starting = True
+        self.silent_lag_s = 0.0
+        """The part of the lag that has built up since its last call or message."""
         self._lag_s = self._worst_s = self._before_call_s = 0.0
         self._line: Origin | None = None
         self._has_called = False
@@ -22,6 +24,7 @@ class Strain:
     def add_turn(self, idle_s: float, charged_s: float, processor_s: float) -> None:
         """Count a turn that came after `idle_s` of waiting, and was charged `charged_s`."""
         excess_s = processor_s - _OWN_S - _SLACK * charged_s
+        self.silent_lag_s = max(0, self.silent_lag_s - idle_s + excess_s)
         if not self.is_starting:
             self._lag_s = max(0, max(0, self._lag_s - idle_s) + excess_s)
             self._worst_s = max(self._worst_s, self._lag_s)
@@ -30,7 +33,7 @@ class Strain:
 
     def add_call(self, line: Origin | None) -> None:
         """Count a call or a message, which the lag so far would have delayed."""
-        self._has_called = True
+        self._has_called, self.silent_lag_s = True, 0
         if self._worst_s > self._before_call_s:
             self._before_call_s, self._line = self._worst_s, line or self._line
 
