@@ -12,7 +12,7 @@ from importlib.machinery import SourceFileLoader
 from types import ModuleType, TracebackType
 from typing import Callable, NoReturn
 
-from . import lines
+from . import escapes, lines
 from .patching import patch, replace
 from .rewriting import compile_users
 from .scheduler import scheduler
@@ -32,6 +32,7 @@ def run(words: list[str]) -> NoReturn:
     scheduler.begin()
     _status_of(threads.join_all)
     atexit._run_exitfuncs()
+    escapes.check_open_sockets()
     scheduler.leave(status)
 
 

@@ -172,7 +172,8 @@ def test_grpc_that_is_not_for_a_switch_escapes(tmp_path, action, why):
     assert ran.escape.startswith(f"main.py:3 {why.replace('PORT', port)}")
 
 
-def test_a_socket_that_c_code_has_opened_is_noticed(tmp_path):
+@pytest.mark.parametrize("for_s", [1, 200], ids=["while it runs", "at its exit"])
+def test_a_socket_that_c_code_has_opened_is_noticed(tmp_path, for_s):
     source = """
         import ctypes, socket
         libc = ctypes.CDLL(None)
@@ -183,7 +184,9 @@ def test_a_socket_that_c_code_has_opened_is_noticed(tmp_path):
         assert libc.bind(end.fileno(), address, 16) == 0
         time.sleep(100)
     """
-    assert Runner(tmp_path)(source, for_s=1).escape.startswith("it has a socket open at 127.0.0.1:")
+    assert Runner(tmp_path)(source, for_s=for_s).escape.startswith(
+        "it has a socket open at 127.0.0.1:"
+    )
 
 
 def test_it_may_listen_on_idle_ports_which_it_does_not_really_take(lockstep):
