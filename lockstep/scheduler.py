@@ -40,12 +40,12 @@ class Strand:
         *("progress", "until", "wait", "interrupts"),
     )
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, started_at: Line = None) -> None:
         self.name = name
         self.ident = 0
         self.gate = allocate_lock()
         self.gate.acquire()
-        self.started_at: Line = None
+        self.started_at = started_at
         """Where the user's code started it, or gave a pool the job that it is doing."""
         self.is_done = False
         self.progress = 0
@@ -164,13 +164,10 @@ class Scheduler:
         heappush(self._timers, (self.now + max(seconds, LEAST_WAIT_S), next(self._order), timer))
         return timer
 
-    def spawn(self, name: str) -> Strand:
-        """Return the strand of a thread that is about to start, and that will call `run`."""
-        self.begin()
-        strand = Strand(name)
+    def admit(self, strand: Strand) -> None:
+        """Give turns to a new thread, which has been started on `run`."""
         self.strands.append(strand)
         self._waiting.append(strand)
-        return strand
 
     def run(self, strand: Strand, work: Callable[[], object]) -> None:
         """Be a new thread: wait for the baton, do the work, and pass the baton on."""

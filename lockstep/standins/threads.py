@@ -14,14 +14,15 @@ from ..origins import user_line
 from ..patching import patch
 from ..scheduler import Strand, scheduler
 
-_real_start, _real_join = threading.Thread.start, threading.Thread.join
 _real_start_new, _real_submit = _thread.start_new_thread, ThreadPoolExecutor.submit
-_real_init = threading.Thread.__init__
+_real_init, _real_join = threading.Thread.__init__, threading.Thread.join
 _STRAND = "_lockstep_strand"
 
 
 def install() -> None:
-    patch(threading.Thread, __init__=_init, start=_start, join=_join, is_alive=_is_alive)
+    patch(threading.Thread, __init__=_init, join=_join, is_alive=_is_alive)
+    for name in {"_start_new_thread", "_start_joinable_thread"} & set(vars(threading)):
+        setattr(threading, name, partial(_start, getattr(threading, name)))
     patch(_thread, start_new_thread=_start_new_thread)
     patch(ThreadPoolExecutor, submit=_submit)
     setattr(threading.main_thread(), _STRAND, scheduler.main)
@@ -41,19 +42,14 @@ def _init(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
     _real_init(thread, *args, **kwargs)
 
 
-def _start(thread: threading.Thread) -> None:
-    if getattr(thread, "_initialized", False) and _strand_of(thread) is None:
-        strand = scheduler.spawn(thread.name)
-        work = partial(_from_line, user_line(), vars(threading.Thread)["_bootstrap"], thread)
-
-        def bootstrap() -> None:
-            scheduler.run(strand, work)
-
-        patch(thread, _bootstrap=bootstrap, **{_STRAND: strand})
-    try:
-        _real_start(thread)
-    finally:
-        vars(thread).pop("_bootstrap", None)
+def _start(real_start: Callable[..., Any], bootstrap: Any, *args: Any, **kwargs: Any) -> Any:
+    """Stand in for the function with which `Thread.start` makes the system's thread."""
+    thread = bootstrap.__self__
+    strand = Strand(thread.name, user_line())
+    result = real_start(partial(scheduler.run, strand, bootstrap), *args, **kwargs)
+    setattr(thread, _STRAND, strand)
+    scheduler.admit(strand)
+    return result
 
 
 def _join(thread: threading.Thread, timeout: float | None = None) -> None:
@@ -75,17 +71,20 @@ def _is_alive(thread: threading.Thread) -> bool:
 def _start_new_thread(
     function: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any] | None = None
 ) -> int:
-    work = partial(_from_line, user_line(), partial(function, *args, **(kwargs or {})))
-    return _real_start_new(scheduler.run, (scheduler.spawn("a thread"), work))
+    scheduler.begin()
+    strand = Strand("a thread", user_line())
+    ident = _real_start_new(scheduler.run, (strand, partial(function, *args, **(kwargs or {}))))
+    scheduler.admit(strand)
+    return ident
 
 
 def _submit(pool: Any, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
     return _real_submit(pool, _from_line, user_line(), partial(function, *args, **kwargs))
 
 
-def _from_line(line: Line, function: Callable[..., Any], *args: Any) -> Any:
+def _from_line(line: Line, job: Callable[[], Any]) -> Any:
     scheduler.current.started_at = line
-    return function(*args)
+    return job()
 
 
 def _strand_of(thread: threading.Thread) -> Strand | None:

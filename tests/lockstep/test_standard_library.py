@@ -303,3 +303,13 @@ def test_the_queues_of_multiprocessing_serve_between_threads(lockstep):
     """,
         limit_s=10,
     ).value == [1, 2, 3]
+
+
+def test_hundreds_of_threads_can_start_with_no_wait_between_them(lockstep):
+    source = """
+        import threading
+        workers = [threading.Thread(target=time.sleep, args=[1]) for _ in range(300)]
+        [each.start() for each in workers]; [each.join() for each in workers]
+        done(round(now()))
+    """
+    assert lockstep(source, limit_s=10).value == 1
