@@ -30,7 +30,7 @@ def install() -> None:
 
 def compile_users(source: str | bytes, file: str, *, is_main: bool) -> CodeType:
     """Return the code of one of the user's modules."""
-    module = compile(source, file, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
+    module: Any = compile(source, file, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
     if is_main:
         fork_point.mark(module)
     return compile(_CountTurns().visit(module), file, "exec", dont_inherit=True)

@@ -252,6 +252,6 @@ def test_tasks_that_hold_each_others_locks_are_named_at_the_end(lockstep):
 @pytest.mark.slow
 @pytest.mark.parametrize("pause", ["pass", "time.sleep(1e-4)"])
 def test_endless_work_that_lets_time_creep_on_is_stopped_too(tmp_path, pause):
-    ran = Runner(tmp_path)(f"\nwhile True: sum(range(20_000)); {pause}", limit_s=2, for_s=5)
+    ran = Runner(tmp_path)(f"\nwhile True: sum(range(10**5)); {pause}", limit_s=2, for_s=5)
     assert "2 s of real time without" in ran.ended
     assert "main.py:2" in ran.ended

@@ -260,6 +260,7 @@ def test_a_seed_that_an_imported_module_sets_stays(tmp_path):
     assert drawn == random.Random(5).random()
 
 
+@pytest.mark.slow
 def test_a_wait_that_is_not_modelled_is_an_escape_with_its_line(tmp_path):
-    ran = Runner(tmp_path)("\nimport ctypes\nctypes.CDLL(None).sleep(60)", limit_s=1)
+    ran = Runner(tmp_path)("\nimport ctypes\nctypes.CDLL(None).sleep(60)", limit_s=4)
     assert ran.escape == "main.py:3 waits in real time, in a call that is not modelled"

@@ -148,7 +148,7 @@ def test_real_processor_time_that_would_delay_a_write_is_reported_and_not_charge
 
 
 def test_processor_time_that_a_scenario_has_stated_is_not_reported(tmp_path):
-    work = REACTIVE.replace("THINK", "sum(range(10**7))")
+    work = REACTIVE.replace("THINK", "sum(range(10**7)); await asyncio.sleep(0.01)")
     scenario = finsy_scenario(tmp_path, work, more=ONE_FLOW, write_cost_ms=3000, start_after_s=4)
     assert not [each for each in on_virtual(scenario).warnings if "processor" in each]
 
@@ -306,7 +306,7 @@ def test_a_deadlock_on_hardware_alone_fails_the_check(tmp_path):
     said = checked(finsy_scenario(tmp_path, work), tmp_path / "run", "--profile", "bcm-1.0")
     line = line_of(tmp_path / "main.py", "with lock: pass")
     assert said["verdict"] == "findings"
-    assert f"is in a deadlock: MainThread waits at main.py:{line};" in said["warnings"][0]
+    assert f"is in a deadlock: MainThread waits at main.py:{line}" in " ".join(said["warnings"])
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ class Strain:
         """Count a turn that came after `idle_s` of waiting, and was charged `charged_s`."""
         excess_s = processor_s - _OWN_S - _SLACK * charged_s
         self.silent_lag_s = max(0, self.silent_lag_s - idle_s + excess_s)
+        self._worst_s = max(0, self._worst_s - _SLACK * charged_s)  # a later charge counts too
         if not self.is_starting:
             self._lag_s = max(0, max(0, self._lag_s - idle_s) + excess_s)
             self._worst_s = max(self._worst_s, self._lag_s)
@@ -35,7 +36,8 @@ class Strain:
         """Count a call or a message, which the lag so far would have delayed."""
         self._has_called, self.silent_lag_s = True, 0
         if self._worst_s > self._before_call_s:
-            self._before_call_s, self._line = self._worst_s, line or self._line
+            self._before_call_s, self._line = self._worst_s, line
+        self._worst_s = 0
 
     def warning(self) -> str | None:
         """Return a warning if real processor time would have delayed a call enough to matter."""
