@@ -182,6 +182,10 @@ class Scenario(ControllerKeys, NetworkSettings, Case):
         return self
 
     @property
+    def runs_a_command(self) -> bool:
+        return self.command is not None
+
+    @property
     def command(self) -> Command | None:
         words, folder = (chosen := self.chosen()).controller_command, chosen.folder
         return Command(words, Path(folder or "")) if words else None

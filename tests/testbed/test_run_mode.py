@@ -4,7 +4,7 @@ import pytest
 
 from tcamlab.agent.targets import bmv2
 from tcamlab.testbed import Scenario, TcamlabError, Testbed, run
-from tcamlab.testbed.backends.mode import Clock, RunMode
+from tcamlab.testbed.backends.mode import DEFAULT_CLOCK, Clock, RunMode
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,9 @@ def test_a_setting_that_does_nothing_on_the_virtual_clock_is_warned_of(caplog, s
     ("clock", "facts", "mode"),
     [
         ("virtual", {"prefers_auto": True}, (Clock.VIRTUAL, "embedded", 1)),
-        ("virtual", {"runs_a_command": True}, (Clock.WALL, "embedded", 1)),
+        (DEFAULT_CLOCK, {}, (Clock.VIRTUAL, "embedded", 1)),
+        (DEFAULT_CLOCK, {"runs_a_command": True}, (Clock.WALL, "embedded", 1)),
+        ("virtual", {"runs_a_command": True}, (Clock.VIRTUAL, "embedded", 1)),
         ("wall", {"prefers_auto": True}, (Clock.WALL, "embedded", 1)),
         ("live", {}, (Clock.LIVE, "bmv2", 1)),
         ("live", {"prefers_auto": True}, (Clock.LIVE, "bmv2", "auto")),
