@@ -184,10 +184,7 @@ class _Channel:
         return 0
 
     def check_connectivity_state(self, try_to_connect: bool) -> int:
-        state = self.connection.state
-        if try_to_connect:
-            self.connection.connect()
-        return state
+        return self.connection.check_state(try_to_connect)
 
     async def watch_connectivity_state(self, last: int, deadline: None) -> bool:
         self._check_open()

@@ -164,10 +164,7 @@ class _Channel:
         return 0
 
     def check_connectivity_state(self, try_to_connect: bool) -> int:
-        state = self._channel.state
-        if try_to_connect:
-            self._channel.connect()
-        return state
+        return self._channel.check_state(try_to_connect)
 
     def watch_connectivity_state(self, last: int, deadline: float) -> SimpleNamespace:
         left_s = deadline - EPOCH_S - scheduler.now

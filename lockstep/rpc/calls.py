@@ -64,6 +64,13 @@ class Channel:
             self._set(CONNECTING)
             scheduler.call_later(0, self._finish_connecting)
 
+    def check_state(self, try_to_connect: bool) -> int:
+        """Return the state that it had before any attempt to connect."""
+        state = self.state
+        if try_to_connect:
+            self.connect()
+        return state
+
     def close(self, details: str = "Channel closed!") -> None:
         if self.state != SHUTDOWN:
             _channels.remove(self)
