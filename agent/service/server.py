@@ -131,7 +131,11 @@ def _is_loopback(host: str) -> bool:
 
 class _P4RuntimeService:
     def __init__(
-        self, device: Device, stamped: bool, delay_s: float | None, date_ns: Callable[[], int]
+        self,
+        device: Device,
+        stamped: bool,
+        delay_s: float | None = None,
+        date_ns: Callable[[], int] = time.time_ns,
     ) -> None:
         self._device = device
         self._linger_s = 0 if delay_s is None else 2 * delay_s + _SPARE_S
