@@ -223,7 +223,7 @@ class LiveNetwork(Network):
             spec=self.plan.switches[name],
             listen=self.addresses[name],
             target=self.target,
-            interfaces={port: interface(Port(name, port)) for port in self.topology.ports[name]},
+            interfaces=self.topology.interfaces(name),
             namespace=self.cabling.pid(name),
             pcap=self.options.pcap,
             trace=self.options.trace and self.options.trace.absolute(),

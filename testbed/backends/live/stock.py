@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from tcamlab.agent.targets.bmv2 import running_bmv2
-from tcamlab.controller import App, Port
+from tcamlab.controller import App
 from tcamlab.core.p4runtime.grpc_device import GrpcDevice
 from tcamlab.core.ports import CPU_PORT
 from tcamlab.testbed.backends.live.network import LiveNetwork
 from tcamlab.testbed.network.options import NetworkOptions
-from tcamlab.testbed.topo.model import Topology, interface
+from tcamlab.testbed.topo.model import Topology
 
 
 class StockNetwork(LiveNetwork):
@@ -28,8 +28,8 @@ class StockNetwork(LiveNetwork):
         self.topology.switches = dict.fromkeys(self.topology.switches, 0)
 
     async def _start_switches(self) -> None:
-        for name, ports in self.topology.ports.items():
-            interfaces = {port: interface(Port(name, port)) for port in ports}
+        for name in self.topology.ports:
+            interfaces = self.topology.interfaces(name)
             process = running_bmv2(interfaces, CPU_PORT, self.cabling.pid(name))
             self.devices[name] = device = GrpcDevice(await self._stack.enter_async_context(process))
             self._stack.push_async_callback(device.close)
