@@ -9,7 +9,7 @@ tuple that begins with its kind.
 
 From the controller, each with the time at which it was sent:
     call ID PORT METHOD LINE    data ID BYTES    half-close ID    cancel ID    refused TARGET
-    escape WHY    deadlock THREADS    threads THREADS IS_STUCK
+    escape WHAT LINE    deadlock THREADS    threads THREADS IS_STRANDED
 From the network:
     data ID BYTES    status ID CODE DETAILS TRAILERS    reachable PORT IS_UP    survey    terminate
 """
